@@ -1,0 +1,193 @@
+"""Gaussian elimination in plain JAX, on the non-zeros alone.
+
+The order of pivots and the fill-in are worked out once, while tracing. What remains is
+a list of updates `v[a] -= v[b] * (v[c] / v[d])` to one vector. A short list is written
+out, so that it fuses. A long one runs as a loop, which XLA compiles at once into a
+single function.
+"""
+
+import dataclasses
+import functools as ft
+import heapq
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from ._sparsity import Sparsity, take
+
+# Up to this many updates in the factorisation, all the lists are written out.
+_MAX_WRITTEN_OUT = 48
+# How far the terms summed into a pivot may outgrow its entry before pivoting is needed.
+_MAX_GROWTH = 64
+
+Update = tuple[int, int, int, int]
+Vector = Array | list[Array]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Schedule:
+    """The updates for one pattern.
+
+    The vector holds the diagonal, the other non-zeros, the fill-in, and then, in a
+    solve, the right-hand side.
+    """
+
+    sparsity: Sparsity
+    rows: np.ndarray
+    columns: np.ndarray
+    fill: int
+    factor: list[Update]
+    solve: list[Update]
+    solve_transposed: list[Update]
+
+    @property
+    def written_out(self) -> bool:
+        return len(self.factor) <= _MAX_WRITTEN_OUT and self.sparsity.size <= 12
+
+
+@ft.lru_cache(maxsize=16)
+def plan(sparsity: Sparsity, budget: int) -> Schedule | None:
+    """Orders the pivots by Markowitz's rule. `None` if that takes over `budget`."""
+    size = sparsity.size
+    if sparsity.width > 64 and sparsity.pattern.nnz > budget:
+        return None
+    slot = {(i, i): i for i in range(size)}
+    below: list[set[int]] = [set() for _ in range(size)]
+    right: list[set[int]] = [set() for _ in range(size)]
+
+    def entry(i: int, j: int) -> int:
+        if (i, j) not in slot:
+            slot[i, j] = len(slot)
+            right[i].add(j)
+            below[j].add(i)
+        return slot[i, j]
+
+    for i, j in zip(*sparsity.pattern.nonzero(), strict=True):
+        entry(int(i), int(j))
+    rows, columns = np.array(list(slot)).T
+
+    cost = lambda k: len(below[k]) * len(right[k])
+    queue = sorted((cost(k), k) for k in range(size))
+    order: dict[int, None] = {}
+    factor: list[Update] = []
+    while queue:
+        queued_cost, k = heapq.heappop(queue)
+        if k in order or queued_cost != cost(k):
+            continue
+        if len(factor) + queued_cost > budget:
+            return None
+        order[k] = None
+        for j in sorted(right[k]):
+            factor += [(entry(i, j), slot[i, k], slot[k, j], k) for i in sorted(below[k])]
+            below[j].remove(k)
+        for i in below[k]:
+            right[i].remove(k)
+        for neighbour in below[k] | right[k]:
+            heapq.heappush(queue, (cost(neighbour), neighbour))
+
+    rank = {k: position for position, k in enumerate(order)}
+
+    def substitution(entries: dict[tuple[int, int], int]) -> list[Update]:
+        by_column = sorted(entries, key=lambda ij: rank[ij[1]])
+        lower = [(i, j) for i, j in by_column if rank[i] > rank[j]]
+        upper = [(i, j) for i, j in reversed(by_column) if rank[i] < rank[j]]
+        x = len(slot)
+        return [(x + i, entries[i, j], x + j, j) for i, j in lower + upper]
+
+    transposed = {(j, i): index for (i, j), index in slot.items()}
+    fill = len(slot) - len(rows)
+    return Schedule(
+        sparsity, rows, columns, fill, factor, *map(substitution, (slot, transposed))
+    )
+
+
+def _run(updates: Sequence[Update], v: Vector) -> Vector:
+    if isinstance(v, list):
+        v = list(v)
+        for a, b, c, d in updates:
+            v[a] = lax.sub(v[a], lax.mul(v[b], lax.div(v[c], v[d])))
+        return v
+    if not updates:
+        return v
+    # Unsigned indices need no check for wrapping round.
+    table = jnp.asarray(np.array(updates, np.uint32))
+
+    def update(step: Array, v: Array) -> Array:
+        slots = lax.dynamic_index_in_dim(table, step, keepdims=False)
+        a, b, c, d = (lax.dynamic_index_in_dim(v, slots[k]) for k in range(4))
+        return lax.dynamic_update_slice(v, a - b * (c / d), (slots[0],))
+
+    return lax.fori_loop(np.uint32(0), np.uint32(len(updates)), update, v)
+
+
+def _join(schedule: Schedule, *parts: Vector) -> Vector:
+    if schedule.written_out:
+        return [x for part in parts for x in part]
+    return jnp.concatenate([jnp.asarray(part) for part in parts if len(part)])
+
+
+def _array(v: Vector) -> Array:
+    return jnp.stack(v) if isinstance(v, list) else v
+
+
+def _each(function, v: Vector) -> Vector:
+    return list(map(function, v)) if isinstance(v, list) else function(v)
+
+
+def gather(schedule: Schedule, compressed: Array) -> Vector:
+    """The non-zeros, from the output of `Sparsity.compress`."""
+    colours = schedule.sparsity.colours[schedule.columns]
+    if schedule.written_out:
+        pairs = zip(colours.tolist(), schedule.rows.tolist(), strict=True)
+        return [compressed[colour, row] for colour, row in pairs]
+    return take(compressed.ravel(), colours * schedule.sparsity.size + schedule.rows)
+
+
+def factorise(schedule: Schedule, entries: Vector) -> tuple[Vector, Array]:
+    """The factors of `I - K` from the entries of `K`, and whether they are stable."""
+    size = schedule.sparsity.size
+    diagonal = _each(lambda x: 1 - x, entries[:size])
+    others = _each(jnp.negative, entries[size:])
+    fill = jnp.zeros(schedule.fill, entries[0].dtype)
+    factors = _run(schedule.factor, _join(schedule, diagonal, others, fill))
+
+    # Unlike a bound on the multipliers, this does not depend on the states' units.
+    pivots = _array(factors[:size])
+    scale = 1 + jnp.abs(_array(entries[:size]))
+    stable = jnp.all((jnp.abs(pivots) <= _MAX_GROWTH * scale) & (pivots != 0))
+    return factors, stable
+
+
+def solve(schedule: Schedule, factors: Vector, b: Array, transposed: bool) -> Array:
+    updates = schedule.solve_transposed if transposed else schedule.solve
+    v = _run(updates, _join(schedule, factors, b))
+    if isinstance(v, list):
+        return jnp.stack(list(map(lax.div, v[len(factors) :], factors)))
+    return v[len(factors) :] / v[: b.size]
+
+
+def absolute_product(schedule: Schedule, entries: Vector, x: Array) -> Array:
+    """`|K| @ x`."""
+    size = schedule.sparsity.size
+    start = len(entries)
+    pairs = enumerate(zip(schedule.rows.tolist(), schedule.columns.tolist(), strict=True))
+    updates = [(start + size + i, e, start + j, start + 2 * size) for e, (i, j) in pairs]
+    tail = _join(schedule, x, jnp.zeros_like(x), -jnp.ones(1, x.dtype))
+    v = _run(updates, _join(schedule, _each(jnp.abs, entries), tail))
+    return _array(v[start + size : -1])
+
+
+def solve_with_pivoting(matrix: Array, b: Array) -> Array:
+    """Dense elimination with partial pivoting, for when the fixed order is unstable."""
+    index = jnp.arange(b.size)
+
+    def eliminate(k: Array, rows: Array) -> Array:
+        best = jnp.argmax(jnp.where(index >= k, jnp.abs(rows[:, k]), -1))
+        pivot = rows[best] / rows[best, k]
+        rows = jnp.where((index == best)[:, None], rows[k], rows)
+        return jnp.where((index == k)[:, None], pivot, rows - rows[:, k, None] * pivot)
+
+    return lax.fori_loop(0, b.size, eliminate, jnp.column_stack([matrix, b]))[:, -1]

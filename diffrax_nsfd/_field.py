@@ -1,0 +1,169 @@
+"""Turns whatever terms Diffrax hands over into one function of a flat state."""
+
+import functools as ft
+from collections.abc import Callable
+from typing import Any
+
+import diffrax as dfx
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.tree_util as jtu
+from jaxtyping import Array, PyTree
+
+from ._domain import Domain, resolve
+from ._layout import Layout
+from ._private import WrapTerm
+from ._region import Region
+from ._structure import Structure, analyse
+from ._terms import (
+    AbstractKinetics,
+    Diagonal,
+    MassActionTerm,
+    NonlocalTerm,
+    default_split,
+)
+
+
+@ft.partial(jax.jit, static_argnums=0)
+def _evaluate(jaxpr: Any, constants: tuple[Array, ...], *inputs: Array) -> Array:
+    return jax.core.eval_jaxpr(jaxpr, constants, *inputs)[0]
+
+
+class _Traced(eqx.Module):
+    """A function whose closed-over arrays are leaves, as custom derivatives need."""
+
+    jaxpr: Any = eqx.field(static=True)
+    constants: tuple[Any, ...]
+
+    def __init__(self, function: Callable[..., Array], *inputs: Array):
+        closed = jax.make_jaxpr(function)(*inputs)
+        self.jaxpr, self.constants = closed.jaxpr, tuple(closed.consts)
+
+    def __call__(self, *inputs: Array) -> Array:
+        return _evaluate(self.jaxpr, self.constants, *inputs)
+
+
+class Field(eqx.Module):
+    """`f(t, y)` and its symmetric split `φs(t, y, z)`, with `y` flat."""
+
+    f: _Traced
+    own_split: _Traced | None
+    layout: Layout
+    structure: Structure = eqx.field(static=True)
+    # Whether every term is a `MassActionTerm`.
+    declared_quadratic: bool = eqx.field(static=True)
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether `φs` is the bi-affine split of a quadratic field."""
+        return self.structure.quadratic and self.own_split is None
+
+    def split(self, t: Array, y: Array, z: Array) -> Array:
+        if self.own_split is None:
+            return default_split(lambda x: self.f(t, x), y, z)
+        return self.own_split(t, y, z)
+
+
+def unwrap(terms: Any) -> tuple[list[dfx.AbstractTerm], Array]:
+    """The terms that are summed, and the direction of time: 1 or -1."""
+    if isinstance(terms, WrapTerm):
+        return unwrap(terms.term)[0], jnp.asarray(terms.direction)
+    if isinstance(terms, dfx.MultiTerm):
+        parts = [unwrap(term) for term in terms.terms]
+        return [term for found, _ in parts for term in found], parts[0][1]
+    if not isinstance(terms, dfx.AbstractTerm):
+        raise TypeError(
+            f"Expected a Diffrax term, not {type(terms).__name__}. Wrap a vector field "
+            "in `MassActionTerm`, or pass the `.term` of a network or model."
+        )
+    return [terms], jnp.asarray(1)
+
+
+def _refuse_controls(term: dfx.AbstractTerm) -> None:
+    if isinstance(term, dfx.ODETerm):
+        return
+    is_path = lambda x: isinstance(x, dfx.AbstractPath)
+    is_ode = lambda x: isinstance(x, dfx.ODETerm)
+    if any(map(is_path, jtu.tree_leaves(term, lambda x: is_path(x) or is_ode(x)))):
+        raise ValueError(
+            f"The NSFD solvers take ODE terms only, but got a `{type(term).__name__}`. "
+            "For an SDE use one of Diffrax's SDE solvers; for a CDE pass "
+            "`term.to_ode()`."
+        )
+
+
+def velocity(terms: list[dfx.AbstractTerm], t: Any, y: PyTree, args: PyTree) -> PyTree:
+    """`dy/dt`, summed over the terms."""
+
+    def one(term: dfx.AbstractTerm) -> PyTree:
+        if isinstance(term, dfx.ODETerm):
+            return term.vf(t, y, args)
+        time = jnp.asarray(t, jnp.result_type(t, float))
+        _, rate = jax.jvp(lambda s: term.contr(time, s), (time,), (jnp.ones_like(time),))
+        return term.vf_prod(t, y, args, rate)
+
+    return jtu.tree_map(lambda *xs: sum(xs[1:], xs[0]), *map(one, terms))
+
+
+def kinetics_of(term: dfx.AbstractTerm) -> AbstractKinetics | None:
+    field = getattr(term, "vector_field", None)
+    return field if isinstance(field, AbstractKinetics) else None
+
+
+def build_field(
+    terms: list[dfx.AbstractTerm], t: Array, y: PyTree, args: PyTree
+) -> Field:
+    layout = Layout(y)
+    for term in terms:
+        _refuse_controls(term)
+
+    def rate(term: dfx.AbstractTerm, t: Array, x: Array) -> Array:
+        if (kinetics := kinetics_of(term)) is not None:
+            kinetics.check_state(y)
+            return kinetics.flat(t, x, args).astype(x.dtype)
+        return layout.flatten(velocity([term], t, layout.unflatten(x), args))
+
+    def symmetric(term: dfx.AbstractTerm, t: Array, x: Array, z: Array) -> Array:
+        field = getattr(term, "vector_field", None)
+        if not isinstance(field, Diagonal):
+            return default_split(ft.partial(rate, term, t), x, z)
+        a, b = layout.unflatten(x), layout.unflatten(z)
+        there, back = field.phi(t, a, b, args), field.phi(t, b, a, args)
+        return (layout.flatten(there) + layout.flatten(back)) / 2
+
+    def summed(function: Callable[..., Array]) -> Callable[..., Array]:
+        return lambda *xs: ft.reduce(jnp.add, [function(term, *xs) for term in terms])
+
+    x = jnp.zeros(layout.size, layout.dtype)
+    f = _Traced(summed(rate), t, x)
+    structure = analyse(f.jaxpr, f.constants, layout.size)
+    declared = [term for term in terms if isinstance(term, MassActionTerm)]
+    for term in [] if structure.quadratic else declared:
+        alone = _Traced(ft.partial(rate, term), t, x)
+        _require_quadratic(analyse(alone.jaxpr, alone.constants, layout.size))
+    splits = [isinstance(getattr(u, "vector_field", None), Diagonal) for u in terms]
+    own_split = _Traced(summed(symmetric), t, x, x) if any(splits) else None
+    return Field(f, own_split, layout, structure, len(declared) == len(terms))
+
+
+def _require_quadratic(structure: Structure) -> None:
+    if not structure.quadratic:
+        raise ValueError(
+            "`MassActionTerm` needs a field that is quadratic in `y`, but this one is "
+            f"not, starting at a `{structure.culprit}` operation on the state. Use "
+            "`NonlocalTerm.from_vector_field(f, domain)`, which takes any field. If it "
+            "divides by a total that is constant, pass that total in `args` instead."
+        )
+
+
+def build_region(
+    terms: list[dfx.AbstractTerm], layout: Layout, y0: Array, args: PyTree
+) -> Region | None:
+    """The intersection of the terms' domains, or `None` if they have none."""
+    ours = [term for term in terms if isinstance(term, (MassActionTerm, NonlocalTerm))]
+    domains = [term.domain for term in ours if term.domain is not None]
+    if not domains:
+        return None
+    caps = [cap for domain in domains for cap in domain.caps]
+    return resolve(Domain(caps), layout, y0, args)

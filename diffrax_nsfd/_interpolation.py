@@ -1,0 +1,66 @@
+"""Dense output that cannot leave the domain."""
+
+import math
+from typing import Any, NamedTuple
+
+import diffrax as dfx
+import jax.numpy as jnp
+import jax.tree_util as jtu
+from jaxtyping import Array, PyTree
+
+from ._layout import Layout
+
+
+class Knots(NamedTuple):
+    """Points passed within a divided step, at increasing fractions of it.
+
+    The fractions are all zero if the step was not divided.
+    """
+
+    fractions: Array
+    states: Array
+
+
+class ConvexInterpolation(dfx.AbstractLocalInterpolation):
+    """A Bézier curve over a whole step, or straight lines between a divided one's knots.
+
+    Every value is a convex combination of points that lie in the domain and share the
+    step's linear invariants, so it does too.
+    """
+
+    t0: Any
+    t1: Any
+    y0: Array
+    y1: Array
+    controls: Array
+    knots: Knots | None
+    layout: Layout
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> PyTree[Array]:
+        if t1 is not None:
+            return jtu.tree_map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
+        span = self.t1 - self.t0
+        s = ((t0 - self.t0) / jnp.where(span == 0, 1, span)).astype(self.y0.dtype)
+        points = [self.y0, *self.controls, self.y1]
+        degree = len(points) - 1
+        # Times can round to just outside the step, and the weights must stay positive.
+        s = _within_unit_interval(s)
+        y = sum(
+            math.comb(degree, k) * s**k * (1 - s) ** (degree - k) * point
+            for k, point in enumerate(points)
+        )
+        if self.knots is not None:
+            y = jnp.where(self.knots.fractions[-1] > 0, _between(self.knots, s), y)
+        return self.layout.unflatten(jnp.asarray(y))
+
+
+def _within_unit_interval(s: Array) -> Array:
+    # Unlike `clip`, this keeps the whole derivative at 0 and at 1.
+    return jnp.where(s < 0, 0, jnp.where(s > 1, 1, s))
+
+
+def _between(knots: Knots, s: Array) -> Array:
+    right = jnp.clip(jnp.sum(knots.fractions < s), 1, len(knots.fractions) - 1)
+    start, end = knots.fractions[right - 1], knots.fractions[right]
+    weight = _within_unit_interval((s - start) / jnp.where(end > start, end - start, 1))
+    return (1 - weight) * knots.states[right - 1] + weight * knots.states[right]

@@ -1,0 +1,210 @@
+"""The ways to solve with a step's matrix `I - K`, and the choice among them."""
+
+import abc
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.sparse.linalg
+import lineax as lx
+from jax import lax
+from jaxtyping import Array
+
+from . import _elimination as elimination
+from ._private import unvmap_any
+from ._sparsity import Sparsity
+
+LinearMap: TypeAlias = Callable[[Array], Array]
+LinearSolver: TypeAlias = lx.AbstractLinearSolver | str
+
+METHODS = ("auto", "sparse", "dense", "iterative")
+_ITERATIVE_SOLVERS = (lx.GMRES, lx.BiCGStab, lx.CG)
+
+
+class System(abc.ABC):
+    """`I - K`, factored once to be solved many times. Lives within one trace."""
+
+    # Whether the solutions are accurate. If not, factorise again with `pivot=True`.
+    stable: Array | bool = True
+
+    def __init__(self, K: LinearMap):
+        self.K = K
+
+    @abc.abstractmethod
+    def _solve(self, matvec: LinearMap, b: Array, transposed: bool) -> Array: ...
+
+    @abc.abstractmethod
+    def rounding(self, size: Array) -> tuple[Array, Array]:
+        """For a state of this size: `|K| @ size`, and the scale of a solution's error."""
+
+    def solve(self, b: Array) -> Array:
+        """The solution, differentiated implicitly. It is not finite on failure."""
+        return lax.custom_linear_solve(
+            lambda x: x - self.K(x),
+            b,
+            lambda matvec, b: self._solve(matvec, b, False),
+            lambda matvec, b: self._solve(matvec, b, True),
+        )
+
+
+def _keep_zeros(matrix: Array, b: Array, x: Array) -> Array:
+    """Restores the exact zeros of `x`, which row exchanges blur with rounding."""
+
+    def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        reached = state[0] | jnp.any((matrix != 0) & state[0], axis=1)
+        return reached, jnp.any(reached != state[0])
+
+    start = (b != 0, jnp.any(b == 0))
+    reached, _ = lax.while_loop(lambda state: state[1], spread, start)
+    return jnp.where(reached, x, 0)
+
+
+def _damped(flux: Array, diagonal: Array) -> tuple[Array, Array]:
+    return flux, flux / jnp.maximum(1, jnp.abs(1 - diagonal))
+
+
+class _Sparse(System):
+    def __init__(
+        self, K: LinearMap, schedule: elimination.Schedule, like: Array, pivot: bool
+    ):
+        super().__init__(K)
+        self.schedule, self.pivot = schedule, pivot
+        self.compressed = lax.stop_gradient(schedule.sparsity.compress(K, like.dtype))
+        self.entries = elimination.gather(schedule, self.compressed)
+        self.factors, self.in_order = elimination.factorise(schedule, self.entries)
+        self.stable = True if pivot else self.in_order
+
+    def _solve(self, matvec: LinearMap, b: Array, transposed: bool) -> Array:
+        x = elimination.solve(self.schedule, self.factors, b, transposed)
+        if not self.pivot:
+            return x
+
+        def pivoted() -> Array:
+            matrix = jnp.eye(b.size, dtype=b.dtype)
+            matrix -= self.schedule.sparsity.dense(self.compressed)
+            matrix = matrix.T if transposed else matrix
+            careful = _keep_zeros(matrix, b, elimination.solve_with_pivoting(matrix, b))
+            return jnp.where(self.in_order, x, careful)
+
+        # A member of a batch that has gone NaN must not slow the others down.
+        needed = ~self.in_order & jnp.all(jnp.isfinite(self.compressed))
+        return lax.cond(unvmap_any(needed), pivoted, lambda: x)
+
+    def rounding(self, size: Array) -> tuple[Array, Array]:
+        flux = elimination.absolute_product(self.schedule, self.entries, size)
+        return _damped(flux, jnp.asarray(self.entries[: size.size]))
+
+
+class _Dense(System):
+    def __init__(
+        self,
+        K: LinearMap,
+        sparsity: Sparsity,
+        like: Array,
+        solver: lx.AbstractLinearSolver,
+    ):
+        super().__init__(K)
+        self.entries = lax.stop_gradient(sparsity.dense(sparsity.compress(K, like.dtype)))
+        self.matrix = jnp.eye(like.size, dtype=like.dtype) - self.entries
+        self.solver = solver
+        self.state = solver.init(lx.MatrixLinearOperator(self.matrix), {})
+
+    def _solve(self, matvec: LinearMap, b: Array, transposed: bool) -> Array:
+        state, options = self.state, {}
+        if transposed:
+            state, options = self.solver.transpose(state, options)
+        x, result, _ = self.solver.compute(state, b, options)
+        x = jnp.where(result == lx.RESULTS.successful, x, jnp.nan)
+        return _keep_zeros(self.matrix.T if transposed else self.matrix, b, x)
+
+    def rounding(self, size: Array) -> tuple[Array, Array]:
+        return _damped(jnp.abs(self.entries) @ size, jnp.diagonal(self.entries))
+
+
+class _Iterative(System):
+    """Matrix-free. With no preconditioner, each iterate keeps the linear invariants."""
+
+    def __init__(self, K: LinearMap, solver: lx.AbstractLinearSolver | None):
+        super().__init__(K)
+        self.solver = solver
+
+    def _solve(self, matvec: LinearMap, b: Array, transposed: bool) -> Array:
+        scale = jnp.max(jnp.abs(b))
+        unit = b / jnp.where(scale == 0, 1, scale)
+        if self.solver is None:
+            x, converged = _bicgstab(matvec, unit)
+        else:
+            shape = jax.ShapeDtypeStruct(b.shape, b.dtype)
+            operator = lx.FunctionLinearOperator(matvec, shape)
+            solution = lx.linear_solve(operator, unit, self.solver, throw=False)
+            x, converged = solution.value, solution.result == lx.RESULTS.successful
+        return jnp.where(scale == 0, 0, jnp.where(converged, scale * x, jnp.nan))
+
+    def rounding(self, size: Array) -> tuple[Array, Array]:
+        # A Krylov method is accurate relative to the largest entry only.
+        largest = jnp.full_like(size, jnp.max(size))
+        return largest, largest
+
+
+def _bicgstab(matvec: LinearMap, b: Array) -> tuple[Array, Array]:
+    """JAX's BiCGStab, restarted until the true residual is at rounding level."""
+    eps = float(jnp.finfo(b.dtype).eps)
+    target = eps * jnp.linalg.norm(b)
+
+    def restart(state: tuple[Array, Array, Array, Array]):
+        x, residual, _, count = state
+        update, _ = jax.scipy.sparse.linalg.bicgstab(
+            matvec, residual, tol=0.0, atol=target, maxiter=200
+        )
+        x = x + update
+        residual = b - matvec(x)
+        # No residual can be smaller than the effect of rounding `x` itself.
+        signs = jnp.sign(jnp.sin(jnp.arange(b.size, dtype=b.dtype) ** 2 + 1))
+        floor = target + eps * jnp.linalg.norm(matvec(signs * x))
+        return x, residual, jnp.linalg.norm(residual) <= 16 * floor, count + 1
+
+    start = (jnp.zeros_like(b), b, jnp.asarray(False), jnp.asarray(0))
+    unfinished = lambda state: ~state[2] & (state[3] < 4)
+    x, _, converged, _ = lax.while_loop(unfinished, restart, start)
+    return x, converged
+
+
+def choose(requested: LinearSolver, sparsity: Sparsity, stiff: bool) -> LinearSolver:
+    """Resolves `"auto"`. The thresholds come from `docs/benchmarks`."""
+    if requested != "auto":
+        return requested
+    # Iteration is quick only while `K` is small, which stiff steps do not keep it.
+    if sparsity.size > (2048 if stiff else 512):
+        return "iterative"
+    return "dense" if _schedule(sparsity, forced=False) is None else "sparse"
+
+
+def _schedule(sparsity: Sparsity, forced: bool) -> elimination.Schedule | None:
+    budget = 10**7 if forced else min(400 + 2 * sparsity.size**2, 500_000)
+    return elimination.plan(sparsity, budget)
+
+
+def factorise(
+    K: LinearMap, like: Array, sparsity: Sparsity, method: LinearSolver, pivot: bool
+) -> System:
+    """Prepares `I - K`. Without `pivot` it may be faster, and not `stable`."""
+    if method == "sparse":
+        schedule = _schedule(sparsity, False) or _schedule(sparsity, True)
+        if schedule is None:
+            raise ValueError(
+                "This Jacobian fills in too much for `linear_solver='sparse'`. Use "
+                "'dense' or 'iterative'."
+            )
+        return _Sparse(K, schedule, like, pivot)
+    if isinstance(method, _ITERATIVE_SOLVERS):
+        return _Iterative(K, method)
+    if isinstance(method, lx.AbstractLinearSolver):
+        return _Dense(K, sparsity, like, method)
+    if method == "dense":
+        return _Dense(K, sparsity, like, lx.LU())
+    return _Iterative(K, None)
+
+
+def is_iterative(method: LinearSolver) -> bool:
+    return method == "iterative" or isinstance(method, _ITERATIVE_SOLVERS)

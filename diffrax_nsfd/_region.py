@@ -1,0 +1,85 @@
+"""A domain with its numbers filled in, and the tests that keep a step inside it."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+# How many units in the last place still count as rounding.
+ULPS = 16
+
+
+@jax.custom_jvp
+def _round_to(y: Array, rounded: Array) -> Array:
+    # Undoing a rounding error must not cut the gradient at an empty compartment.
+    return rounded
+
+
+_round_to.defjvp(lambda primals, tangents: (_round_to(*primals), tangents[0]))
+
+
+class Region(eqx.Module):
+    """`y >= 0` and `weights @ y <= bounds`, for flat `y`."""
+
+    weights: Array
+    bounds: Array
+    eps: float = eqx.field(static=True)
+
+    @property
+    def cap_tolerance(self) -> float:
+        """The relative amount by which a rounded total may pass its bound."""
+        return self.eps * (ULPS + math.isqrt(self.weights.shape[1]))
+
+    def totals(self, y: Array) -> Array:
+        # Not a matrix product, so that it fuses and keeps full precision everywhere.
+        return jnp.sum(self.weights * y[..., None, :], axis=-1)
+
+    def overfull(self, y: Array) -> Array:
+        """For each cap, whether `y` is beyond it by more than rounding."""
+        return ~(self.totals(y) <= self.bounds * (1 + self.cap_tolerance))
+
+    def admits(self, y0: Array, change: Array, slack: Array, flux: Array) -> Array:
+        """Whether `y0 + change` is inside, given that it may undershoot by `slack`.
+
+        Caps are judged on `change`, whose rounding error shrinks with the step, so
+        that many small steps cannot hide a real violation. `flux` is the size of the
+        terms that were summed to give `change`.
+        """
+        room = self.bounds - self.totals(y0)
+        noise = self.cap_tolerance * self.totals(flux + jnp.abs(change))
+        capped = self.totals(change) <= jnp.maximum(room, 0) + noise
+        started_inside = room >= -2 * self.cap_tolerance * self.bounds
+        return jnp.all(y0 + change >= -slack) & jnp.all(capped & started_inside)
+
+    def settle(self, y: Array, enforce: Array) -> Array:
+        """Removes the rounding that `admits` let through, so that it cannot add up."""
+        rounded = jnp.maximum(jax.lax.stop_gradient(y), 0)
+        if len(self.bounds):
+            totals = self.totals(rounded)
+            drifted = totals > self.bounds * (1 + self.cap_tolerance / 2)
+            shrink = jnp.where(drifted, self.bounds / totals, 1)
+            rounded *= jnp.min(jnp.where(self.weights > 0, shrink[:, None], 1), axis=0)
+        return _round_to(y, jnp.where(enforce, rounded, y))
+
+    def reach(self, base: Array, offset: Array) -> Array:
+        """The largest `s <= 1` that keeps each row of `base + s * offset` inside.
+
+        `base` must be inside. Rounding is ignored, and left for `settle`.
+        """
+
+        def fraction(room: Array, used: Array, noise: Array) -> Array:
+            room = jnp.maximum(room, 0)
+            blocked = used > room + noise
+            ratio = jnp.where(blocked, room, 1) / jnp.where(blocked, used, 1)
+            return jnp.min(ratio, initial=1)
+
+        return jnp.minimum(
+            fraction(base, -offset, self.eps * jnp.max(base)),
+            fraction(
+                self.bounds - self.totals(base),
+                self.totals(offset),
+                self.cap_tolerance * self.bounds,
+            ),
+        )

@@ -1,0 +1,55 @@
+"""The paper's scheme as a Diffrax solver."""
+
+from typing import Any, ClassVar
+
+from jaxtyping import Array
+
+from ._attempt import Problem, Proposal, Wanted
+from ._solver import AbstractNSFD
+
+
+class ReversibleNSFD(AbstractNSFD):
+    """Anguelov and Lubuma's second-order, time-reversible nonstandard scheme.
+
+    Use it for population models that must stay in their domain. It keeps linear
+    invariants, equilibria and their stability. It takes any ODE term and any step size
+    controller. A fixed step longer than h̄ is divided into equal safe parts, and a step
+    that would still leave the domain is redone in smaller ones.
+
+    It does not damp fast modes. For stiff problems use
+    [`DampedNSFD`][diffrax_nsfd.DampedNSFD].
+
+    **Arguments:**
+
+    - `root_finder`: an Optimistix root finder, for fields that are not quadratic. The
+        default is Newton's method, run to working precision. One given here is used
+        for every term except `MassActionTerm`.
+    - `root_find_max_steps`: the most iterations in one root find.
+    - `linear_solver`: `"auto"`, `"sparse"`, `"dense"`, `"iterative"` or a Lineax
+        solver. A `root_finder` given above has a linear solver of its own.
+    - `max_substeps`: the most parts, retries included, in one fixed step.
+    """
+
+    for_stiff_problems: ClassVar[bool] = False
+
+    def order(self, terms: Any) -> int:
+        return 2
+
+    def error_order(self, terms: Any) -> int:
+        return 3
+
+    def propose(
+        self, problem: Problem, t: Array, h: Array, y0: Array, wanted: Wanted
+    ) -> Proposal:
+        change, status, system = problem.scheme.step(t, h, y0)
+        slope = lambda s, y: h.astype(y.dtype) * problem.scheme.field.f(t + s * h, y)
+        bulge = error = None
+        # Solving with the step's matrix keeps both of these bounded for stiff modes.
+        if wanted.curve:
+            bulge = system.solve(slope(0, y0) - change)[None] / 2
+        if wanted.error:
+            # The defect in Simpson's rule is the local error, to leading order.
+            first, last = slope(0, y0), slope(1, y0 + change)
+            middle = y0 + change / 2 + system.solve(first - last) / 8
+            error = system.solve(change - (first + 4 * slope(0.5, middle) + last) / 6)
+        return Proposal(change, status, system, bulge, error)

@@ -1,0 +1,95 @@
+"""A Jacobian's non-zeros, and how to evaluate them with few directional derivatives."""
+
+import functools as ft
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Array
+
+
+def take(array: Array, *indices: Any) -> Array:
+    """Indexing that skips the bounds checks."""
+    narrow = tuple(index.astype(np.int32) for index in indices)
+    return array.at[narrow].get(mode="promise_in_bounds")
+
+
+def padded_rows(pattern: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's columns, padded to one width, and a mask of the real ones."""
+    counts = np.diff(pattern.indptr)
+    real = np.arange(counts.max()) < counts[:, None]
+    columns = np.zeros(real.shape, np.int32)
+    columns[real] = pattern.indices
+    return columns, real
+
+
+class Sparsity:
+    """The pattern of a square matrix. It always includes the diagonal."""
+
+    def __init__(self, pattern: sp.csr_array | None, size: int):
+        self._pattern = pattern
+        self.size = size
+        # The most non-zeros in one row.
+        self.width = size if pattern is None else int(np.diff(pattern.indptr).max())
+
+    @ft.cached_property
+    def pattern(self) -> sp.csr_array:
+        if self._pattern is None:
+            return sp.csr_array(np.ones((self.size, self.size), bool))
+        return self._pattern
+
+    @ft.cached_property
+    def colours(self) -> np.ndarray:
+        """A colour for each column, such that no row holds one colour twice."""
+        if self.width == self.size:
+            return np.arange(self.size)
+        by_column = self.pattern.tocsc()
+        rows, starts = by_column.indices.tolist(), by_column.indptr.tolist()
+        taken = [0] * self.size  # For each row, its colours so far as a bit set.
+        colours = []
+        for start, stop in zip(starts, starts[1:], strict=False):
+            used = 0
+            for row in rows[start:stop]:
+                used |= taken[row]
+            lowest_free = ~used & (used + 1)
+            for row in rows[start:stop]:
+                taken[row] |= lowest_free
+            colours.append(lowest_free.bit_length() - 1)
+        return np.array(colours)
+
+    def seeds(self, dtype: Any) -> Array:
+        """One vector for each colour, with ones in the columns of that colour."""
+        colours = jnp.asarray(self.colours, np.int32)
+        palette = jnp.arange(self.colours.max() + 1, dtype=np.int32)
+        return (palette[:, None] == colours).astype(dtype)
+
+    def compress(self, linear_map: Callable[[Array], Array], dtype: Any) -> Array:
+        """An array that holds the map's entry `(i, j)` at `[colours[j], i]`."""
+        return jax.vmap(linear_map)(self.seeds(dtype))
+
+    def dense(self, compressed: Array) -> Array:
+        if len(compressed) == self.size:
+            return compressed.T
+        return jnp.where(self.pattern.toarray(), take(compressed, self.colours).T, 0)
+
+
+@ft.lru_cache(maxsize=16)
+def _cached(indices: bytes | None, starts: bytes, size: int) -> Sparsity:
+    if indices is None:
+        return Sparsity(None, size)
+    columns, ends = (np.frombuffer(x, np.int32).copy() for x in (indices, starts))
+    entries = (np.ones(len(columns), bool), columns, ends)
+    return Sparsity(sp.csr_array(entries, shape=(size, size)), size)
+
+
+def sparsity_of(links: Any, size: int) -> Sparsity:
+    """One shared `Sparsity` for each pattern, as Diffrax traces a step many times."""
+    if links is None:
+        return _cached(None, b"", size)
+    pattern = sp.csr_array(links + sp.eye_array(size, dtype=bool))
+    pattern.sort_indices()
+    indices, starts = (np.int32(x).tobytes() for x in (pattern.indices, pattern.indptr))
+    return _cached(indices, starts, size)

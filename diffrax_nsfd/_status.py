@@ -1,0 +1,30 @@
+"""How a step or a solve can end, and how that reaches the user."""
+
+import diffrax as dfx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+OK, NEEDS_PIVOTING, OUTSIDE, NO_ROOT, STALLED, SINGULAR, NONFINITE, TOO_STIFF = range(8)
+
+# Diffrax's results cannot be extended, so each status takes the nearest one.
+_RESULTS = {
+    OUTSIDE: dfx.RESULTS.dt_min_reached,
+    NO_ROOT: dfx.RESULTS.nonlinear_divergence,
+    STALLED: dfx.RESULTS.stagnation,
+    SINGULAR: dfx.RESULTS.singular,
+    NONFINITE: dfx.RESULTS.nonfinite,
+    TOO_STIFF: dfx.RESULTS.max_steps_reached,
+}
+
+
+def status_if(condition: ArrayLike, status: ArrayLike, otherwise: ArrayLike = OK) -> Array:
+    return jnp.where(condition, status, otherwise).astype(jnp.int32)
+
+
+def to_result(status: Array) -> dfx.RESULTS:
+    result = dfx.RESULTS.where(
+        status == OK, dfx.RESULTS.successful, dfx.RESULTS.singular
+    )
+    for code, failure in _RESULTS.items():
+        result = dfx.RESULTS.where(status == code, failure, result)
+    return result

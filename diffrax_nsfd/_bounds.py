@@ -28,12 +28,12 @@ def prepare(
     return field, build_region(terms, layout, y, args), time, y
 
 
-def dominance_bound(field: Quadratic, region: Region | None) -> Array:
-    """`2 / max ‖J(x)‖₁` over the domain."""
+def column_norms(field: Quadratic, region: Region | None) -> Array:
+    """For each column of `J(x)`, a bound on its 1-norm over the domain."""
     A, H, partners = field.A[:, :, None], field.H, field.tables.partners
     at_zero = field.by_state(jnp.abs(field.A))
     if region is None:
-        return jnp.where(jnp.any(H != 0), 0, 2 / jnp.max(at_zero))
+        return jnp.where(field.by_state(jnp.abs(H).sum(axis=2)) > 0, jnp.inf, at_zero)
     simplices = simplices_of(region)
 
     # Take one group's vertices exactly, and the rest by the triangle inequality.
@@ -42,7 +42,7 @@ def dominance_bound(field: Quadratic, region: Region | None) -> Array:
     exact = simplices.maxima(field.by_pair(jnp.abs(A + moved) - jnp.abs(A)), partners)
     rough = simplices.maxima(field.by_pair(jnp.abs(moved)), partners)
     gain = jnp.max(jnp.where(jnp.isinf(rough), 0, rough - exact), axis=1)
-    return 2 / jnp.max(at_zero + jnp.sum(rough, axis=1) - gain)
+    return at_zero + jnp.sum(rough, axis=1) - gain
 
 
 @eqx.filter_jit
@@ -85,7 +85,7 @@ def max_step_size(
     if method == "tangent" and region is not None:
         bound = examine_faces(quadratic, region, y).step_bound
     else:
-        bound = dominance_bound(quadratic, region)
+        bound = 2 / jnp.max(column_norms(quadratic, region))
     finite = [jnp.all(jnp.isfinite(x)) for x in (quadratic.b, quadratic.A, quadratic.H)]
     valid = jnp.all(jnp.stack(finite)) & ~jnp.isnan(bound)
     if region is not None:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ._field import Field, unwrap
+from ._field import as_time, build_field, unwrap
 from ._preflight import SAFE_FRACTION, Fault, preflight, report
 from ._private import find_caller
 from ._status import OK, OUTSIDE, TOO_STIFF, to_result
@@ -59,12 +59,12 @@ class ClampedStepSize(dfx.AbstractStepSizeController[_Grid, Any]):
     ) -> tuple[Array, _Grid]:
         del func, error_order
         caller = find_caller()
-        t0, t1 = (jnp.asarray(t, jnp.result_type(t0, t1, float)) for t in (t0, t1))
-        field, _, limit, faults = preflight(terms, t0, y0, args)
-        clamp = SAFE_FRACTION * limit if self.h_max is None else self.h_max
+        t0, t1 = as_time(t0), as_time(t1)
+        limit, _, faults = preflight(terms, t0, y0, args)
+        clamp = SAFE_FRACTION * limit if self.h_max is None else jnp.asarray(self.h_max)
         if dt0 is None:
-            t = t0 * unwrap(terms)[1].astype(t0.dtype)
-            dt0 = _accurate_step(field, t, y0, limit, t1 - t0, caller.max_steps)
+            rate = _fastest_rate(terms, t0, y0, args)
+            dt0 = _accurate_step(rate, limit, t1 - t0, caller.max_steps)
         longest = lax.stop_gradient(jnp.minimum(dt0, clamp).astype(t0.dtype))
 
         # A span that is a whole number of steps, to rounding, gets no extra one.
@@ -73,11 +73,12 @@ class ClampedStepSize(dfx.AbstractStepSizeController[_Grid, Any]):
         finite = jnp.isfinite(count)
         spacing = jnp.where(finite, (t1 - t0) / jnp.where(finite, count, 1), longest)
 
-        faults.append(Fault(~(longest > 0)[None] & (t1 > t0), OUTSIDE, [_BAD_STEP]))
+        stalled = ~(longest > 0) & (t1 > t0)
+        faults = [*faults, Fault(stalled[None], OUTSIDE, (_BAD_STEP,))]
         if caller.max_steps is not None and caller.event is None:
             too_many = (count > caller.max_steps) & (clamp < dt0)
-            faults.append(Fault(too_many[None], TOO_STIFF, [_TOO_MANY_STEPS]))
-        spacing, status = report(spacing, faults, caller.throw)
+            faults.append(Fault(too_many[None], TOO_STIFF, (_TOO_MANY_STEPS,)))
+        status = report(faults, caller.throw)
         grid = _Grid(longest, spacing, jnp.where(finite, t1, t0), status)
         return _next_time(grid, t0), grid
 
@@ -95,7 +96,9 @@ class ClampedStepSize(dfx.AbstractStepSizeController[_Grid, Any]):
         del y0, y1_candidate, args, y_error, error_order
         grid = controller_state
         # A resumed solve starts with `dt0` as it is, which may be too long.
-        rounding = 256 * jnp.finfo(grid.end.dtype).eps * (abs(t0) + abs(t1) + abs(grid.end))
+        rounding = (
+            256 * jnp.finfo(grid.end.dtype).eps * (abs(t0) + abs(t1) + abs(grid.end))
+        )
         keep = (t1 - t0 <= grid.longest + rounding) | (grid.status != OK)
         start = jnp.where(keep, t1, t0)
         return keep, start, _next_time(grid, start), False, grid, to_result(grid.status)
@@ -106,14 +109,17 @@ def _next_time(grid: _Grid, t: Array) -> Array:
     spacing = jnp.where(grid.spacing > 0, grid.spacing, 1)
     left = jnp.round(lax.stop_gradient((grid.end - t) / spacing))
     on_grid = grid.end - (left - 1) * spacing
-    fits = (left >= 1) & (on_grid - t <= spacing * 1.001 + 4 * jnp.spacing(abs(grid.end)))
+    fits = (left >= 1) & (
+        on_grid - t <= spacing * 1.001 + 4 * jnp.spacing(abs(grid.end))
+    )
     return jnp.where(grid.status != OK, t, jnp.where(fits, on_grid, t + grid.longest))
 
 
-def _accurate_step(
-    field: Field, t: Array, y0: PyTree, limit: Array, span: Array, max_steps: int | None
-) -> Array:
-    """A small part of h̄, of the fastest time scale at `y0`, and of the span."""
+def _fastest_rate(terms: Any, t0: Array, y0: PyTree, args: PyTree) -> Array:
+    """The spectral radius of the Jacobian at the start, roughly."""
+    parts, direction = unwrap(terms)
+    t = as_time(t0, direction)
+    field = build_field(parts, t, y0, args)
     field, t, y = lax.stop_gradient((field, t, field.layout.flatten(y0)))
     _, J = jax.linearize(lambda y: field.f(t, y), y)
 
@@ -123,7 +129,13 @@ def _accurate_step(
 
     start = jnp.cos(jnp.arange(y.size, dtype=y.dtype))
     growth = lax.scan(power_step, start, length=8)[1]
-    rate = jnp.exp(jnp.mean(jnp.log(growth[4:])))
+    return jnp.exp(jnp.mean(jnp.log(growth[4:])))
+
+
+def _accurate_step(
+    rate: Array, limit: Array, span: Array, max_steps: int | None
+) -> Array:
+    """A small part of the fastest time scale, of h̄, and of the span."""
     step = jnp.fmin(jnp.minimum(limit / 16, span / 128), 1 / (20 * rate))
     # Accuracy alone is no reason to run out of steps.
     affordable = jnp.where(jnp.isfinite(span), span / (0.75 * (max_steps or 4096)), 0)

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from ._attempt import Problem, Proposal, Wanted
 from ._linear import LinearSolver
-from ._newton import RoundingNewton
+from ._reductions import largest
 from ._scheme import Scheme
 from ._solver import AbstractNSFD
 
@@ -21,7 +21,27 @@ _TO_CONTROLS = {2: np.array([[2.0]]), 4: np.array([[3.0, -1.5], [-1.5, 3.0]])}
 
 
 class DampedNSFD(AbstractNSFD):
-    """doc"""
+    """A blend of NSFD steps that damps fast modes, for stiff kinetics.
+
+    Use it with `diffrax.PIDController`, whose steps are then not held to h̄. With Kₙ
+    the result of n steps of h/n, order 2 is `(K₁ + K₂)/2`, which is L-stable. Order 4
+    is `-13/64 K₁ + 1/2 K₂ + 45/64 K₃`, which is stable within 85° of the negative real
+    axis and also has the factor 0 at infinity. It takes twice the work a step, and
+    usually pays for it.
+
+    **It keeps** linear invariants, equilibria and the domain. A step that would leave
+    the domain leans towards K₂, or else is rejected or divided. Fixed steps are held to
+    h̄ when that takes at most `max_substeps` parts.
+
+    **It gives up** reversibility, and the exact stability of equilibria: a long step
+    can damp a fast unstable mode. In very stiff components both orders fall to 2.
+
+    **Arguments:**
+
+    - `order`: 2 or 4.
+
+    The others are as for [`ReversibleNSFD`][diffrax_nsfd.ReversibleNSFD].
+    """
 
     for_stiff_problems: ClassVar[bool] = True
     blend_order: int
@@ -30,7 +50,7 @@ class DampedNSFD(AbstractNSFD):
         self,
         order: int = 2,
         *,
-        root_finder: optx.AbstractRootFinder = RoundingNewton(),
+        root_finder: optx.AbstractRootFinder | None = None,
         root_find_max_steps: int = 16,
         linear_solver: LinearSolver = "auto",
         max_substeps: int = 4096,
@@ -49,7 +69,7 @@ class DampedNSFD(AbstractNSFD):
     def error_order(self, terms: Any) -> int:
         return len(_WEIGHTS[self.blend_order]) + 1
 
-    def propose(
+    def _propose(
         self, problem: Problem, t: Array, h: Array, y0: Array, wanted: Wanted
     ) -> Proposal:
         weights = _WEIGHTS[self.blend_order]
@@ -59,6 +79,10 @@ class DampedNSFD(AbstractNSFD):
         ends = [whole, path[1], path[-1]][:finest]
         change = sum((w * end for w, end in zip(weights, ends, strict=True)), 0 * y0)
         status = jnp.maximum(status, jnp.max(statuses))
+        shift = jnp.zeros_like(y0)
+        if problem.region is not None:
+            shift = _lean(y0, change, ends[1], problem.region.eps, problem.enforce)
+        change += shift
 
         # The finest path's error grows linearly, so its shape is one order better.
         along = (np.arange(1, finest) / finest).astype(y0.dtype)[:, None]
@@ -69,8 +93,19 @@ class DampedNSFD(AbstractNSFD):
             # The curve's defect at its end, which in a stiff mode is the error itself.
             f = problem.scheme.field.f(t + h, y0 + change)
             defect = change - finest * bulge[-1] - h.astype(y0.dtype) * f
-            error = system.solve(defect) / 2
+            error = jnp.abs(system.solve(defect)) / 2 + jnp.abs(shift)
         return Proposal(change, status, system, bulge if wanted.curve else None, error)
+
+
+def _lean(y0: Array, blend: Array, halves: Array, eps: float, enforce: Array) -> Array:
+    """The least shift of the blend towards K₂ that lifts an undershoot to zero.
+
+    A state that decays much faster than the step ends just below zero in the blend, at
+    any long step, but above it in K₂. Rejecting such steps would stall the solve.
+    """
+    y1, gain = y0 + blend, halves - blend
+    lifted = enforce & (y1 < -eps * largest(jnp.abs(y0))) & (gain >= -y1)
+    return largest(jnp.where(lifted, -y1, 0) / jnp.where(lifted, gain, 1)) * gain
 
 
 def _finer_paths(

@@ -1,31 +1,25 @@
 """Crossing a step that cannot be taken whole, in parts that can."""
 
-from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
-import diffrax as dfx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ._attempt import Problem, Wanted, attempt
+from ._derivatives import seldom
 from ._interpolation import Knots
 from ._private import while_loop
-from ._status import OK, OUTSIDE, status_if
-
-LoopKind = Literal["lax", "checkpointed", "bounded"]
+from ._status import NO_ROOT, OK, OUTSIDE, STALLED, status_if
 
 
-def loop_kind(adjoint: dfx.AbstractAdjoint | None) -> LoopKind:
-    """The cheapest loop that this adjoint can differentiate."""
-    if isinstance(adjoint, dfx.RecursiveCheckpointAdjoint):
-        return "checkpointed"
-    if isinstance(adjoint, (dfx.ForwardMode, dfx.ImplicitAdjoint, dfx.BacksolveAdjoint)):
-        return "lax"
-    return "bounded"
-
-
-def no_knots(y: Array) -> Knots:
-    count = 17 if y.size <= 4096 else 5
-    return Knots(jnp.zeros(count, y.dtype), jnp.zeros((count, y.size), y.dtype))
+class Crossing(NamedTuple):
+    problem: Problem
+    t: Array
+    h: Array
+    y0: Array
+    parts: Array  # Zero if the step is not to be divided.
+    first_size: Array  # The share of its first part to try first.
+    max_attempts: int
 
 
 class _Progress(NamedTuple):
@@ -39,28 +33,31 @@ class _Progress(NamedTuple):
     knots: Knots
 
 
-def divide(
-    attempt: Callable[[Array, Array, Array, Array], tuple[Array, Array]],
-    may_retry: Callable[[Array], Array],
-    y0: Array,
-    parts: Array,
-    first_size: Array,
-    max_attempts: int,
-    kind: LoopKind,
-) -> tuple[Array, Array, Knots]:
-    """Takes `parts` equal parts, halving any that fails and doubling back after.
+def worth_retrying(problem: Problem, status: Array) -> Array:
+    """Without a domain to keep to, a singular step is the scheme's honest answer."""
+    guarded = problem.enforce & (problem.region is not None)
+    return guarded | (status == NO_ROOT) | (status == STALLED)
 
-    `attempt(start, length, y, halved_often)` returns the next state and a status, with
-    `start` and `length` as fractions of the step. Returns the same for the whole step,
-    and knots for dense output.
+
+def divide(crossing: Crossing) -> tuple[Array, Array, Knots]:
+    """Takes equal parts, halving any that fails and doubling back after.
+
+    Returns the final state, a status, and knots for dense output.
     """
-    blank = no_knots(y0)
-    slots = jnp.arange(len(blank.fractions), dtype=y0.dtype)
+    return seldom(_cross, crossing.parts > 0, crossing)
+
+
+def _cross(crossing: Crossing, reversible: bool) -> tuple[Array, Array, Knots]:
+    problem, t, h, y0, parts, first_size, max_attempts = crossing
+    slots = jnp.arange(9 if y0.size <= 4096 else 5, dtype=y0.dtype)
+    count = jnp.maximum(parts, 1)
 
     def advance(now: _Progress) -> _Progress:
-        count = jnp.maximum(parts, 1)
-        start = (now.part + now.offset) / count
-        y, status = attempt(start, now.size / count, now.y, now.size < 1 / 8)
+        start = t + h * ((now.part + now.offset) / count).astype(h.dtype)
+        length = h * (now.size / count).astype(h.dtype)
+        y, status, _, _ = attempt(
+            problem, start, length, now.y, Wanted(), now.size < 1 / 8, shield=reversible
+        )
         ok = status == OK
         offset = now.offset + jnp.where(ok, now.size, 0)
         aligned = jnp.floor(offset / (2 * now.size)) * (2 * now.size) == offset
@@ -70,19 +67,18 @@ def divide(
 
         # Each slot ends up with the last point at or before its share of the step.
         reached = (now.part + offset) / count
-        overwrite = ok & (slots >= reached * slots[-1] - 1e-3) & (slots > 0)
-        knots = Knots(
-            jnp.where(overwrite, reached, now.knots.fractions),
-            jnp.where(overwrite[:, None], y, now.knots.states),
-        )
+        overwrite = ok & (slots >= reached * (len(slots) - 1) - 1e-3) & (slots > 0)
         return _Progress(
             y=y,
-            part=now.part + (offset == 1),
+            part=now.part + (offset == 1).astype(y0.dtype),
             offset=jnp.where(offset == 1, 0, offset),
             size=size,
             last_failure=status_if(ok, now.last_failure, status),
-            stuck=~ok & (too_small | ~may_retry(status)),
-            knots=knots,
+            stuck=~ok & (too_small | ~worth_retrying(problem, status)),
+            knots=Knots(
+                jnp.where(overwrite, reached, now.knots.fractions),
+                jnp.where(overwrite[:, None], y, now.knots.states),
+            ),
         )
 
     zero = jnp.zeros((), y0.dtype)
@@ -93,14 +89,13 @@ def divide(
         size=first_size.astype(y0.dtype),
         last_failure=jnp.int32(OUTSIDE),
         stuck=jnp.asarray(False),
-        knots=blank._replace(states=blank.states + y0),
+        knots=Knots(jnp.zeros_like(slots), jnp.tile(y0, (len(slots), 1))),
     )
     end = while_loop(
         lambda now: (now.part < parts) & ~now.stuck,
         advance,
         start,
         max_steps=max_attempts,
-        kind=kind,
-        checkpoints=16 if kind == "checkpointed" else None,
+        kind="bounded" if reversible else "lax",
     )
     return end.y, status_if(end.part < parts, end.last_failure), end.knots

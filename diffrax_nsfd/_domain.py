@@ -1,6 +1,6 @@
 """The feasible region as users declare it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ._layout import Layout, describe
+from ._reductions import total
 from ._region import Region
 
 
@@ -66,10 +67,16 @@ class Domain(eqx.Module):
         self.caps = tuple((weights, bound) for weights, bound in caps)
 
 
-def resolve(domain: Domain, layout: Layout, y0: Array, args: PyTree) -> Region:
-    """The region that `domain` stands for in a solve from the flat state `y0`."""
-    rows, bounds = [], []
-    for index, (weights, bound) in enumerate(domain.caps):
+def resolve(
+    caps: Sequence[tuple[PyTree, Bound]],
+    layout: Layout,
+    y0: Array,
+    args: PyTree,
+    bounds: Array | None,
+) -> Region:
+    """The region that `caps` stand for, in a solve from the flat state `y0`."""
+    rows = []
+    for index, (weights, _) in enumerate(caps):
         if isinstance(weights, (list, tuple)) and jtu.treedef_is_leaf(layout.treedef):
             weights = jnp.asarray(weights)
         if not layout.matches(weights):
@@ -79,19 +86,24 @@ def resolve(domain: Domain, layout: Layout, y0: Array, args: PyTree) -> Region:
                 "Give one weight for each state, with 0 for those outside the cap."
             )
         rows.append(layout.flatten(weights))
-        bounds.append(_evaluate(bound, jnp.sum(rows[-1] * y0), args, index))
     weights = jnp.stack(rows) if rows else jnp.zeros((0, y0.size), y0.dtype)
-    return jax.lax.stop_gradient(
-        Region(weights, jnp.asarray(bounds, y0.dtype), layout.eps)
-    )
+    if bounds is None:
+        totals = total(weights * y0)
+        values = [_evaluate(cap[1], totals[i], args, i) for i, cap in enumerate(caps)]
+        bounds = jnp.asarray(values, y0.dtype)
+    elif bounds.shape != (len(caps),):
+        raise ValueError(
+            "`solver_state` comes from a solve with another domain. Omit it."
+        )
+    return jax.lax.stop_gradient(Region(weights, bounds, layout.eps))
 
 
-def _evaluate(bound: Bound, total: Array, args: PyTree, index: int) -> Array:
+def _evaluate(bound: Bound, start: Array, args: PyTree, index: int) -> Array:
     if bound is None:
-        return total
+        return start
     if isinstance(bound, AtLeast):
-        return jnp.maximum(total, _evaluate(bound.bound, total, args, index))
-    value = jnp.asarray(bound(args) if callable(bound) else bound, total.dtype)
+        return jnp.maximum(start, _evaluate(bound.bound, start, args, index))
+    value = jnp.asarray(bound(args) if callable(bound) else bound, start.dtype)
     if value.shape != ():
         raise ValueError(
             f"The bound of cap {index} has shape {value.shape}, but must be a scalar. "

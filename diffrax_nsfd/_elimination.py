@@ -9,7 +9,7 @@ single function.
 import dataclasses
 import functools as ft
 import heapq
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -81,7 +81,9 @@ def plan(sparsity: Sparsity, budget: int) -> Schedule | None:
             return None
         order[k] = None
         for j in sorted(right[k]):
-            factor += [(entry(i, j), slot[i, k], slot[k, j], k) for i in sorted(below[k])]
+            factor += [
+                (entry(i, j), slot[i, k], slot[k, j], k) for i in sorted(below[k])
+            ]
             below[j].remove(k)
         for i in below[k]:
             right[i].remove(k)
@@ -125,7 +127,9 @@ def _run(updates: Sequence[Update], v: Vector) -> Vector:
 
 def _join(schedule: Schedule, *parts: Vector) -> Vector:
     if schedule.written_out:
-        return [x for part in parts for x in part]
+        return [
+            x for p in parts for x in (p if isinstance(p, list) else jnp.unstack(p))
+        ]
     return jnp.concatenate([jnp.asarray(part) for part in parts if len(part)])
 
 
@@ -137,13 +141,23 @@ def _each(function, v: Vector) -> Vector:
     return list(map(function, v)) if isinstance(v, list) else function(v)
 
 
-def gather(schedule: Schedule, compressed: Array) -> Vector:
-    """The non-zeros, from the output of `Sparsity.compress`."""
-    colours = schedule.sparsity.colours[schedule.columns]
+def gather(schedule: Schedule, factor: Array, J: Callable[[Array], Array]) -> Vector:
+    """The non-zeros of `factor * J`."""
+    sparsity = schedule.sparsity
+    colours = sparsity.colours[schedule.columns]
     if schedule.written_out:
-        pairs = zip(colours.tolist(), schedule.rows.tolist(), strict=True)
-        return [compressed[colour, row] for colour, row in pairs]
-    return take(compressed.ravel(), colours * schedule.sparsity.size + schedule.rows)
+        seeds = np.arange(colours.max() + 1)[:, None] == sparsity.colours
+        images = [jnp.unstack(J(seed)) for seed in seeds.astype(factor.dtype)]
+        pairs = zip(colours, schedule.rows, strict=True)
+        return [lax.mul(factor, images[colour][row]) for colour, row in pairs]
+    compressed = sparsity.compress(J, factor.dtype).ravel()
+    return factor * take(compressed, colours * sparsity.size + schedule.rows)
+
+
+def dense(schedule: Schedule, entries: Vector) -> Array:
+    slots = np.full((schedule.sparsity.size,) * 2, len(entries))
+    slots[schedule.rows, schedule.columns] = np.arange(len(entries))
+    return take(jnp.append(_array(entries), 0), slots)
 
 
 def factorise(schedule: Schedule, entries: Vector) -> tuple[Vector, Array]:
@@ -151,14 +165,16 @@ def factorise(schedule: Schedule, entries: Vector) -> tuple[Vector, Array]:
     size = schedule.sparsity.size
     diagonal = _each(lambda x: 1 - x, entries[:size])
     others = _each(jnp.negative, entries[size:])
-    fill = jnp.zeros(schedule.fill, entries[0].dtype)
+    fill = jnp.zeros(schedule.fill, jnp.result_type(entries[0]))
     factors = _run(schedule.factor, _join(schedule, diagonal, others, fill))
 
     # Unlike a bound on the multipliers, this does not depend on the states' units.
-    pivots = _array(factors[:size])
-    scale = 1 + jnp.abs(_array(entries[:size]))
-    stable = jnp.all((jnp.abs(pivots) <= _MAX_GROWTH * scale) & (pivots != 0))
-    return factors, stable
+    def modest(pivot: Array, entry: Array) -> Array:
+        return (abs(pivot) <= _MAX_GROWTH * (1 + abs(entry))) & (pivot != 0)
+
+    if isinstance(factors, list):
+        return factors, ft.reduce(lax.bitwise_and, map(modest, factors[:size], entries))
+    return factors, jnp.all(modest(factors[:size], _array(entries[:size])))
 
 
 def solve(schedule: Schedule, factors: Vector, b: Array, transposed: bool) -> Array:
@@ -173,8 +189,12 @@ def absolute_product(schedule: Schedule, entries: Vector, x: Array) -> Array:
     """`|K| @ x`."""
     size = schedule.sparsity.size
     start = len(entries)
-    pairs = enumerate(zip(schedule.rows.tolist(), schedule.columns.tolist(), strict=True))
-    updates = [(start + size + i, e, start + j, start + 2 * size) for e, (i, j) in pairs]
+    pairs = enumerate(
+        zip(schedule.rows.tolist(), schedule.columns.tolist(), strict=True)
+    )
+    updates = [
+        (start + size + i, e, start + j, start + 2 * size) for e, (i, j) in pairs
+    ]
     tail = _join(schedule, x, jnp.zeros_like(x), -jnp.ones(1, x.dtype))
     v = _run(updates, _join(schedule, _each(jnp.abs, entries), tail))
     return _array(v[start + size : -1])

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import jax.tree_util as jtu
 from jaxtyping import Array, PyTree
 
-from ._domain import Domain, resolve
+from ._domain import resolve
 from ._layout import Layout
 from ._private import WrapTerm
 from ._region import Region
@@ -80,6 +80,12 @@ def unwrap(terms: Any) -> tuple[list[dfx.AbstractTerm], Array]:
     return [terms], jnp.asarray(1)
 
 
+def as_time(t: Any, direction: Array | None = None) -> Array:
+    """`t` as a float. With `direction`, this undoes Diffrax's flip of a backward solve."""
+    t = jnp.asarray(t, jnp.result_type(t, float))
+    return t if direction is None else t * direction.astype(t.dtype)
+
+
 def _refuse_controls(term: dfx.AbstractTerm) -> None:
     if isinstance(term, dfx.ODETerm):
         return
@@ -99,8 +105,10 @@ def velocity(terms: list[dfx.AbstractTerm], t: Any, y: PyTree, args: PyTree) -> 
     def one(term: dfx.AbstractTerm) -> PyTree:
         if isinstance(term, dfx.ODETerm):
             return term.vf(t, y, args)
-        time = jnp.asarray(t, jnp.result_type(t, float))
-        _, rate = jax.jvp(lambda s: term.contr(time, s), (time,), (jnp.ones_like(time),))
+        time = as_time(t)
+        _, rate = jax.jvp(
+            lambda s: term.contr(time, s), (time,), (jnp.ones_like(time),)
+        )
         return term.vf_prod(t, y, args, rate)
 
     return jtu.tree_map(lambda *xs: sum(xs[1:], xs[0]), *map(one, terms))
@@ -158,12 +166,19 @@ def _require_quadratic(structure: Structure) -> None:
 
 
 def build_region(
-    terms: list[dfx.AbstractTerm], layout: Layout, y0: Array, args: PyTree
+    terms: list[dfx.AbstractTerm],
+    layout: Layout,
+    y0: Array,
+    args: PyTree,
+    bounds: Array | None = None,
 ) -> Region | None:
-    """The intersection of the terms' domains, or `None` if they have none."""
+    """The intersection of the terms' domains, or `None` if they have none.
+
+    `bounds` are those worked out at the start of the solve, if that is past.
+    """
     ours = [term for term in terms if isinstance(term, (MassActionTerm, NonlocalTerm))]
     domains = [term.domain for term in ours if term.domain is not None]
     if not domains:
         return None
     caps = [cap for domain in domains for cap in domain.caps]
-    return resolve(Domain(caps), layout, y0, args)
+    return resolve(caps, layout, y0, args, bounds)

@@ -9,6 +9,7 @@ import jax.tree_util as jtu
 from jaxtyping import Array, PyTree
 
 from ._layout import Layout
+from ._reductions import total
 
 
 class Knots(NamedTuple):
@@ -60,7 +61,9 @@ def _within_unit_interval(s: Array) -> Array:
 
 
 def _between(knots: Knots, s: Array) -> Array:
-    right = jnp.clip(jnp.sum(knots.fractions < s), 1, len(knots.fractions) - 1)
+    right = jnp.clip(
+        total((knots.fractions < s).astype(jnp.int32)), 1, len(knots.fractions) - 1
+    )
     start, end = knots.fractions[right - 1], knots.fractions[right]
     weight = _within_unit_interval((s - start) / jnp.where(end > start, end - start, 1))
     return (1 - weight) * knots.states[right - 1] + weight * knots.states[right]

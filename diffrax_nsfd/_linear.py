@@ -2,8 +2,9 @@
 
 import abc
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.scipy.sparse.linalg
@@ -14,6 +15,7 @@ from jaxtyping import Array
 from . import _elimination as elimination
 from ._private import unvmap_any
 from ._sparsity import Sparsity
+from ._status import SINGULAR, STALLED
 
 LinearMap: TypeAlias = Callable[[Array], Array]
 LinearSolver: TypeAlias = lx.AbstractLinearSolver | str
@@ -22,13 +24,25 @@ METHODS = ("auto", "sparse", "dense", "iterative")
 _ITERATIVE_SOLVERS = (lx.GMRES, lx.BiCGStab, lx.CG)
 
 
+class Scaled(NamedTuple):
+    """`factor * J`. Kept apart, XLA can pick out entries of `J` without forming it."""
+
+    factor: Array
+    J: LinearMap
+
+    def __call__(self, x: Array) -> Array:
+        return self.factor * self.J(x)
+
+
 class System(abc.ABC):
     """`I - K`, factored once to be solved many times. Lives within one trace."""
 
-    # Whether the solutions are accurate. If not, factorise again with `pivot=True`.
+    # Whether the solutions are accurate. If not, factorise again with care.
     stable: Array | bool = True
+    # What a solution that is not finite means.
+    failure: int = SINGULAR
 
-    def __init__(self, K: LinearMap):
+    def __init__(self, K: Scaled):
         self.K = K
 
     @abc.abstractmethod
@@ -65,13 +79,10 @@ def _damped(flux: Array, diagonal: Array) -> tuple[Array, Array]:
 
 
 class _Sparse(System):
-    def __init__(
-        self, K: LinearMap, schedule: elimination.Schedule, like: Array, pivot: bool
-    ):
+    def __init__(self, K: Scaled, schedule: elimination.Schedule, pivot: bool):
         super().__init__(K)
         self.schedule, self.pivot = schedule, pivot
-        self.compressed = lax.stop_gradient(schedule.sparsity.compress(K, like.dtype))
-        self.entries = elimination.gather(schedule, self.compressed)
+        self.entries = lax.stop_gradient(elimination.gather(schedule, *K))
         self.factors, self.in_order = elimination.factorise(schedule, self.entries)
         self.stable = True if pivot else self.in_order
 
@@ -81,14 +92,14 @@ class _Sparse(System):
             return x
 
         def pivoted() -> Array:
-            matrix = jnp.eye(b.size, dtype=b.dtype)
-            matrix -= self.schedule.sparsity.dense(self.compressed)
+            K = elimination.dense(self.schedule, self.entries)
+            matrix = jnp.eye(b.size, dtype=b.dtype) - K
             matrix = matrix.T if transposed else matrix
             careful = _keep_zeros(matrix, b, elimination.solve_with_pivoting(matrix, b))
             return jnp.where(self.in_order, x, careful)
 
         # A member of a batch that has gone NaN must not slow the others down.
-        needed = ~self.in_order & jnp.all(jnp.isfinite(self.compressed))
+        needed = ~self.in_order & jnp.all(jnp.isfinite(b))
         return lax.cond(unvmap_any(needed), pivoted, lambda: x)
 
     def rounding(self, size: Array) -> tuple[Array, Array]:
@@ -97,16 +108,11 @@ class _Sparse(System):
 
 
 class _Dense(System):
-    def __init__(
-        self,
-        K: LinearMap,
-        sparsity: Sparsity,
-        like: Array,
-        solver: lx.AbstractLinearSolver,
-    ):
+    def __init__(self, K: Scaled, sparsity: Sparsity, solver: lx.AbstractLinearSolver):
         super().__init__(K)
-        self.entries = lax.stop_gradient(sparsity.dense(sparsity.compress(K, like.dtype)))
-        self.matrix = jnp.eye(like.size, dtype=like.dtype) - self.entries
+        dtype = K.factor.dtype
+        self.entries = lax.stop_gradient(sparsity.dense(sparsity.compress(K, dtype)))
+        self.matrix = jnp.eye(sparsity.size, dtype=dtype) - self.entries
         self.solver = solver
         self.state = solver.init(lx.MatrixLinearOperator(self.matrix), {})
 
@@ -125,7 +131,9 @@ class _Dense(System):
 class _Iterative(System):
     """Matrix-free. With no preconditioner, each iterate keeps the linear invariants."""
 
-    def __init__(self, K: LinearMap, solver: lx.AbstractLinearSolver | None):
+    failure = STALLED
+
+    def __init__(self, K: Scaled, solver: lx.AbstractLinearSolver | None):
         super().__init__(K)
         self.solver = solver
 
@@ -185,26 +193,28 @@ def _schedule(sparsity: Sparsity, forced: bool) -> elimination.Schedule | None:
     return elimination.plan(sparsity, budget)
 
 
-def factorise(
-    K: LinearMap, like: Array, sparsity: Sparsity, method: LinearSolver, pivot: bool
-) -> System:
-    """Prepares `I - K`. Without `pivot` it may be faster, and not `stable`."""
-    if method == "sparse":
-        schedule = _schedule(sparsity, False) or _schedule(sparsity, True)
+class Factoriser(eqx.Module):
+    """Prepares `I - K`, for any `K` with this sparsity."""
+
+    sparsity: Sparsity = eqx.field(static=True)
+    method: LinearSolver
+    # If not, it skips pivoting, and the system says whether that was `stable`.
+    careful: bool = eqx.field(static=True, default=True)
+
+    def __call__(self, K: Scaled) -> System:
+        sparsity, method = self.sparsity, self.method
+        if isinstance(method, _ITERATIVE_SOLVERS):
+            return _Iterative(K, method)
+        if isinstance(method, lx.AbstractLinearSolver):
+            return _Dense(K, sparsity, method)
+        if method == "iterative":
+            return _Iterative(K, None)
+        if method == "dense":
+            return _Dense(K, sparsity, lx.LU())
+        schedule = _schedule(sparsity, forced=False) or _schedule(sparsity, forced=True)
         if schedule is None:
             raise ValueError(
                 "This Jacobian fills in too much for `linear_solver='sparse'`. Use "
                 "'dense' or 'iterative'."
             )
-        return _Sparse(K, schedule, like, pivot)
-    if isinstance(method, _ITERATIVE_SOLVERS):
-        return _Iterative(K, method)
-    if isinstance(method, lx.AbstractLinearSolver):
-        return _Dense(K, sparsity, like, method)
-    if method == "dense":
-        return _Dense(K, sparsity, like, lx.LU())
-    return _Iterative(K, None)
-
-
-def is_iterative(method: LinearSolver) -> bool:
-    return method == "iterative" or isinstance(method, _ITERATIVE_SOLVERS)
+        return _Sparse(K, schedule, self.careful)

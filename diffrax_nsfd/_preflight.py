@@ -1,7 +1,7 @@
 """What is worked out once, before the first step: h̄, and whether the input is sound."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import diffrax as dfx
 import equinox as eqx
@@ -10,14 +10,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ._field import Field, build_field, build_region, kinetics_of, unwrap
+from ._field import as_time, build_field, build_region, kinetics_of, unwrap
+from ._layout import Layout
 from ._private import AdjointTerm
+from ._probes import probe_faces
 from ._quadratic import coefficients
-from ._region import Region
 from ._status import NONFINITE, OK, OUTSIDE
 from ._tangent import examine_faces
-
-_T = TypeVar("_T")
 
 # The bound is strict, so steps keep to this fraction of it.
 SAFE_FRACTION = 0.9
@@ -25,89 +24,94 @@ SAFE_FRACTION = 0.9
 _MAX_NAMES = 2000
 
 
-class Fault(NamedTuple):
+class Fault(eqx.Module):
     found: Array  # One flag for each message.
-    status: int
-    messages: Sequence[str]
+    status: int = eqx.field(static=True)
+    messages: tuple[str, ...] = eqx.field(static=True)
 
 
 class Preflight(NamedTuple):
-    field: Field
-    region: Region | None
     # h̄ at the initial rates, or infinity if there is none to hold the steps to.
     step_limit: Array
+    cap_bounds: Array | None
     faults: list[Fault]
 
 
-def preflight(terms: dfx.AbstractTerm, t0: Array, y0: PyTree, args: PyTree) -> Preflight:
+def _of_states(layout: Layout, found: Array, status: int, message: str) -> Fault:
+    if layout.size > _MAX_NAMES:
+        return Fault(jnp.any(found)[None], status, (message.format("a state"),))
+    return Fault(found, status, tuple(message.format(f"`{x}`") for x in layout.names()))
+
+
+def _of_caps(found: Array, message: str) -> Fault:
+    return Fault(found, OUTSIDE, tuple(map(message.format, range(len(found)))))
+
+
+def _of_rates(names: list[str], found: Array, status: int, problem: str) -> Fault:
+    return Fault(
+        found, status, tuple(_BAD_RATE.format(name, problem) for name in names)
+    )
+
+
+# The solver and the controller both ask, and XLA merges the two identical calls.
+@eqx.filter_jit
+def preflight(
+    terms: dfx.AbstractTerm, t0: Array, y0: PyTree, args: PyTree
+) -> Preflight:
     """`terms` and `t0` are as Diffrax passes them, flipped for a backward solve."""
     parts, direction = unwrap(terms)
-    t = t0 * direction.astype(t0.dtype)
+    t, forward = as_time(t0, direction), direction > 0
     field = build_field(parts, t, y0, args)
-    y = lax.stop_gradient(field.layout.flatten(y0))
-    region = build_region(parts, field.layout, y, args)
-    names = field.layout.names() if y.size <= _MAX_NAMES else None
+    layout = field.layout
+    y = lax.stop_gradient(layout.flatten(y0))
 
-    def about_states(found: Array, status: int, message: str) -> Fault:
-        if names is None:
-            return Fault(jnp.any(found)[None], status, [message.format("a state")])
-        return Fault(found, status, [message.format(f"`{name}`") for name in names])
-
-    def about_caps(found: Array, message: str) -> Fault:
-        return Fault(found, OUTSIDE, [message.format(i) for i in range(len(found))])
-
-    faults = [about_states(~jnp.isfinite(y), NONFINITE, _BAD_START)]
+    faults = [_of_states(layout, ~jnp.isfinite(y), NONFINITE, _BAD_START)]
     for kinetics in filter(None, map(kinetics_of, parts)):
-        rate_names, rates = kinetics.rate_constants(t, args)
-        for found, status, problem in [
-            (~jnp.isfinite(rates), NONFINITE, "NaN or infinite"),
-            (rates < 0, OUTSIDE, "negative"),
-        ]:
-            messages = [_BAD_RATE.format(name, problem) for name in rate_names]
-            faults.append(Fault(found, status, messages))
+        names, rates = kinetics.rate_constants(t, args)
+        faults.append(_of_rates(names, ~jnp.isfinite(rates), NONFINITE, "not finite"))
+        faults.append(_of_rates(names, rates < 0, OUTSIDE, "negative"))
+    region = build_region(parts, layout, y, args)
+    if region is not None:
+        faults.append(_of_states(layout, forward & (y < 0), OUTSIDE, _NEGATIVE_START))
+    # A field that depends on time may be singular at `t0`, where no step evaluates it.
+    if not field.structure.timed:
+        faults.append(
+            _of_states(layout, ~jnp.isfinite(field.f(t, y)), NONFINITE, _BAD_FIELD)
+        )
 
     limit = jnp.full((), jnp.inf, y.dtype)
-    domain_faults = []
-    if region is not None:
-        malformed = jnp.isnan(region.bounds) | ~jnp.all(region.weights >= 0, axis=1)
-        domain_faults = [
-            about_states(y < 0, OUTSIDE, _NEGATIVE_START),
-            about_caps(region.overfull(y) & ~malformed, _OVERFULL_START),
-        ]
-        faults += [_forward_only(fault, direction) for fault in domain_faults]
-        domain_faults = [about_caps(malformed, _BAD_CAP)]
-        if (quadratic := coefficients(field, t)) is not None:
-            faces = examine_faces(quadratic, region, y)
-            limit = jnp.where(faces.step_bound > 0, faces.step_bound, limit)
-            domain_faults += [
-                about_states(faces.outward[: y.size], OUTSIDE, _LEAKING_STATE),
-                about_caps(faces.outward[y.size : -1], _LEAKING_CAP),
-            ]
-    elif isinstance(parts[0], AdjointTerm):
-        # `BacksolveAdjoint` retraces the user's model, so it takes the same steps.
-        limit = preflight(parts[0].term, t, y0[0], args).step_limit.astype(y.dtype)
+    if region is None:
+        if isinstance(parts[0], AdjointTerm):
+            # `BacksolveAdjoint` retraces the user's model, so it takes the same steps.
+            limit = preflight(parts[0].term, t, y0[0], args).step_limit.astype(y.dtype)
+        return Preflight(limit, None, faults)
 
-    # Just after the start, as the scheme itself never evaluates the field at `t0`.
-    broken = ~jnp.isfinite(field.f(t, y))
-    if not field.structure.timed:
-        faults.append(about_states(broken, NONFINITE, _BAD_FIELD))
-    faults += [_forward_only(fault, direction) for fault in domain_faults]
-    return Preflight(field, region, limit, faults)
+    if (quadratic := coefficients(field, t)) is not None:
+        faces = examine_faces(quadratic, region, y)
+        limit = jnp.where(faces.step_bound > 0, faces.step_bound, limit)
+        states, caps = faces.outward[: y.size], faces.outward[y.size : -1]
+    else:
+        states, caps = probe_faces(field, region, t, y)
+    malformed = jnp.isnan(region.bounds) | ~jnp.all(region.weights >= 0, axis=1)
+    faults += [
+        _of_caps(malformed, _BAD_CAP),
+        _of_caps(forward & region.overfull(y), _OVERFULL_START),
+        _of_states(layout, forward & states, OUTSIDE, _LEAKING_STATE),
+        _of_caps(forward & caps, _LEAKING_CAP),
+    ]
+    return Preflight(limit, region.bounds, faults)
 
 
-def _forward_only(fault: Fault, direction: Array) -> Fault:
-    return fault._replace(found=fault.found & (direction > 0))
-
-
-def report(token: _T, faults: Sequence[Fault], throw: bool) -> tuple[_T, Array]:
-    """The first fault's status. With `throw`, using `token` raises its message."""
+def report(faults: Sequence[Fault], throw: bool) -> Array:
+    """The first fault's status. With `throw`, using it raises that fault's message."""
     found = jnp.concatenate([fault.found for fault in faults])
     statuses = np.repeat([f.status for f in faults], [len(f.messages) for f in faults])
     any_found, first = jnp.any(found), jnp.argmax(found)
-    if throw:
-        messages = [message for fault in faults for message in fault.messages]
-        token = eqx.branched_error_if(token, any_found, first, messages)
-    return token, jnp.where(any_found, jnp.asarray(statuses, np.int32)[first], OK)
+    status = jnp.where(any_found, jnp.asarray(statuses, np.int32)[first], OK)
+    if not throw:
+        return status
+    messages = [message for fault in faults for message in fault.messages]
+    return eqx.branched_error_if(status, any_found, first, messages)
 
 
 _BAD_START = "`y0` is NaN or infinite in {}."

@@ -8,6 +8,8 @@ import inspect
 from typing import Any
 
 import diffrax as dfx
+import equinox as eqx
+from diffrax._root_finder import use_stepsize_tol
 from diffrax._term import AdjointTerm as AdjointTerm, WrapTerm as WrapTerm
 from equinox.internal import unvmap_any as unvmap_any, while_loop as while_loop
 
@@ -21,10 +23,14 @@ class Caller:
 
     solver: dfx.AbstractSolver | None = None
     stepsize_controller: dfx.AbstractStepSizeController | None = None
-    adjoint: dfx.AbstractAdjoint | None = None
     event: dfx.Event | None = None
     max_steps: int | None = None
     throw: bool = False
+
+    @property
+    def adaptive(self) -> bool:
+        controller = self.stepsize_controller
+        return isinstance(controller, dfx.AbstractAdaptiveStepSizeController)
 
 
 def find_caller() -> Caller:
@@ -49,3 +55,20 @@ def find_caller() -> Caller:
                 break
         frame = frame.f_back
     return Caller(**found)
+
+
+def with_controller_tolerances(root_finder: Any, caller: Caller) -> Any:
+    """Fills in a root finder made by `diffrax.with_stepsize_controller_tols`."""
+    names = ("rtol", "atol", "norm")
+    unset = [
+        name for name in names if getattr(root_finder, name, None) is use_stepsize_tol
+    ]
+    if not unset:
+        return root_finder
+    if not caller.adaptive:
+        raise ValueError(
+            "This `root_finder` takes its tolerances from an adaptive controller, but "
+            "there is none. Give it `rtol` and `atol`, or leave `root_finder` out."
+        )
+    pick = lambda source: [getattr(source, name) for name in unset]
+    return eqx.tree_at(pick, root_finder, pick(caller.stepsize_controller))

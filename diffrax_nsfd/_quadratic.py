@@ -4,6 +4,7 @@ import functools as ft
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -76,10 +77,15 @@ class Quadratic(NamedTuple):
 
 def coefficients(field: Field, t: Array) -> Quadratic | None:
     """The coefficients at time `t`. `None` if the field is too large or not quadratic."""
+    tables = _tables(field.structure.sparsity) if field.quadratic else None
+    return None if tables is None else Quadratic(*_differentiate(field, t), tables)
+
+
+@eqx.filter_jit
+def _differentiate(field: Field, t: Array) -> tuple[Array, Array, Array]:
     sparsity, dtype = field.structure.sparsity, field.layout.dtype
-    tables = _tables(sparsity) if field.quadratic else None
-    if tables is None:
-        return None
+    tables = _tables(sparsity)
+    assert tables is not None
     f = ft.partial(jax.lax.stop_gradient(field.f), jax.lax.stop_gradient(t))
     rows = np.arange(sparsity.size)[:, None]
     colours = sparsity.colours[tables.columns]
@@ -92,4 +98,4 @@ def coefficients(field: Field, t: Array) -> Quadratic | None:
     slope = lambda seed: jax.jvp(jacobian, (zero + 1,), (seed,))[1]
     slopes = map_rows(slope, sparsity.seeds(dtype), colours.size)
     H = jnp.where(tables.real[:, :, None], take(slopes, colours, rows), 0)
-    return Quadratic(f(zero), jacobian(zero), H, tables)
+    return f(zero), jacobian(zero), H

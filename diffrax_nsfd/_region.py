@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ._reductions import largest, smallest, total
+
 # How many units in the last place still count as rounding.
 ULPS = 16
 
@@ -30,15 +32,22 @@ class Region(eqx.Module):
     @property
     def cap_tolerance(self) -> float:
         """The relative amount by which a rounded total may pass its bound."""
-        return self.eps * (ULPS + math.isqrt(self.weights.shape[1]))
+        return self.eps * (4 * ULPS + math.isqrt(self.weights.shape[1]))
 
     def totals(self, y: Array) -> Array:
         # Not a matrix product, so that it fuses and keeps full precision everywhere.
-        return jnp.sum(self.weights * y[..., None, :], axis=-1)
+        return total(self.weights * y[..., None, :])
 
     def overfull(self, y: Array) -> Array:
         """For each cap, whether `y` is beyond it by more than rounding."""
         return ~(self.totals(y) <= self.bounds * (1 + self.cap_tolerance))
+
+    def holds(self, y: Array) -> Array:
+        """Whether `y` is inside as it stands, with nothing for `settle` to do."""
+        return jnp.all(y >= 0) & ~jnp.any(self._drifted(self.totals(y)))
+
+    def _drifted(self, totals: Array) -> Array:
+        return totals > self.bounds * (1 + self.cap_tolerance / 2)
 
     def admits(self, y0: Array, change: Array, slack: Array, flux: Array) -> Array:
         """Whether `y0 + change` is inside, given that it may undershoot by `slack`.
@@ -58,28 +67,23 @@ class Region(eqx.Module):
         rounded = jnp.maximum(jax.lax.stop_gradient(y), 0)
         if len(self.bounds):
             totals = self.totals(rounded)
-            drifted = totals > self.bounds * (1 + self.cap_tolerance / 2)
-            shrink = jnp.where(drifted, self.bounds / totals, 1)
-            rounded *= jnp.min(jnp.where(self.weights > 0, shrink[:, None], 1), axis=0)
+            shrink = jnp.where(self._drifted(totals), self.bounds / totals, 1)
+            rounded *= smallest(jnp.where(self.weights.T > 0, shrink, 1))
         return _round_to(y, jnp.where(enforce, rounded, y))
 
-    def reach(self, base: Array, offset: Array) -> Array:
-        """The largest `s <= 1` that keeps each row of `base + s * offset` inside.
-
-        `base` must be inside. Rounding is ignored, and left for `settle`.
-        """
+    def bend(self, chord: Array, bulge: Array, enforce: Array) -> Array:
+        """`chord + s * bulge`, for the largest `s <= 1` that keeps each row inside."""
 
         def fraction(room: Array, used: Array, noise: Array) -> Array:
             room = jnp.maximum(room, 0)
-            blocked = used > room + noise
+            blocked = enforce & (used > room + noise)
             ratio = jnp.where(blocked, room, 1) / jnp.where(blocked, used, 1)
-            return jnp.min(ratio, initial=1)
+            return smallest(ratio.ravel())
 
-        return jnp.minimum(
-            fraction(base, -offset, self.eps * jnp.max(base)),
-            fraction(
-                self.bounds - self.totals(base),
-                self.totals(offset),
-                self.cap_tolerance * self.bounds,
-            ),
+        room = self.bounds - self.totals(chord)
+        kept = jnp.minimum(
+            fraction(chord, -bulge, self.eps * largest(chord[0])),
+            fraction(room, self.totals(bulge), self.cap_tolerance / 2 * self.bounds),
         )
+        bent = chord + kept * bulge
+        return _round_to(bent, jnp.where(enforce & (bent < 0), 0, bent))

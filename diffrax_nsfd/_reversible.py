@@ -21,8 +21,8 @@ class ReversibleNSFD(AbstractNSFD):
 
     **Arguments:**
 
-    - `root_finder`: an Optimistix root finder, for fields that are not quadratic. The
-        default is Newton's method, run to working precision. One given here is used
+    - `root_finder`: an Optimistix root finder, for fields that are not quadratic.
+        `None` is Newton's method, run to working precision. One given here is used
         for every term except `MassActionTerm`.
     - `root_find_max_steps`: the most iterations in one root find.
     - `linear_solver`: `"auto"`, `"sparse"`, `"dense"`, `"iterative"` or a Lineax
@@ -38,7 +38,7 @@ class ReversibleNSFD(AbstractNSFD):
     def error_order(self, terms: Any) -> int:
         return 3
 
-    def propose(
+    def _propose(
         self, problem: Problem, t: Array, h: Array, y0: Array, wanted: Wanted
     ) -> Proposal:
         change, status, system = problem.scheme.step(t, h, y0)

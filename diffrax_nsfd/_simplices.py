@@ -42,7 +42,9 @@ class Simplices(NamedTuple):
 def extents(weights: Array, bounds: Array) -> Array:
     """How far each state can go on its own under each cap."""
     weighted = weights > 0
-    return jnp.where(weighted, bounds[..., None] / jnp.where(weighted, weights, 1), jnp.inf)
+    return jnp.where(
+        weighted, bounds[..., None] / jnp.where(weighted, weights, 1), jnp.inf
+    )
 
 
 def simplices_of(region: Region) -> Simplices:

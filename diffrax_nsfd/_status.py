@@ -4,7 +4,7 @@ import diffrax as dfx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-OK, NEEDS_PIVOTING, OUTSIDE, NO_ROOT, STALLED, SINGULAR, NONFINITE, TOO_STIFF = range(8)
+OK, UNSURE, OUTSIDE, NO_ROOT, STALLED, SINGULAR, NONFINITE, TOO_STIFF = range(8)
 
 # Diffrax's results cannot be extended, so each status takes the nearest one.
 _RESULTS = {
@@ -17,7 +17,9 @@ _RESULTS = {
 }
 
 
-def status_if(condition: ArrayLike, status: ArrayLike, otherwise: ArrayLike = OK) -> Array:
+def status_if(
+    condition: ArrayLike, status: ArrayLike, otherwise: ArrayLike = OK
+) -> Array:
     return jnp.where(condition, status, otherwise).astype(jnp.int32)
 
 

@@ -127,7 +127,9 @@ class _Reader:
             if name != "custom_jvp_call":
                 return outputs
             # The linear step needs the true Jacobian, which a custom rule may not give.
-            return [x.nonpolynomial() if isinstance(x, Dependence) else x for x in outputs]
+            return [
+                x.nonpolynomial() if isinstance(x, Dependence) else x for x in outputs
+            ]
         if not _varying(inputs):
             return _fold(eqn, inputs)
         if name in _SUMS or name in _POINTWISE:

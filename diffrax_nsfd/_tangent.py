@@ -21,6 +21,7 @@ class Faces(NamedTuple):
     """One entry for each state's zero face, one for each cap, and one for infinity."""
 
     rate: Array  # `L`, which is infinite where none was found.
+    inward: Array  # Whether the field provably never points out of the domain there.
     outward: Array  # Whether the field provably points out of the domain there.
 
     @property
@@ -38,16 +39,18 @@ def examine_faces(field: Quadratic, region: Region, y0: Array) -> Faces:
     weights = jnp.vstack([region.weights, uncapped.astype(y0.dtype)])
     bounds = jnp.append(region.bounds, jnp.inf).astype(y0.dtype)
 
-    def one_total(cap: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+    def one_total(cap: tuple[Array, Array]) -> tuple[Array, ...]:
         total = _total(field, cap[0], noise)
         return *_cap_face(total, *cap, simplices), _growth_rate(total, simplices)
 
     size = field.tables.partners.size * simplices.count
-    rate, outward, growth = map_rows(one_total, (weights, bounds), size)
+    rate, inward, outward, growth = map_rows(one_total, (weights, bounds), size)
     # Uncapped states are probed at their initial size, as they have no other scale.
     probe = jnp.where(uncapped, jnp.abs(y0), simplices.extent)
+    zero_rate, zero_inward = _zero_faces(field, simplices, noise)
     return Faces(
-        jnp.hstack([_zero_face_rates(field, simplices, noise), rate[:-1], growth[-1]]),
+        jnp.hstack([zero_rate, rate[:-1], growth[-1]]),
+        jnp.hstack([zero_inward, inward[:-1], True]),
         jnp.hstack([_zero_face_leaks(field, probe, noise), outward[:-1], False]),
     )
 
@@ -56,7 +59,9 @@ def _diagonal(columns: np.ndarray, real: np.ndarray) -> np.ndarray:
     return real & (columns == np.arange(len(columns))[:, None])
 
 
-def _zero_face_rates(field: Quadratic, simplices: Simplices, noise: float) -> Array:
+def _zero_faces(
+    field: Quadratic, simplices: Simplices, noise: float
+) -> tuple[Array, Array]:
     """On `w[i] = 0`, `-φs[i] = v[i] loss(w) - inflow(v, w)`."""
     b, A, H, tables = field
     columns = tables.columns
@@ -73,7 +78,7 @@ def _zero_face_rates(field: Quadratic, simplices: Simplices, noise: float) -> Ar
     own_A = jnp.sum(jnp.where(own, A, 0), axis=1)
     own_H = jnp.sum(jnp.where(own[:, :, None], H, 0), axis=1)
     loss = support(-(own_H + A * per_unit[:, None]) / 2) - own_A / 2
-    return jnp.where(inward, loss - inflow * per_unit, jnp.inf)
+    return jnp.where(inward, loss - inflow * per_unit, jnp.inf), inward
 
 
 def _zero_face_leaks(field: Quadratic, probe: Array, noise: float) -> Array:
@@ -112,7 +117,7 @@ def _total(field: Quadratic, weights: Array, noise: float) -> _Total:
 
 def _cap_face(
     total: _Total, weights: Array, bound: Array, simplices: Simplices
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     b, a, Q, partners, real = total
     member = weights > 0
     active = jnp.isfinite(bound) & jnp.any(member)
@@ -123,7 +128,9 @@ def _cap_face(
     def on_face(coefficients: Array, columns: np.ndarray, listed: np.ndarray) -> Array:
         """The maximum of `coefficients @ w[columns]` over the face."""
         listed_member = listed & take(member, columns)
-        values = jnp.where(listed_member, coefficients * take(vertex, columns), -jnp.inf)
+        values = jnp.where(
+            listed_member, coefficients * take(vertex, columns), -jnp.inf
+        )
         all_listed = jnp.sum(listed_member, axis=-1) == jnp.sum(member)
         own = jnp.maximum(jnp.max(values, axis=-1), jnp.where(all_listed, -jnp.inf, 0))
         return own + others.support(coefficients, columns)
@@ -139,7 +146,7 @@ def _cap_face(
     own_Q = jnp.sum(jnp.where(_diagonal(partners, real), Q, 0), axis=1)
     feasible = member & (vertex <= simplices.extent)
     outward = jnp.any(feasible & (b + vertex * (a + vertex * own_Q / 2) > 0))
-    return jnp.where(active, rate, 0), active & outward
+    return jnp.where(active, rate, 0), inward | ~active, active & outward
 
 
 def _growth_rate(total: _Total, simplices: Simplices) -> Array:

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from ._domain import Domain
 from ._layout import Layout, describe
+from ._totals import Flows
 
 VectorField: TypeAlias = Callable[[Any, Any, Any], PyTree]
 Split: TypeAlias = Callable[[Any, Any, Any, Any], PyTree]
@@ -32,6 +33,10 @@ class AbstractKinetics(eqx.Module):
     @abc.abstractmethod
     def rate_constants(self, t: ArrayLike, args: PyTree) -> tuple[list[str], Array]:
         """The names and values of the parameters that must not be negative."""
+
+    @abc.abstractmethod
+    def flows(self) -> Flows:
+        """The directions in which the state can move, whatever the rates."""
 
     def __call__(self, t: ArrayLike, y: PyTree, args: PyTree) -> PyTree:
         self.check_state(y)

@@ -136,7 +136,7 @@ def _accurate_step(
     rate: Array, limit: Array, span: Array, max_steps: int | None
 ) -> Array:
     """A small part of the fastest time scale, of h̄, and of the span."""
-    step = jnp.fmin(jnp.minimum(limit / 16, span / 128), 1 / (20 * rate))
+    step = jnp.fmin(jnp.minimum(limit / 16, span / 128), 1 / (10 * rate))
     # Accuracy alone is no reason to run out of steps.
     affordable = jnp.where(jnp.isfinite(span), span / (0.75 * (max_steps or 4096)), 0)
     return jnp.where(jnp.isfinite(step), jnp.maximum(step, affordable), 1)

@@ -13,6 +13,7 @@ from ._linear import LinearSolver
 from ._reductions import largest
 from ._scheme import Scheme
 from ._solver import AbstractNSFD
+from ._status import OUTSIDE, status_if
 
 # The weights of K₁, K₂, ..., where Kₙ is the result of n steps of h/n.
 _WEIGHTS = {2: (1 / 2, 1 / 2), 4: (-13 / 64, 1 / 2, 45 / 64)}
@@ -88,13 +89,23 @@ class DampedNSFD(AbstractNSFD):
         along = (np.arange(1, finest) / finest).astype(y0.dtype)[:, None]
         shape = path[-finest:-1] - along * path[-1]
         bulge = _TO_CONTROLS[self.blend_order].astype(y0.dtype) @ shape
-        error = None
-        if wanted.error:
-            # The curve's defect at its end, which in a stiff mode is the error itself.
-            f = problem.scheme.field.f(t + h, y0 + change)
-            defect = change - finest * bulge[-1] - h.astype(y0.dtype) * f
-            error = jnp.abs(system.solve(defect)) / 2 + jnp.abs(shift)
-        return Proposal(change, status, system, bulge if wanted.curve else None, error)
+        # The curve's defect at its end, which in a stiff mode is the error itself.
+        f = problem.scheme.field.f(t + h, y0 + change)
+        defect = change - finest * bulge[-1] - h.astype(y0.dtype) * f
+        error = jnp.abs(system.solve(defect)) / 2 + jnp.abs(shift)
+        if problem.region is not None:
+            # A fixed step that jumps over the onset of stiffness lands in the domain,
+            # but far from the solution.
+            size = largest(jnp.abs(y0))
+            wild = problem.enforce & (largest(error) > 4 * size) & (size > 0)
+            status = jnp.maximum(status, status_if(wild, OUTSIDE))
+        return Proposal(
+            change,
+            status,
+            system,
+            bulge if wanted.curve else None,
+            error if wanted.error else None,
+        )
 
 
 def _lean(y0: Array, blend: Array, halves: Array, eps: float, enforce: Array) -> Array:

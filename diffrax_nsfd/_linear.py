@@ -7,12 +7,12 @@ from typing import NamedTuple, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.scipy.sparse.linalg
 import lineax as lx
 from jax import lax
 from jaxtyping import Array
 
 from . import _elimination as elimination
+from ._krylov import bicgstab
 from ._private import unvmap_any
 from ._sparsity import Sparsity
 from ._status import SINGULAR, STALLED
@@ -141,7 +141,7 @@ class _Iterative(System):
         scale = jnp.max(jnp.abs(b))
         unit = b / jnp.where(scale == 0, 1, scale)
         if self.solver is None:
-            x, converged = _bicgstab(matvec, unit)
+            x, converged = bicgstab(matvec, unit)
         else:
             shape = jax.ShapeDtypeStruct(b.shape, b.dtype)
             operator = lx.FunctionLinearOperator(matvec, shape)
@@ -153,29 +153,6 @@ class _Iterative(System):
         # A Krylov method is accurate relative to the largest entry only.
         largest = jnp.full_like(size, jnp.max(size))
         return largest, largest
-
-
-def _bicgstab(matvec: LinearMap, b: Array) -> tuple[Array, Array]:
-    """JAX's BiCGStab, restarted until the true residual is at rounding level."""
-    eps = float(jnp.finfo(b.dtype).eps)
-    target = eps * jnp.linalg.norm(b)
-
-    def restart(state: tuple[Array, Array, Array, Array]):
-        x, residual, _, count = state
-        update, _ = jax.scipy.sparse.linalg.bicgstab(
-            matvec, residual, tol=0.0, atol=target, maxiter=200
-        )
-        x = x + update
-        residual = b - matvec(x)
-        # No residual can be smaller than the effect of rounding `x` itself.
-        signs = jnp.sign(jnp.sin(jnp.arange(b.size, dtype=b.dtype) ** 2 + 1))
-        floor = target + eps * jnp.linalg.norm(matvec(signs * x))
-        return x, residual, jnp.linalg.norm(residual) <= 16 * floor, count + 1
-
-    start = (jnp.zeros_like(b), b, jnp.asarray(False), jnp.asarray(0))
-    unfinished = lambda state: ~state[2] & (state[3] < 4)
-    x, _, converged, _ = lax.while_loop(unfinished, restart, start)
-    return x, converged
 
 
 def choose(requested: LinearSolver, sparsity: Sparsity, stiff: bool) -> LinearSolver:

@@ -21,7 +21,6 @@ class Caller:
     The defaults describe a solver that is being stepped by hand.
     """
 
-    solver: dfx.AbstractSolver | None = None
     stepsize_controller: dfx.AbstractStepSizeController | None = None
     event: dfx.Event | None = None
     max_steps: int | None = None

@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from ._attempt import Problem, Proposal, Wanted
@@ -51,5 +52,7 @@ class ReversibleNSFD(AbstractNSFD):
             # The defect in Simpson's rule is the local error, to leading order.
             first, last = slope(0, y0), slope(1, y0 + change)
             middle = y0 + change / 2 + system.solve(first - last) / 8
-            error = system.solve(change - (first + 4 * slope(0.5, middle) + last) / 6)
+            defect = change - (first + 4 * slope(0.5, middle) + last) / 6
+            # A fast mode rings undamped, so hold it well below the tolerance.
+            error = jnp.minimum(jnp.abs(defect), 32 * jnp.abs(system.solve(defect)))
         return Proposal(change, status, system, bulge, error)

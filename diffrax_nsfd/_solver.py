@@ -102,8 +102,6 @@ class AbstractNSFD(dfx.AbstractAdaptiveSolver[SolverState]):
     ) -> _Output:
         del made_jump
         caller = find_caller()
-        # A wrapper such as `HalfSolver` discards our error, so cannot reject for us.
-        wrapped = isinstance(caller.solver, dfx.AbstractWrappedSolver)
         return self._step(
             terms,
             as_time(t0),
@@ -113,7 +111,7 @@ class AbstractNSFD(dfx.AbstractAdaptiveSolver[SolverState]):
             solver_state,
             with_controller_tolerances(self.root_finder, caller),
             adaptive=caller.adaptive,
-            estimate=caller.solver is None or (caller.adaptive and not wrapped),
+            by_hand=caller.stepsize_controller is None,
         )
 
     # Diffrax traces each step three times or more, which this makes once.
@@ -129,7 +127,7 @@ class AbstractNSFD(dfx.AbstractAdaptiveSolver[SolverState]):
         root_finder: optx.AbstractRootFinder | None,
         *,
         adaptive: bool,
-        estimate: bool,
+        by_hand: bool,
     ) -> _Output:
         parts, direction = unwrap(terms)
         t, h = as_time(t0, direction), as_time(t1 - t0, direction)
@@ -148,17 +146,17 @@ class AbstractNSFD(dfx.AbstractAdaptiveSolver[SolverState]):
         region = build_region(parts, layout, y, args, state.cap_bounds)
         problem = Problem(self._propose, scheme, region, enforce=direction > 0)
 
-        if adaptive and estimate:
+        if adaptive:
             out, knots = rejectable_step(problem, t, h, y, state.status), None
         else:
             count = count_parts(jnp.abs(h), state.step_limit)
             too_stiff, status = count > self.max_substeps, state.status
-            if adaptive or self.for_stiff_problems:
-                count = jnp.where(adaptive | too_stiff, 1, count)
+            if self.for_stiff_problems:
+                count = jnp.where(too_stiff, 1, count)
             else:
                 status = status_if(too_stiff & (status == OK), TOO_STIFF, status)
             out, knots = binding_step(
-                problem, t, h, y, status, count, self.max_substeps, estimate
+                problem, t, h, y, status, count, self.max_substeps, estimate=by_hand
             )
 
         error = None if out.error is None else layout.unflatten(out.error)
@@ -166,7 +164,11 @@ class AbstractNSFD(dfx.AbstractAdaptiveSolver[SolverState]):
             y0=y, y1=out.y1, controls=out.controls, knots=knots, layout=layout
         )
         state = SolverState(state.step_limit, state.cap_bounds, out.status)
-        return layout.unflatten(out.y1), error, dense_info, state, to_result(out.status)
+        y1 = out.y1
+        if adaptive and out.error is not None:
+            # `HalfSolver` discards our error, but a NaN makes its own infinite.
+            y1 = jnp.where((out.status != OK) & jnp.isinf(out.error), jnp.nan, y1)
+        return layout.unflatten(y1), error, dense_info, state, to_result(out.status)
 
 
 _TOO_STIFF = (

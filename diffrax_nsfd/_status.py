@@ -4,7 +4,8 @@ import diffrax as dfx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-OK, UNSURE, OUTSIDE, NO_ROOT, STALLED, SINGULAR, NONFINITE, TOO_STIFF = range(8)
+# Of several, the largest stands. `UNSURE` asks for the step to be taken again with care.
+OK, OUTSIDE, NO_ROOT, STALLED, SINGULAR, NONFINITE, TOO_STIFF, UNSURE = range(8)
 
 # Diffrax's results cannot be extended, so each status takes the nearest one.
 _RESULTS = {

@@ -82,7 +82,9 @@ def _cover(
     reachable = constraints.reachable()
     for state in order:
         if reachable[state] and not covered[state]:
-            if (w := constraints.smallest_with(state, loosest or constraints)) is not None:
+            if (
+                w := constraints.smallest_with(state, loosest or constraints)
+            ) is not None:
                 found.append(w)
                 covered |= w > 0
 

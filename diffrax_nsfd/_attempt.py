@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -16,11 +17,6 @@ from ._scheme import Scheme
 from ._status import NONFINITE, OK, OUTSIDE, UNSURE, status_if
 
 
-class Wanted(NamedTuple):
-    curve: bool = False
-    error: bool = False
-
-
 class Proposal(NamedTuple):
     change: Array
     status: Array
@@ -28,10 +24,12 @@ class Proposal(NamedTuple):
     # How far the interpolant's inner control points lie from the chord.
     bulge: Array | None
     error: Array | None
+    # Whether it is too inaccurate to keep, even as a fixed step.
+    wild: Array | bool = False
 
 
 class Problem(NamedTuple):
-    propose: Callable[["Problem", Array, Array, Array, Wanted], Proposal]
+    propose: Callable[["Problem", Array, Array, Array, bool], Proposal]
     scheme: Scheme
     region: Region | None
     enforce: Array  # False backwards in time, where the domain is not invariant.
@@ -49,16 +47,17 @@ def attempt(
     t: Array,
     h: Array,
     y0: Array,
-    wanted: Wanted,
-    lenient: Array | bool,
+    estimate: bool,
+    share: Array | float,
     shield: bool = True,
 ) -> Attempt:
     """Tries one step.
 
-    With `lenient`, rounding from the largest state is put up with in all of them.
+    `share` is how much of a first try is left after halving, or 0 under error control.
+    The smaller it is, the more is put up with.
     `shield` may be turned off where only forward mode will be used.
     """
-    inputs = (problem, t, h, y0, wanted, lenient)
+    inputs = (problem, t, h, y0, estimate, share)
     judge = lambda inputs: _judge(*inputs)
     out = (
         shielded(judge, lambda out: out.status == OK, inputs)
@@ -68,20 +67,23 @@ def attempt(
     return out._replace(y1=jnp.where(out.status == OK, out.y1, y0))
 
 
+@eqx.filter_jit
 def _judge(
     problem: Problem,
     t: Array,
     h: Array,
     y0: Array,
-    wanted: Wanted,
-    lenient: Array | bool,
+    estimate: bool,
+    share: Array | float,
 ) -> Attempt:
     region, enforce = problem.region, problem.enforce
-    change, status, system, bulge, error = problem.propose(problem, t, h, y0, wanted)
+    change, status, system, bulge, error, wild = problem.propose(problem, t, h, y0, estimate)
     y1 = y0 + change
     fail = lambda condition, code: status_if((status == OK) & condition, code, status)
     status = fail(~jnp.all(jnp.isfinite(y1)), NONFINITE)
 
+    if region is not None and wild is not False:
+        status = fail(enforce & wild & (share > 2.0**-16), OUTSIDE)
     if region is not None and not problem.scheme.factorise.careful:
         status = fail(enforce & ~region.holds(y1), UNSURE)
     elif region is not None:
@@ -94,7 +96,7 @@ def _judge(
         # That is too strict where terms of `f` cancel, and for a state that has
         # decayed to less than the rounding error of the largest.
         spent = jnp.minimum(jnp.abs(start), region.eps * largest(size))
-        slack += jnp.where(lenient, region.eps * largest(noise) + spent, 0)
+        slack += jnp.where(share < 1 / 8, region.eps * largest(noise) + spent, 0)
         status = fail(enforce & ~region.admits(start, step, slack, flux), OUTSIDE)
         y1 = region.settle(y1, enforce)
 
@@ -103,7 +105,6 @@ def _judge(
     if bulge is not None:
         along = np.linspace(0, 1, len(bulge) + 2, dtype=y0.dtype)[1:-1, None]
         chord = (1 - along) * y0 + along * y1
-        bulge = jnp.where(jnp.isfinite(bulge), bulge, 0)
         bent = chord + bulge if region is None else region.bend(chord, bulge, enforce)
         controls = jnp.where(ok, bent, y0)
         if error is not None:

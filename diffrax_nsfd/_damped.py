@@ -8,12 +8,11 @@ import optimistix as optx
 from jax import lax
 from jaxtyping import Array
 
-from ._attempt import Problem, Proposal, Wanted
+from ._attempt import Problem, Proposal
 from ._linear import LinearSolver
-from ._reductions import largest
+from ._reductions import largest, largest_size
 from ._scheme import Scheme
 from ._solver import AbstractNSFD
-from ._status import OUTSIDE, status_if
 
 # The weights of K₁, K₂, ..., where Kₙ is the result of n steps of h/n.
 _WEIGHTS = {2: (1 / 2, 1 / 2), 4: (-13 / 64, 1 / 2, 45 / 64)}
@@ -71,7 +70,7 @@ class DampedNSFD(AbstractNSFD):
         return len(_WEIGHTS[self.blend_order]) + 1
 
     def _propose(
-        self, problem: Problem, t: Array, h: Array, y0: Array, wanted: Wanted
+        self, problem: Problem, t: Array, h: Array, y0: Array, estimate: bool
     ) -> Proposal:
         weights = _WEIGHTS[self.blend_order]
         finest = len(weights)
@@ -93,18 +92,17 @@ class DampedNSFD(AbstractNSFD):
         f = problem.scheme.field.f(t + h, y0 + change)
         defect = change - finest * bulge[-1] - h.astype(y0.dtype) * f
         error = jnp.abs(system.solve(defect)) / 2 + jnp.abs(shift)
-        if problem.region is not None:
-            # A fixed step that jumps over the onset of stiffness lands in the domain,
-            # but far from the solution.
-            size = largest(jnp.abs(y0))
-            wild = problem.enforce & (largest(error) > 4 * size) & (size > 0)
-            status = jnp.maximum(status, status_if(wild, OUTSIDE))
+        # A long step can jump the onset of stiffness, and land in the domain but far
+        # from the solution.
+        size = largest(jnp.maximum(jnp.abs(y0), jnp.abs(y0 + change)))
+        wild = (largest(error) > size / 10) & jnp.any(y0 != 0)
         return Proposal(
             change,
             status,
             system,
-            bulge if wanted.curve else None,
-            error if wanted.error else None,
+            bulge,
+            error if estimate else None,
+            wild,
         )
 
 
@@ -115,7 +113,7 @@ def _lean(y0: Array, blend: Array, halves: Array, eps: float, enforce: Array) ->
     any long step, but above it in K₂. Rejecting such steps would stall the solve.
     """
     y1, gain = y0 + blend, halves - blend
-    lifted = enforce & (y1 < -eps * largest(jnp.abs(y0))) & (gain >= -y1)
+    lifted = enforce & (y1 < -eps * largest_size(y0)) & (gain >= -y1)
     return largest(jnp.where(lifted, -y1, 0) / jnp.where(lifted, gain, 1)) * gain
 
 

@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ._attempt import Problem, Wanted, attempt
+from ._attempt import Problem, attempt
 from ._derivatives import seldom
 from ._interpolation import Knots
 from ._private import while_loop
@@ -47,6 +48,8 @@ def divide(crossing: Crossing) -> tuple[Array, Array, Knots]:
     return seldom(_cross, crossing.parts > 0, crossing)
 
 
+# Derivative rules ask for this several times, and jitting it traces it once.
+@eqx.filter_jit
 def _cross(crossing: Crossing, reversible: bool) -> tuple[Array, Array, Knots]:
     problem, t, h, y0, parts, first_size, max_attempts = crossing
     slots = jnp.arange(9 if y0.size <= 4096 else 5, dtype=y0.dtype)
@@ -56,7 +59,7 @@ def _cross(crossing: Crossing, reversible: bool) -> tuple[Array, Array, Knots]:
         start = t + h * ((now.part + now.offset) / count).astype(h.dtype)
         length = h * (now.size / count).astype(h.dtype)
         y, status, _, _ = attempt(
-            problem, start, length, now.y, Wanted(), now.size < 1 / 8, shield=reversible
+            problem, start, length, now.y, False, now.size, shield=reversible
         )
         ok = status == OK
         offset = now.offset + jnp.where(ok, now.size, 0)

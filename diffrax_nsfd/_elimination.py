@@ -106,11 +106,16 @@ def plan(sparsity: Sparsity, budget: int) -> Schedule | None:
     )
 
 
+def _reciprocal(x: Array) -> Array:
+    return lax.div(np.ones((), x.dtype), x)
+
+
 def _run(updates: Sequence[Update], v: Vector) -> Vector:
     if isinstance(v, list):
         v = list(v)
+        # Division is slow, and XLA computes each pivot's reciprocal only once.
         for a, b, c, d in updates:
-            v[a] = lax.sub(v[a], lax.mul(v[b], lax.div(v[c], v[d])))
+            v[a] = lax.sub(v[a], lax.mul(v[b], lax.mul(v[c], _reciprocal(v[d]))))
         return v
     if not updates:
         return v
@@ -181,7 +186,7 @@ def solve(schedule: Schedule, factors: Vector, b: Array, transposed: bool) -> Ar
     updates = schedule.solve_transposed if transposed else schedule.solve
     v = _run(updates, _join(schedule, factors, b))
     if isinstance(v, list):
-        return jnp.stack(list(map(lax.div, v[len(factors) :], factors)))
+        return jnp.stack(list(map(lax.mul, v[len(factors) :], map(_reciprocal, factors))))
     return v[len(factors) :] / v[: b.size]
 
 

@@ -33,7 +33,7 @@ class ConvexInterpolation(dfx.AbstractLocalInterpolation):
     t1: Any
     y0: Array
     y1: Array
-    controls: Array
+    controls: Array | None
     knots: Knots | None
     layout: Layout
 
@@ -42,7 +42,7 @@ class ConvexInterpolation(dfx.AbstractLocalInterpolation):
             return jtu.tree_map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
         span = self.t1 - self.t0
         s = ((t0 - self.t0) / jnp.where(span == 0, 1, span)).astype(self.y0.dtype)
-        points = [self.y0, *self.controls, self.y1]
+        points = [self.y0, *(() if self.controls is None else self.controls), self.y1]
         degree = len(points) - 1
         # Times can round to just outside the step, and the weights must stay positive.
         s = _within_unit_interval(s)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ._attempt import Attempt, Problem, Wanted, attempt
+from ._attempt import Attempt, Problem, attempt
 from ._division import Crossing, divide, worth_retrying
 from ._interpolation import Knots
 from ._preflight import SAFE_FRACTION
@@ -23,7 +23,7 @@ def rejectable_step(
     problem: Problem, t: Array, h: Array, y: Array, status: Array
 ) -> Attempt:
     """A step that the controller will retry, if its error is infinite."""
-    out = attempt(problem, t, h, y, Wanted(curve=True, error=True), lenient=True)
+    out = attempt(problem, t, h, y, estimate=True, share=0)
     assert out.error is not None
     # A failure ends the solve only if the controller accepts the step.
     precision = jnp.finfo(t.dtype)
@@ -54,7 +54,7 @@ def binding_step(
     hasty = problem._replace(scheme=problem.scheme._replace(factorise=factorise))
     whole = jnp.where(alive & (parts == 1), h, 0)
     first = attempt(
-        hasty, t, whole, y, Wanted(curve=True, error=estimate), lenient=False
+        hasty, t, whole, y, estimate, share=1
     )
 
     unsure = first.status == UNSURE

@@ -26,3 +26,10 @@ def _reduction(pairwise: Callable, whole: Callable) -> Callable[[Array], Array]:
 total = _reduction(lax.add, jnp.sum)
 largest = _reduction(lax.max, jnp.max)
 smallest = _reduction(lax.min, ft.partial(jnp.min, initial=jnp.inf))
+
+
+def largest_size(x: Array) -> Array:
+    """`max(abs(x))`. Taking a short vector apart first spares XLA from forming it."""
+    if x.size <= _SHORT:
+        return ft.reduce(lax.max, map(lax.abs, jnp.unstack(x)))
+    return jnp.max(jnp.abs(x))

@@ -22,6 +22,12 @@ def _round_to(y: Array, rounded: Array) -> Array:
 _round_to.defjvp(lambda primals, tangents: (_round_to(*primals), tangents[0]))
 
 
+def _fraction(room: Array, used: Array, noise: Array) -> Array:
+    """The least `room / used` among the entries that overrun by more than `noise`."""
+    blocked = used > room + noise
+    return smallest((jnp.where(blocked, room, 1) / jnp.where(blocked, used, 1)).ravel())
+
+
 class Region(eqx.Module):
     """`y >= 0` and `weights @ y <= bounds`, for flat `y`."""
 
@@ -73,17 +79,11 @@ class Region(eqx.Module):
 
     def bend(self, chord: Array, bulge: Array, enforce: Array) -> Array:
         """`chord + s * bulge`, for the largest `s <= 1` that keeps each row inside."""
-
-        def fraction(room: Array, used: Array, noise: Array) -> Array:
-            room = jnp.maximum(room, 0)
-            blocked = enforce & (used > room + noise)
-            ratio = jnp.where(blocked, room, 1) / jnp.where(blocked, used, 1)
-            return smallest(ratio.ravel())
-
-        room = self.bounds - self.totals(chord)
-        kept = jnp.minimum(
-            fraction(chord, -bulge, self.eps * largest(chord[0])),
-            fraction(room, self.totals(bulge), self.cap_tolerance / 2 * self.bounds),
-        )
+        room = jnp.maximum(self.bounds - self.totals(chord), 0)
+        limits = [
+            (jnp.maximum(chord, 0), -bulge, self.eps * largest(chord[0])),
+            (room, self.totals(bulge), self.cap_tolerance / 2 * self.bounds),
+        ]
+        kept = jnp.where(enforce, jnp.minimum(*(_fraction(*x) for x in limits)), 1)
         bent = chord + kept * bulge
         return _round_to(bent, jnp.where(enforce & (bent < 0), 0, bent))

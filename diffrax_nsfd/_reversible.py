@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ._attempt import Problem, Proposal, Wanted
+from ._attempt import Problem, Proposal
 from ._solver import AbstractNSFD
 
 
@@ -40,19 +40,20 @@ class ReversibleNSFD(AbstractNSFD):
         return 3
 
     def _propose(
-        self, problem: Problem, t: Array, h: Array, y0: Array, wanted: Wanted
+        self, problem: Problem, t: Array, h: Array, y0: Array, estimate: bool
     ) -> Proposal:
         change, status, system = problem.scheme.step(t, h, y0)
+        if not estimate:
+            # With fixed steps the chord is as accurate as the scheme, to a small factor.
+            return Proposal(change, status, system, None, None)
+
         slope = lambda s, y: h.astype(y.dtype) * problem.scheme.field.f(t + s * h, y)
-        bulge = error = None
-        # Solving with the step's matrix keeps both of these bounded for stiff modes.
-        if wanted.curve:
-            bulge = system.solve(slope(0, y0) - change)[None] / 2
-        if wanted.error:
-            # The defect in Simpson's rule is the local error, to leading order.
-            first, last = slope(0, y0), slope(1, y0 + change)
-            middle = y0 + change / 2 + system.solve(first - last) / 8
-            defect = change - (first + 4 * slope(0.5, middle) + last) / 6
-            # A fast mode rings undamped, so hold it well below the tolerance.
-            error = jnp.minimum(jnp.abs(defect), 32 * jnp.abs(system.solve(defect)))
-        return Proposal(change, status, system, bulge, error)
+        first, last = slope(0, y0), slope(1, y0 + change)
+        # Solving with the step's matrix keeps all of these bounded for stiff modes.
+        bulge = system.solve(first - last) / 4
+        middle = y0 + change / 2 + bulge / 2
+        # The defect in Simpson's rule is the local error, to leading order.
+        defect = change - (first + 4 * slope(0.5, middle) + last) / 6
+        # A fast mode rings undamped, so hold it well below the tolerance.
+        error = jnp.minimum(jnp.abs(defect), 32 * jnp.abs(system.solve(defect)))
+        return Proposal(change, status, system, bulge[None], error)

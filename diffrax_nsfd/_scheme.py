@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from ._field import Field
 from ._linear import Factoriser, Scaled, System
-from ._reductions import largest
+from ._reductions import largest_size
 from ._roots import Equation, find_root
 from ._status import NO_ROOT, NONFINITE, UNSURE, status_if
 
@@ -48,7 +48,7 @@ class Scheme(NamedTuple):
 
     def _check(self, system: System, f: Array, slope: Array) -> Array:
         # A matrix that is singular but for rounding gives a huge, finite solution.
-        size = largest(jnp.abs(f))
-        solved = largest(jnp.abs(slope)) <= size / (4 * self.field.layout.eps)
+        size = largest_size(f)
+        solved = largest_size(slope) <= size / (4 * self.field.layout.eps)
         status = status_if(system.stable, status_if(~solved, system.failure), UNSURE)
         return status_if(jnp.isfinite(size), status, NONFINITE)

@@ -11,7 +11,7 @@ import lineax as lx
 import optimistix as optx
 from jaxtyping import Array, PyTree
 
-from ._attempt import Problem, Proposal, Wanted
+from ._attempt import Problem, Proposal
 from ._field import as_time, build_field, build_region, unwrap, velocity
 from ._interpolation import ConvexInterpolation
 from ._linear import METHODS, Factoriser, LinearSolver, choose
@@ -68,9 +68,9 @@ class AbstractNSFD(dfx.AbstractAdaptiveSolver[SolverState]):
 
     @abc.abstractmethod
     def _propose(
-        self, problem: Problem, t: Array, h: Array, y0: Array, wanted: Wanted
+        self, problem: Problem, t: Array, h: Array, y0: Array, estimate: bool
     ) -> Proposal:
-        """One undivided step, before it is judged against the domain."""
+        """One undivided step, before it is judged. `estimate` asks for its error."""
 
     def func(self, terms: Any, t0: Any, y0: PyTree, args: PyTree) -> PyTree:
         parts, direction = unwrap(terms)

@@ -1,7 +1,13 @@
+import os
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+# Compiling is most of the suite's time, and XLA's older code generator halves it. Set
+# `XLA_FLAGS=` to test the default one.
+if jax.__version_info__[:2] == (0, 10):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_enable_x64", True)
 
 settings.register_profile(

@@ -33,6 +33,8 @@ class Problem(NamedTuple):
     scheme: Scheme
     region: Region | None
     enforce: Array  # False backwards in time, where the domain is not invariant.
+    # Whether to answer `UNSURE` at the edge of the domain, rather than weigh rounding.
+    hasty: bool = False
 
 
 class Attempt(NamedTuple):
@@ -77,14 +79,16 @@ def _judge(
     share: Array | float,
 ) -> Attempt:
     region, enforce = problem.region, problem.enforce
-    change, status, system, bulge, error, wild = problem.propose(problem, t, h, y0, estimate)
+    change, status, system, bulge, error, wild = problem.propose(
+        problem, t, h, y0, estimate
+    )
     y1 = y0 + change
     fail = lambda condition, code: status_if((status == OK) & condition, code, status)
     status = fail(~jnp.all(jnp.isfinite(y1)), NONFINITE)
 
     if region is not None and wild is not False:
         status = fail(enforce & wild & (share > 2.0**-16), OUTSIDE)
-    if region is not None and not problem.scheme.factorise.careful:
+    if region is not None and problem.hasty:
         status = fail(enforce & ~region.holds(y1), UNSURE)
     elif region is not None:
         start, step = lax.stop_gradient((y0, change))

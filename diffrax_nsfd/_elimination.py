@@ -14,14 +14,13 @@ from collections.abc import Callable, Sequence
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
 from ._sparsity import Sparsity, take
 
 # Up to this many updates in the factorisation, all the lists are written out.
-_MAX_WRITTEN_OUT = 48
-# How far the terms summed into a pivot may outgrow its entry before pivoting is needed.
-_MAX_GROWTH = 64
+_MAX_WRITTEN_OUT = 64
 
 Update = tuple[int, int, int, int]
 Vector = Array | list[Array]
@@ -106,28 +105,34 @@ def plan(sparsity: Sparsity, budget: int) -> Schedule | None:
     )
 
 
-def _reciprocal(x: Array) -> Array:
-    return lax.div(np.ones((), x.dtype), x)
-
-
 def _run(updates: Sequence[Update], v: Vector) -> Vector:
     if isinstance(v, list):
         v = list(v)
-        # Division is slow, and XLA computes each pivot's reciprocal only once.
+        # XLA never duplicates a division. Multiplying by reciprocals instead lets it
+        # recompute the whole chain for every entry.
         for a, b, c, d in updates:
-            v[a] = lax.sub(v[a], lax.mul(v[b], lax.mul(v[c], _reciprocal(v[d]))))
-        return v
-    if not updates:
+            v[a] = lax.sub(v[a], lax.mul(v[b], lax.div(v[c], v[d])))
         return v
     # Unsigned indices need no check for wrapping round.
-    table = jnp.asarray(np.array(updates, np.uint32))
+    return _loop(v, jnp.asarray(np.array(updates, np.uint32))) if updates else v
 
+
+@custom_vmap
+def _loop(v: Array, table: Array) -> Array:
     def update(step: Array, v: Array) -> Array:
         slots = lax.dynamic_index_in_dim(table, step, keepdims=False)
         a, b, c, d = (lax.dynamic_index_in_dim(v, slots[k]) for k in range(4))
-        return lax.dynamic_update_slice(v, a - b * (c / d), (slots[0],))
+        return lax.dynamic_update_index_in_dim(v, a - b * (c / d), slots[0], 0)
 
-    return lax.fori_loop(np.uint32(0), np.uint32(len(updates)), update, v)
+    return lax.fori_loop(np.uint32(0), np.uint32(len(table)), update, v)
+
+
+@_loop.def_vmap
+def _loop_batch(
+    size: int, batched: list[bool], v: Array, table: Array
+) -> tuple[Array, bool]:
+    # With the batch last, each update runs along contiguous memory.
+    return jnp.moveaxis(_loop(jnp.moveaxis(v, 0, -1), table), -1, 0), True
 
 
 def _join(schedule: Schedule, *parts: Vector) -> Vector:
@@ -165,8 +170,10 @@ def dense(schedule: Schedule, entries: Vector) -> Array:
     return take(jnp.append(_array(entries), 0), slots)
 
 
-def factorise(schedule: Schedule, entries: Vector) -> tuple[Vector, Array]:
-    """The factors of `I - K` from the entries of `K`, and whether they are stable."""
+def factorise(
+    schedule: Schedule, entries: Vector, max_growth: float
+) -> tuple[Vector, Array]:
+    """The factors of `I - K`, and whether no pivot outgrew its entry by `max_growth`."""
     size = schedule.sparsity.size
     diagonal = _each(lambda x: 1 - x, entries[:size])
     others = _each(jnp.negative, entries[size:])
@@ -175,7 +182,7 @@ def factorise(schedule: Schedule, entries: Vector) -> tuple[Vector, Array]:
 
     # Unlike a bound on the multipliers, this does not depend on the states' units.
     def modest(pivot: Array, entry: Array) -> Array:
-        return (abs(pivot) <= _MAX_GROWTH * (1 + abs(entry))) & (pivot != 0)
+        return (abs(pivot) <= max_growth * (1 + abs(entry))) & (pivot != 0)
 
     if isinstance(factors, list):
         return factors, ft.reduce(lax.bitwise_and, map(modest, factors[:size], entries))
@@ -186,7 +193,7 @@ def solve(schedule: Schedule, factors: Vector, b: Array, transposed: bool) -> Ar
     updates = schedule.solve_transposed if transposed else schedule.solve
     v = _run(updates, _join(schedule, factors, b))
     if isinstance(v, list):
-        return jnp.stack(list(map(lax.mul, v[len(factors) :], map(_reciprocal, factors))))
+        return jnp.stack(list(map(lax.div, v[len(factors) :], factors)))
     return v[len(factors) :] / v[: b.size]
 
 

@@ -126,11 +126,18 @@ def build_field(
     for term in terms:
         _refuse_controls(term)
 
-    def rate(term: dfx.AbstractTerm, t: Array, x: Array) -> Array:
+    def flat_field(term: dfx.AbstractTerm) -> Callable[[Array, Array], Array]:
         if (kinetics := kinetics_of(term)) is not None:
             kinetics.check_state(y)
-            return kinetics.flat(t, x, args).astype(x.dtype)
-        return layout.flatten(velocity([term], t, layout.unflatten(x), args))
+            return kinetics.bind(args, layout.dtype)
+        return lambda t, x: layout.flatten(
+            velocity([term], t, layout.unflatten(x), args)
+        )
+
+    fields = {id(term): flat_field(term) for term in terms}
+
+    def rate(term: dfx.AbstractTerm, t: Array, x: Array) -> Array:
+        return fields[id(term)](t, x)
 
     def symmetric(term: dfx.AbstractTerm, t: Array, x: Array, z: Array) -> Array:
         field = getattr(term, "vector_field", None)

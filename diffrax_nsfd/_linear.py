@@ -37,7 +37,7 @@ class Scaled(NamedTuple):
 class System(abc.ABC):
     """`I - K`, factored once to be solved many times. Lives within one trace."""
 
-    # Whether the solutions are accurate. If not, factorise again with care.
+    # Whether the solutions are accurate.
     stable: Array | bool = True
     # What a solution that is not finite means.
     failure: int = SINGULAR
@@ -79,11 +79,11 @@ def _damped(flux: Array, diagonal: Array) -> tuple[Array, Array]:
 
 
 class _Sparse(System):
-    def __init__(self, K: Scaled, schedule: elimination.Schedule, pivot: bool):
+    def __init__(self, K: Scaled, schedule: elimination.Schedule, max_growth: float, pivot: bool):
         super().__init__(K)
         self.schedule, self.pivot = schedule, pivot
         self.entries = lax.stop_gradient(elimination.gather(schedule, *K))
-        self.factors, self.in_order = elimination.factorise(schedule, self.entries)
+        self.factors, self.in_order = elimination.factorise(schedule, self.entries, max_growth)
         self.stable = True if pivot else self.in_order
 
     def _solve(self, matvec: LinearMap, b: Array, transposed: bool) -> Array:
@@ -175,8 +175,10 @@ class Factoriser(eqx.Module):
 
     sparsity: Sparsity = eqx.field(static=True)
     method: LinearSolver
-    # If not, it skips pivoting, and the system says whether that was `stable`.
-    careful: bool = eqx.field(static=True, default=True)
+    # Elimination in a fixed order loses accuracy in proportion to its pivots' growth.
+    # Past this much it must `pivot`, or else report that it is not `stable`.
+    max_growth: float = eqx.field(static=True, default=64)
+    pivot: bool = eqx.field(static=True, default=True)
 
     def __call__(self, K: Scaled) -> System:
         sparsity, method = self.sparsity, self.method
@@ -194,4 +196,4 @@ class Factoriser(eqx.Module):
                 "This Jacobian fills in too much for `linear_solver='sparse'`. Use "
                 "'dense' or 'iterative'."
             )
-        return _Sparse(K, schedule, self.careful)
+        return _Sparse(K, schedule, self.max_growth, self.pivot)

@@ -19,10 +19,17 @@ def count_parts(length: Array, limit: Array) -> Array:
     return jnp.where(length >= limit, count, 1).astype(limit.dtype)
 
 
+def _without_pivoting(problem: Problem, **options: float) -> Problem:
+    factorise = dataclasses.replace(problem.scheme.factorise, pivot=False, **options)
+    return problem._replace(scheme=problem.scheme._replace(factorise=factorise))
+
+
 def rejectable_step(
     problem: Problem, t: Array, h: Array, y: Array, status: Array
 ) -> Attempt:
     """A step that the controller will retry, if its error is infinite."""
+    # A shorter step needs no pivoting, and error control needs fewer digits.
+    problem = _without_pivoting(problem, max_growth=problem.scheme.field.layout.eps ** (-1 / 3))
     out = attempt(problem, t, h, y, estimate=True, share=0)
     assert out.error is not None
     # A failure ends the solve only if the controller accepts the step.
@@ -50,12 +57,9 @@ def binding_step(
     alive = status == OK
 
     # Nearly every step is whole, needs no pivoting and lands well inside the domain.
-    factorise = dataclasses.replace(problem.scheme.factorise, careful=False)
-    hasty = problem._replace(scheme=problem.scheme._replace(factorise=factorise))
+    hasty = _without_pivoting(problem)._replace(hasty=True)
     whole = jnp.where(alive & (parts == 1), h, 0)
-    first = attempt(
-        hasty, t, whole, y, estimate, share=1
-    )
+    first = attempt(hasty, t, whole, y, estimate, share=1)
 
     unsure = first.status == UNSURE
     failed = (first.status != OK) & ~unsure

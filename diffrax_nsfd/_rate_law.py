@@ -4,7 +4,7 @@ import dataclasses
 import difflib
 import functools as ft
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ._parser import Rate, Reaction
-from ._sparsity import take
+from ._sparsity import padded_rows, take
 from ._terms import AbstractKinetics
 from ._totals import Flows
 
@@ -116,17 +116,17 @@ class RateLaw(AbstractKinetics):
         for name in species:
             _scalar(y[name], f"`y0[{name!r}]`")
 
-    def _values(self, t: ArrayLike, args: PyTree) -> dict[str, Any]:
+    def _values(self, args: PyTree) -> dict[str, Any]:
+        """Each named rate, as a number or a function of time."""
         names = self.stoichiometry.rate_names
         if names:
             _check_keys(args, names, "args", "rate")
-        at_time = lambda rate: rate(t) if callable(rate) else rate
-        return {
-            name: _scalar(at_time(args[name]), f"`args[{name!r}]`") for name in names
-        }
+        check = lambda name, rate: _scalar(rate, f"`args[{name!r}]`")
+        timed = lambda name: lambda t: check(name, args[name](t))
+        return {n: timed(n) if callable(args[n]) else check(n, args[n]) for n in names}
 
     def rate_constants(self, t: ArrayLike, args: PyTree) -> tuple[list[str], Array]:
-        values = self._values(t, args)
+        values = _at_time(self._values(args), t)
         return list(values), stack_rates(list(values), values, jnp.result_type(float))
 
     def flows(self) -> Flows:
@@ -144,34 +144,63 @@ class RateLaw(AbstractKinetics):
             noise=4 * float(np.finfo(float).eps),
         )
 
-    def flat(self, t: ArrayLike, y: Array, args: PyTree) -> Array:
-        network, values = self.stoichiometry, self._values(t, args)
+    def bind(self, args: PyTree, dtype: Any) -> Callable[[Any, Array], Array]:
+        network, values = self.stoichiometry, self._values(args)
         rates = [reaction.rate for reaction in network.reactions]
-        changes = network.changes.tocoo()
-        if y.size <= _MAX_WRITTEN_OUT and len(rates) <= 4 * _MAX_WRITTEN_OUT:
-            amounts = jnp.unstack(y)
-            fluxes = [
-                math.prod((amounts[i] for i in reactants), start=k)
-                for reactants, k in zip(
-                    network.reactants,
-                    (jnp.asarray(values.get(r, r), y.dtype) for r in rates),  # pyright: ignore
-                    strict=True,
-                )
-            ]
-            sums = [jnp.zeros((), y.dtype)] * y.size
-            for i, r, count in zip(*changes.coords, changes.data.tolist(), strict=True):
-                sums[i] = sums[i] + count * fluxes[r]
-            return jnp.stack(sums)
+        if (
+            len(network.species) <= _MAX_WRITTEN_OUT
+            and len(rates) <= 4 * _MAX_WRITTEN_OUT
+        ):
+            return lambda t, y: _written_out(network, _at_time(values, t), y)
 
-        # Reactions with fewer reactants than the most are padded with a factor of one.
-        order = max(map(len, network.reactants))
-        padded = [each + [y.size] * (order - len(each)) for each in network.reactants]
-        amounts = jnp.append(y, 1)
-        flux = stack_rates(rates, values, y.dtype)
-        for factor in np.array(padded, int).T:
-            flux = flux * take(amounts, factor)
-        if math.prod(changes.shape) <= 2**14:
-            return jnp.dot(changes.toarray().astype(y.dtype), flux, precision="highest")
-        rows, columns = changes.coords
-        flows = changes.data.astype(y.dtype) * take(flux, columns)
-        return jax.ops.segment_sum(flows, rows, y.size, indices_are_sorted=True)
+        timed = [
+            r
+            for r, rate in enumerate(rates)
+            if isinstance(rate, str) and callable(values[rate])
+        ]
+        untimed = {name: 0.0 if callable(x) else x for name, x in values.items()}
+        constants = stack_rates(rates, untimed, dtype)
+
+        def field(t: Any, y: Array) -> Array:
+            if not timed:
+                return _vectorised(network, constants, y)
+            now = stack_rates([rates[r] for r in timed], _at_time(values, t), dtype)
+            return _vectorised(network, constants.at[np.array(timed)].set(now), y)
+
+        return field
+
+
+def _at_time(values: Mapping[str, Any], t: Any) -> dict[str, Any]:
+    return {name: x(t) if callable(x) else x for name, x in values.items()}
+
+
+def _written_out(network: Stoichiometry, values: Mapping[Any, Any], y: Array) -> Array:
+    amounts, fluxes = jnp.unstack(y), []
+    for reaction, reactants in zip(network.reactions, network.reactants, strict=True):
+        rate = jnp.asarray(values.get(reaction.rate, reaction.rate), y.dtype)
+        fluxes.append(math.prod((amounts[i] for i in reactants), start=rate))
+    changes, sums = network.changes.tocoo(), [jnp.zeros((), y.dtype)] * y.size
+    for i, r, count in zip(
+        changes.row, changes.col, changes.data.tolist(), strict=True
+    ):
+        sums[i] = sums[i] + count * fluxes[r]
+    return jnp.stack(sums)
+
+
+def _vectorised(network: Stoichiometry, rates: Array, y: Array) -> Array:
+    # Reactions with fewer reactants than the most are padded with a factor of one.
+    order = max(map(len, network.reactants))
+    padded = [each + [y.size] * (order - len(each)) for each in network.reactants]
+    amounts, flux = jnp.append(y, 1), rates
+    for factor in np.array(padded, int).T:
+        flux = flux * take(amounts, factor)
+    columns, real = padded_rows(network.changes)
+    if real.shape[1] <= 32:
+        # Unlike a matrix product or a scatter, this fuses into one small kernel.
+        counts = np.zeros(real.shape, y.dtype)
+        counts[real] = network.changes.data
+        flows = jnp.where(real.T, counts.T * take(flux, columns.T), 0)
+        return ft.reduce(jnp.add, jnp.unstack(flows), jnp.zeros_like(y))
+    changes = network.changes.tocoo()
+    flows = changes.data.astype(y.dtype) * take(flux, changes.col)
+    return jax.ops.segment_sum(flows, changes.row, y.size, indices_are_sorted=True)

@@ -23,8 +23,8 @@ class AbstractKinetics(eqx.Module):
     """A vector field that knows its rate constants, so that they can be checked."""
 
     @abc.abstractmethod
-    def flat(self, t: ArrayLike, y: Array, args: PyTree) -> Array:
-        """The field on the flattened state, which spares a copy for each leaf."""
+    def bind(self, args: PyTree, dtype: Any) -> Callable[[Any, Array], Array]:
+        """The field as a function of `t` and the flat state, with its rates gathered."""
 
     @abc.abstractmethod
     def check_state(self, y: PyTree) -> None:
@@ -41,7 +41,7 @@ class AbstractKinetics(eqx.Module):
     def __call__(self, t: ArrayLike, y: PyTree, args: PyTree) -> PyTree:
         self.check_state(y)
         layout = Layout(y)
-        return layout.unflatten(self.flat(t, layout.flatten(y), args))
+        return layout.unflatten(self.bind(args, layout.dtype)(t, layout.flatten(y)))
 
 
 def _check_signature(function: Any, name: str, parameters: str, hint: str) -> None:

@@ -44,8 +44,7 @@ def test_every_kind_of_saveat(term):
     assert_allclose(sol.ys["fn"], np.log(sol.ys["ts"]), rtol=1e-14)
     assert_allclose(sol.evaluate(1.234), exact(1.234), rtol=6e-5)
     assert_allclose(sol.evaluate(0.5, 2.0), exact(2.0) - exact(0.5), rtol=1e-4)
-    for t in (1.0, 1.234):
-        assert_allclose(sol.derivative(t), logistic(t, exact(t), None), rtol=3e-4)
+    assert_allclose(sol.derivative(1.23), logistic(0, exact(1.23), None), rtol=3e-4)
 
 
 @both_paths

@@ -28,7 +28,8 @@ class Problem:
         unravel = ravel_pytree(self.model.y0)[1]
         f = lambda y, args: ravel_pytree(self.model.term.vf(0, unravel(y), args))[0]
         orders = f, jax.jacfwd(f), jax.jacfwd(jax.jacfwd(f))
-        expand = lambda args: [g(0 * self.y0, args) for g in orders]
+        zero = 0 * self.y0
+        expand = lambda args: [g(zero, args) for g in orders]
         if self.draws is None:
             return [np.asarray(x)[None] for x in jax.jit(expand)(self.model.args)]
         return [np.asarray(x) for x in jax.jit(jax.vmap(expand))(self.draws)]
@@ -37,7 +38,11 @@ class Problem:
         def one(b, A, H):
             f = lambda y, t: b + (A + H @ y / 2) @ y
             return odeint(
-                f, self.y0, np.append(0, self.ts), lambda y, t: A + H @ y, **options
+                f,
+                self.y0,
+                np.append(0, self.ts),
+                Dfun=lambda y, t: A + H @ y,
+                **options,
             )[1:]
 
         atol = rtol * self.atol_per_rtol if atol is None else atol

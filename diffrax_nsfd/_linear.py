@@ -79,11 +79,15 @@ def _damped(flux: Array, diagonal: Array) -> tuple[Array, Array]:
 
 
 class _Sparse(System):
-    def __init__(self, K: Scaled, schedule: elimination.Schedule, max_growth: float, pivot: bool):
+    def __init__(
+        self, K: Scaled, schedule: elimination.Schedule, max_growth: float, pivot: bool
+    ):
         super().__init__(K)
         self.schedule, self.pivot = schedule, pivot
         self.entries = lax.stop_gradient(elimination.gather(schedule, *K))
-        self.factors, self.in_order = elimination.factorise(schedule, self.entries, max_growth)
+        self.factors, self.in_order = elimination.factorise(
+            schedule, self.entries, max_growth
+        )
         self.stable = True if pivot else self.in_order
 
     def _solve(self, matvec: LinearMap, b: Array, transposed: bool) -> Array:

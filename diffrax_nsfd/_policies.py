@@ -29,7 +29,9 @@ def rejectable_step(
 ) -> Attempt:
     """A step that the controller will retry, if its error is infinite."""
     # A shorter step needs no pivoting, and error control needs fewer digits.
-    problem = _without_pivoting(problem, max_growth=problem.scheme.field.layout.eps ** (-1 / 3))
+    problem = _without_pivoting(
+        problem, max_growth=problem.scheme.field.layout.eps ** (-1 / 3)
+    )
     out = attempt(problem, t, h, y, estimate=True, share=0)
     assert out.error is not None
     # A failure ends the solve only if the controller accepts the step.

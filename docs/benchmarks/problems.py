@@ -56,8 +56,8 @@ class Problem:
         return self.lsoda(1e-12, 1e-20)
 
     def error(self, ys):
-        """The largest error relative to each state's peak; for a batch, its median."""
-        errors = np.abs(ys - self.exact) / self.exact.max(axis=1, keepdims=True)
+        """The largest error, on the controllers' scale. For a batch, its median."""
+        errors = np.abs(ys - self.exact) / (np.abs(self.exact) + self.atol_per_rtol)
         return np.median(np.nan_to_num(errors, nan=np.inf).max(axis=(1, 2)))
 
 

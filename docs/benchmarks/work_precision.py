@@ -30,7 +30,7 @@ def sweep(problem, solvers, seconds):
             ys = np.asarray(solve(setting))
             calls[name, setting] = ft.partial(solve, setting)
             outcomes[name, setting] = problem.error(ys), (ys < 0).any(axis=(1, 2)).sum()
-            if outcomes[name, setting][0] < 3e-7:
+            if outcomes[name, setting][0] < 1e-6:
                 break
     times = best_times(calls, seconds, rounds=1)
     return {
@@ -44,26 +44,30 @@ def time_to_reach(error, runs):
 
 
 def stiff_speedups():
-    header("problem", "error", "DampedNSFD", "best Kvaerno", "ratio")
-    tolerances = 10 ** -np.arange(1, 11, 1 / 3)
+    header(
+        "problem",
+        "error",
+        "DampedNSFD",
+        "Kvaerno / ours",
+        "if both may step to the saves",
+    )
+    tolerances = 10 ** -np.arange(1, 12, 1 / 3)
+    solvers = [nsfd.DampedNSFD(2), nsfd.DampedNSFD(4), dfx.Kvaerno3(), dfx.Kvaerno5()]
     for title, problem in list(problems().items())[2:]:
-        solvers = {
-            order: in_diffrax(problem, nsfd.DampedNSFD(order), True) for order in (2, 4)
+        # Kvaerno's dense output is poor on stiff problems, and stepping to each saved
+        # time spares it that.
+        setups = {
+            (index, to_saves): (in_diffrax(problem, solver, True, to_saves), tolerances)
+            for index, solver in enumerate(solvers)
+            for to_saves in (False, True)
         }
-        # Kvaerno's dense output is poor on stiff problems, so it may also step to each time.
-        for solver in (dfx.Kvaerno3(), dfx.Kvaerno5()):
-            for to_saves in (False, True):
-                solvers[type(solver), to_saves] = in_diffrax(
-                    problem, solver, True, to_saves
-                )
-        runs = sweep(
-            problem, {k: (v, tolerances) for k, v in solvers.items()}, seconds=8
-        )
-        ours = runs.pop(2) + runs.pop(4)
-        theirs = [run for each in runs.values() for run in each]
+        runs = sweep(problem, setups, seconds=8)
         for error in (1e-3, 1e-6):
-            a, b = time_to_reach(error, ours), time_to_reach(error, theirs)
-            row(title, f"{error:.0e}", duration(a), duration(b), f"{b / a:.1f}")
+            # By side (ours, theirs), by solver, and by whether it steps to the saves.
+            t = np.reshape([time_to_reach(error, x) for x in runs.values()], (2, 2, 2))
+            plain, either = t[:, :, 0].min(axis=1), t.min(axis=(1, 2))
+            ratios = (f"{theirs / ours:.1f}" for ours, theirs in (plain, either))
+            row(title, f"{error:.0e}", duration(plain[0]), *ratios)
 
 
 def contenders(problem, stiff):

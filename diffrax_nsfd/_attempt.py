@@ -108,7 +108,7 @@ def _judge(
     controls = None
     if bulge is not None:
         along = np.linspace(0, 1, len(bulge) + 2, dtype=y0.dtype)[1:-1, None]
-        chord = (1 - along) * y0 + along * y1
+        chord = y0 * (1 - along) + y1 * along
         bent = chord + bulge if region is None else region.bend(chord, bulge, enforce)
         controls = jnp.where(ok, bent, y0)
         if error is not None:

@@ -37,7 +37,7 @@ def check_model(
     equilibrium: PyTree[ArrayLike] | None = None,
     step: float | None = None,
 ) -> ModelReport:
-    """Reports what is guaranteed for a model, and how to solve it. Call it outside `jit`.
+    """Reports what is guaranteed for a model, and how to solve it. Not for `jit`.
 
     **Arguments:**
 
@@ -157,7 +157,7 @@ def _flows(term: dfx.AbstractTerm, field: Field, t: Array, y: Array) -> Flows:
     points = sizes * 10 ** random.uniform(-3, 0.5, (count, y.size))
     times = float(t) + 10 ** random.uniform(-2, 3, count)
     samples = np.asarray(
-        jax.vmap(field.f)(times.astype(t.dtype), points.astype(y.dtype))
+        jax.vmap(field.f)(jnp.asarray(times, t.dtype), jnp.asarray(points, y.dtype))
     )
     others = sp.csr_array(samples[np.isfinite(samples).all(axis=1)].T.astype(float))
     nothing = sp.csr_array((y.size, y.size))

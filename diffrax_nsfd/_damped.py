@@ -87,7 +87,9 @@ class DampedNSFD(AbstractNSFD):
         # The finest path's error grows linearly, so its shape is one order better.
         along = (np.arange(1, finest) / finest).astype(y0.dtype)[:, None]
         shape = path[-finest:-1] - along * path[-1]
-        bulge = _TO_CONTROLS[self.blend_order].astype(y0.dtype) @ shape
+        bulge = jnp.matmul(
+            _TO_CONTROLS[self.blend_order].astype(y0.dtype), shape, precision="highest"
+        )
         # The curve's defect at its end, which in a stiff mode is the error itself.
         f = problem.scheme.field.f(t + h, y0 + change)
         defect = change - finest * bulge[-1] - h.astype(y0.dtype) * f
@@ -130,4 +132,4 @@ def _finer_paths(
         change += step.change
         return change, (change, step.status)
 
-    return lax.scan(substep, jnp.zeros_like(y0), np.array(schedule, h.dtype))[1]
+    return lax.scan(substep, jnp.zeros_like(y0), jnp.array(schedule, h.dtype))[1]

@@ -41,7 +41,7 @@ def _split_output(function: Callable) -> Callable:
 def shielded(
     function: Callable, succeeded: Callable[[Any], Array], inputs: PyTree
 ) -> Any:
-    """`function(inputs)`, with no derivative on failure, even if it went through NaN."""
+    """`function(inputs)`, with no derivative on failure, even through a NaN."""
 
     @eqx.filter_custom_jvp
     def call(inputs: PyTree) -> Any:
@@ -114,6 +114,6 @@ def seldom(loop: Callable[[PyTree, bool], Any], needed: Array, inputs: PyTree) -
         def tangent(inputs: PyTree, needed: Array, directions: PyTree) -> PyTree:
             return _if_any(needed, lambda: push(inputs, directions))
 
-        return call(*primals), tangent(*primals, tangents[0])
+        return call(*primals), tangent(primals[0], primals[1], tangents[0])
 
     return call(inputs, needed)

@@ -173,7 +173,7 @@ def dense(schedule: Schedule, entries: Vector) -> Array:
 def factorise(
     schedule: Schedule, entries: Vector, max_growth: float
 ) -> tuple[Vector, Array]:
-    """The factors of `I - K`, and whether no pivot outgrew its entry by `max_growth`."""
+    """The factors of `I - K`, and whether no pivot grew by over `max_growth`."""
     size = schedule.sparsity.size
     diagonal = _each(lambda x: 1 - x, entries[:size])
     others = _each(jnp.negative, entries[size:])

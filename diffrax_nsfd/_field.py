@@ -7,6 +7,7 @@ from typing import Any
 import diffrax as dfx
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import jax.tree_util as jtu
 from jaxtyping import Array, PyTree
@@ -81,7 +82,7 @@ def unwrap(terms: Any) -> tuple[list[dfx.AbstractTerm], Array]:
 
 
 def as_time(t: Any, direction: Array | None = None) -> Array:
-    """`t` as a float. With `direction`, this undoes Diffrax's flip of a backward solve."""
+    """`t` as a float. `direction` undoes Diffrax's flip of a backward solve."""
     t = jnp.asarray(t, jnp.result_type(t, float))
     return t if direction is None else t * direction.astype(t.dtype)
 

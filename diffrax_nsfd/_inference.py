@@ -2,6 +2,7 @@
 
 import diffrax as dfx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
@@ -17,7 +18,8 @@ from ._totals import Flows, bounded_totals
 def require_concrete(value: Array, function: str) -> None:
     if isinstance(value, jax.core.Tracer):
         raise ValueError(
-            f"`{function}` needs concrete values. Call it outside `jit`, `vmap` and `grad`."
+            f"`{function}` needs concrete values. Call it outside `jit`, `vmap` and "
+            "`grad`."
         )
 
 
@@ -69,8 +71,8 @@ def infer_domain(
     found = monomials(field, time)
     if found is None:
         raise ValueError(
-            "`infer_domain` needs a quadratic field, of a size that `max_step_size` can "
-            "examine. Write the `Domain` by hand."
+            "`infer_domain` needs a quadratic field, of a size that `max_step_size` "
+            "can examine. Write the `Domain` by hand."
         )
     b, A, flows = found
     caps = []

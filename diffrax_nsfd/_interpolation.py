@@ -23,7 +23,7 @@ class Knots(NamedTuple):
 
 
 class ConvexInterpolation(dfx.AbstractLocalInterpolation):
-    """A Bézier curve over a whole step, or straight lines between a divided one's knots.
+    """A Bézier curve over a whole step, or chords between a divided one's knots.
 
     Every value is a convex combination of points that lie in the domain and share the
     step's linear invariants, so it does too.

@@ -22,7 +22,7 @@ class _Iterate(NamedTuple):
     residual: Array
     direction: Array
     rho: Array
-    count: Array
+    steps: Array
 
 
 def _dot(a: Array, b: Array) -> Array:
@@ -54,12 +54,12 @@ def bicgstab(matvec: Callable[[Array], Array], b: Array) -> tuple[Array, Array]:
             residual=residual,
             direction=residual + beta * (now.direction - omega * v),
             rho=rho,
-            count=now.count + 1,
+            steps=now.steps + 1,
         )
 
     def unfinished(now: _Iterate) -> Array:
         large = _dot(now.residual, now.residual) > target**2
-        return large & (now.count < _MAX_ITERATIONS)
+        return large & (now.steps < _MAX_ITERATIONS)
 
     def restart(state: tuple[Array, ...]) -> tuple[Array, ...]:
         x, residual, _, count = state

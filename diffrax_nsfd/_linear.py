@@ -50,7 +50,7 @@ class System(abc.ABC):
 
     @abc.abstractmethod
     def rounding(self, size: Array) -> tuple[Array, Array]:
-        """For a state of this size: `|K| @ size`, and the scale of a solution's error."""
+        """`|K| @ size`, and the scale of the rounding in a step from such a state."""
 
     def solve(self, b: Array) -> Array:
         """The solution, differentiated implicitly. It is not finite on failure."""

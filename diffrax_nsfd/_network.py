@@ -68,9 +68,9 @@ class ReactionNetwork:
         shape = (len(rates), len(species))
         if left.shape != shape or right.shape != shape or 0 in shape:
             raise ReactionError(
-                f"`reactants` and `products` need a row for each of the {shape[0]} rates "
-                f"and a column for each of the {shape[1]} species, but their shapes are "
-                f"{left.shape} and {right.shape}."
+                f"`reactants` and `products` need a row for each of the {shape[0]} "
+                f"rates and a column for each of the {shape[1]} species, but their "
+                f"shapes are {left.shape} and {right.shape}."
             )
         both = np.stack([left, right])
         if not np.all(np.isfinite(both) & (both >= 0) & (both == np.round(both))):
@@ -144,7 +144,7 @@ class ReactionNetwork:
 
 
 class _Ceiling(eqx.Module):
-    """The level that an open total cannot rise past: its inflow over its slowest decay."""
+    """What an open total cannot rise past: its inflow over its slowest decay."""
 
     # (rate, what it adds to the total)
     inflows: tuple[tuple[Rate, float], ...] = eqx.field(static=True)

@@ -76,7 +76,7 @@ class Quadratic(NamedTuple):
 
 
 def coefficients(field: Field, t: Array) -> Quadratic | None:
-    """The coefficients at time `t`. `None` if the field is too large or not quadratic."""
+    """The coefficients at time `t`, unless the field is too large or not quadratic."""
     tables = _tables(field.structure.sparsity) if field.quadratic else None
     return None if tables is None else Quadratic(*_differentiate(field, t), tables)
 

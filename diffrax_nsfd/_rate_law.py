@@ -135,7 +135,8 @@ class RateLaw(AbstractKinetics):
         single = np.flatnonzero(orders == 1)
         sources = np.array([network.reactants[r][0] for r in single], int)
         by_source = sp.csr_array(
-            (np.ones(len(single)), (single, sources)), shape=network.changes.shape[::-1]
+            (np.ones(len(single)), (single, sources)),
+            shape=(len(orders), len(network.species)),
         )
         return Flows(
             inflows=network.changes[:, np.flatnonzero(orders == 0)],

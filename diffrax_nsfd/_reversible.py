@@ -44,7 +44,7 @@ class ReversibleNSFD(AbstractNSFD):
     ) -> Proposal:
         change, status, system = problem.scheme.step(t, h, y0)
         if not estimate:
-            # With fixed steps the chord is as accurate as the scheme, to a small factor.
+            # For fixed steps, the chord is nearly as accurate as the scheme.
             return Proposal(change, status, system, None, None)
 
         slope = lambda s, y: h.astype(y.dtype) * problem.scheme.field.f(t + s * h, y)

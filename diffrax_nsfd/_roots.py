@@ -36,7 +36,7 @@ class _Iterate(NamedTuple):
     change: Array
     update: Array  # The last one's size, relative to the state.
     converged: Array
-    count: Array
+    steps: Array
 
 
 def _newton(equation: Equation, guess: Array, max_steps: int) -> tuple[Array, Array]:
@@ -57,11 +57,11 @@ def _newton(equation: Equation, guess: Array, max_steps: int) -> tuple[Array, Ar
         # Near a root, either the next update would be lost in rounding or this one was.
         finished = (update * rate <= eps) | (rate >= 1 / 2)
         converged = (update <= 4 * eps) | ((update <= eps**0.5) & finished)
-        return _Iterate(last.change - correction, update, converged, last.count + 1)
+        return _Iterate(last.change - correction, update, converged, last.steps + 1)
 
     def unfinished(now: _Iterate) -> Array:
         return (
-            ~now.converged & (now.count < max_steps) & jnp.all(jnp.isfinite(now.change))
+            ~now.converged & (now.steps < max_steps) & jnp.all(jnp.isfinite(now.change))
         )
 
     unknown = jnp.full((), jnp.nan, guess.dtype)

@@ -11,23 +11,23 @@ from ._sparsity import take
 
 
 def positive_part(coefficient: Array, extent: Array) -> Array:
-    """The maximum of `coefficient * x` over `0 <= x <= extent`, which may be infinite."""
+    """The maximum of `coefficient * x` over `0 <= x <= extent <= inf`."""
     return jnp.where((coefficient > 0) & (extent > 0), coefficient * extent, 0)
 
 
 class Simplices(NamedTuple):
-    """A product of simplices that contains the domain, and equals it if no caps overlap.
+    """A product of simplices that holds the domain, and is it if no caps overlap.
 
     Each state belongs to the one cap that limits it most.
     """
 
     extent: Array  # The most that each state can be.
     group: Array
-    count: int
+    groups: int
 
     def maxima(self, values: Array, columns: np.ndarray) -> Array:
         """The largest of the `values` in each group, or 0, along a new last axis."""
-        member = take(self.group, columns)[..., None] == jnp.arange(self.count)
+        member = take(self.group, columns)[..., None] == jnp.arange(self.groups)
         return jnp.max(jnp.where(member, values[..., None], 0), axis=-2)
 
     def support(self, coefficients: Array, columns: np.ndarray) -> Array:

@@ -47,7 +47,9 @@ class Sparsity:
         if self.width == self.size:
             return np.arange(self.size)
         by_column = self.pattern.tocsc()
-        rows, starts = by_column.indices.tolist(), by_column.indptr.tolist()
+        rows, starts = (
+            np.ravel(x).tolist() for x in (by_column.indices, by_column.indptr)
+        )
         taken = [0] * self.size  # For each row, its colours so far as a bit set.
         colours = []
         for start, stop in zip(starts, starts[1:], strict=False):

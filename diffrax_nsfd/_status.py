@@ -1,10 +1,12 @@
 """How a step or a solve can end, and how that reaches the user."""
 
+from typing import Any
+
 import diffrax as dfx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-# Of several, the largest stands. `UNSURE` asks for the step to be taken again with care.
+# Of several, the largest stands. `UNSURE` asks for a more careful try.
 OK, OUTSIDE, NO_ROOT, STALLED, SINGULAR, NONFINITE, TOO_STIFF, UNSURE = range(8)
 
 # Diffrax's results cannot be extended, so each status takes the nearest one.
@@ -13,6 +15,7 @@ _RESULTS = {
     NO_ROOT: dfx.RESULTS.nonlinear_divergence,
     STALLED: dfx.RESULTS.stagnation,
     SINGULAR: dfx.RESULTS.singular,
+    UNSURE: dfx.RESULTS.singular,
     NONFINITE: dfx.RESULTS.nonfinite,
     TOO_STIFF: dfx.RESULTS.max_steps_reached,
 }
@@ -25,9 +28,7 @@ def status_if(
 
 
 def to_result(status: Array) -> dfx.RESULTS:
-    result = dfx.RESULTS.where(
-        status == OK, dfx.RESULTS.successful, dfx.RESULTS.singular
-    )
+    result: Any = dfx.RESULTS.successful
     for code, failure in _RESULTS.items():
         result = dfx.RESULTS.where(status == code, failure, result)
     return result

@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
@@ -34,7 +35,9 @@ _Known: TypeAlias = Callable[[], np.ndarray]
 # `None` is a value that is not known yet, but depends on neither `t` nor `y`.
 _Value: TypeAlias = Dependence | _Known | None
 
-_SUMS = set("add add_any sub neg copy copy_p pvary pcast sharding_constraint".split())
+_SUMS = set(
+    "add add_any sub neg copy name pvary pcast reshard sharding_constraint".split()
+)
 _POINTWISE = set(
     """abs acos acosh and asin asinh atan atan2 atanh cbrt ceil clamp cos cosh digamma
     eq erf erfc exp exp2 expm1 floor ge gt is_finite le lgamma log log1p logistic lt max
@@ -64,7 +67,7 @@ class Structure:
 
 def analyse(jaxpr: Any, constants: Sequence[Any], size: int) -> Structure:
     """The structure of a jaxpr that maps `(t, y)` to `dy/dt`, with `y` flat."""
-    columns = sp.eye_array(FIRST_STATE + size, dtype=bool, format="csr")
+    columns = sp.csr_array(sp.eye_array(FIRST_STATE + size, dtype=bool))
     time = Dependence(sp.csr_array(columns[[TIME]]), np.zeros(1, np.int8))
     state = Dependence(sp.csr_array(columns[FIRST_STATE:]), np.ones(size, np.int8))
     reader = _Reader()

@@ -2,7 +2,7 @@
 
 For each face `g(x) = c - n·x >= 0` we find a rate `L` such that
 `n·φs(v, w) <= L g(v)` for every `v` in the domain and `w` on the face. Then h̄ is one
-over the largest `L`. The proof is in `docs/guarantees.md`.
+over the largest `L`. The proof is in `docs/manual/guarantees.md`.
 """
 
 from typing import NamedTuple
@@ -43,7 +43,7 @@ def examine_faces(field: Quadratic, region: Region, y0: Array) -> Faces:
         total = _total(field, cap[0], noise)
         return *_cap_face(total, *cap, simplices), _growth_rate(total, simplices)
 
-    size = field.tables.partners.size * simplices.count
+    size = field.tables.partners.size * simplices.groups
     rate, inward, outward, growth = map_rows(one_total, (weights, bounds), size)
     # Uncapped states are probed at their initial size, as they have no other scale.
     probe = jnp.where(uncapped, jnp.abs(y0), simplices.extent)

@@ -24,7 +24,7 @@ class AbstractKinetics(eqx.Module):
 
     @abc.abstractmethod
     def bind(self, args: PyTree, dtype: Any) -> Callable[[Any, Array], Array]:
-        """The field as a function of `t` and the flat state, with its rates gathered."""
+        """The field of `t` and the flat state, with its rates gathered once."""
 
     @abc.abstractmethod
     def check_state(self, y: PyTree) -> None:

@@ -25,7 +25,7 @@ class Flows(NamedTuple):
 class _Constraints(NamedTuple):
     """`rows @ w <= 0`."""
 
-    rows: sp.csr_array
+    rows: Any
     noise: float
 
     def hold(self, w: np.ndarray) -> bool:
@@ -63,7 +63,7 @@ class _Constraints(NamedTuple):
 
 
 def _constraints(noise: float, *columns: Any) -> _Constraints:
-    rows = sp.csr_array(sp.hstack(columns).T)
+    rows: Any = sp.csr_array(sp.hstack(columns).T)
     largest = abs(rows).max(axis=1).toarray().ravel() if rows.shape[0] else np.ones(0)
     scale = sp.diags_array(1 / np.where(largest > 0, largest, 1))
     return _Constraints(sp.csr_array(scale @ rows), noise)

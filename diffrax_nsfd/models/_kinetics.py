@@ -154,7 +154,7 @@ _POLLUTION = """
 
 
 def pollution() -> Model:
-    """Air pollution: 20 species, 14 of them absent at first, and rates from 1e-4 to 4e11.
+    """Air pollution: 20 species, 14 absent at first, and rates from 1e-4 to 4e11.
 
     The equations are 25 mass-action reactions. Nitrogen, carbon and sulphur are
     conserved, and the domain caps them.

@@ -26,19 +26,16 @@ def measure(shape):
     infected = 0.01 * (np.random.default_rng(0).random(shape) < 0.1)
     y0, k = np.stack([1 - infected, infected, 0 * infected]), np.array([0.3, 0.1])
 
-    def recovered(k, y0):
-        term = nsfd.MassActionTerm(patches)
-        return (
-            dfx.diffeqsolve(term, nsfd.ReversibleNSFD(), 0, 50, 1.0, y0, k)
-            .ys[0, 2]
-            .mean()
-        )
+    def recovered(solver, k, y0):
+        sol = dfx.diffeqsolve(nsfd.MassActionTerm(patches), solver, 0, 50, 1.0, y0, k)
+        return sol.ys[0, 2].mean()
 
-    results = []
-    for function in (recovered, jax.grad(recovered)):
-        compiled, _ = compile_timed(function, k, y0)
-        [seconds] = best_times({"": ft.partial(compiled, k, y0)}, seconds=2).values()
-        results += [seconds, compiled.memory_analysis().temp_size_in_bytes]
+    ours = ft.partial(recovered, nsfd.ReversibleNSFD())
+    functions = [ft.partial(recovered, dfx.Heun()), ours, jax.grad(ours)]
+    programs = [compile_timed(function, k, y0)[0] for function in functions]
+    times = best_times({p: ft.partial(p, k, y0) for p in programs}, seconds=4)
+    buffers = [p.memory_analysis().temp_size_in_bytes for p in programs[1:]]
+    results = [*times.values(), *buffers]
     return *results, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
@@ -46,32 +43,21 @@ def scaling():
     header(
         "layout",
         "states",
+        "Heun",
         "solve",
-        "its buffers",
         "gradient",
-        "its buffers",
+        "solve's buffers",
+        "gradient's",
         "process peak",
     )
-    shapes = [
-        (200,),
-        (2000,),
-        (3334,),
-        (20_000,),
-        (33_340,),
-        (14, 15),
-        (46, 46),
-        (145, 145),
-        (183, 183),
-    ]
-    megabytes = lambda size: (
-        f"{size / 1e6:.3g} MB" if size < 1e9 else f"{size / 1e9:.2f} GB"
-    )
-    for shape in shapes:
+    rings = [(200,), (2000,), (3334,), (33_340,)]
+    grids = [(14, 15), (46, 46), (58, 58), (183, 183)]
+    for shape in rings + grids:
         with multiprocessing.get_context("spawn").Pool(1) as pool:
-            solve, buffers, gradient, more, peak = pool.apply(measure, (shape,))
+            results = pool.apply(measure, (shape,))
         row(
             "ring" if len(shape) == 1 else "grid",
             f"{3 * math.prod(shape):,}",
-            *(duration(solve), megabytes(buffers)),
-            *(duration(gradient), megabytes(more), megabytes(peak)),
+            *map(duration, results[:3]),
+            *(f"{size / 1e6:,.1f} MB" for size in results[3:]),
         )

@@ -13,7 +13,7 @@ from timing import best_times, duration, header, row
 
 import diffrax_nsfd as nsfd
 
-IMAGES = Path(__file__).parents[1] / "images"
+IMAGES = Path(__file__).parents[1] / "manual" / "images"
 
 
 class Run(NamedTuple):

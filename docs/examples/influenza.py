@@ -96,10 +96,8 @@ def main(draws=500, sampled=tuple(SOLVERS)):
     for name, (beta, gamma) in estimates.items():
         print(f"Optax, {name:5}: β = {beta:.4f}, γ = {gamma:.4f}")
     for name, samples in posteriors.items():
-        mean, sd = samples.mean(axis=0), samples.std(axis=0)
-        print(
-            f"NUTS,  {name:5}: β = {mean[0]:.3f} ± {sd[0]:.3f}, γ = {mean[1]:.3f} ± {sd[1]:.3f}"
-        )
+        spreads = (f"{x.mean():.3f} ± {x.std():.3f}" for x in samples.T)
+        print("NUTS,  {:5}: β = {}, γ = {}".format(name, *spreads))
 
     ts = np.linspace(0, 14, 141)
     rates = np.vstack([estimates["NSFD"], posteriors["NSFD"]])

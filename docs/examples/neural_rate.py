@@ -1,4 +1,4 @@
-"""Learns an unknown contact rate with a small network, inside a model that stays positive.
+"""Learns a contact rate with a small network, inside a model that stays positive.
 
 The network sets a rate, not a flow. The flow is that rate times `S * I`, so it stops
 when either is empty, whatever the weights. This runs in JAX's default float32.

@@ -41,19 +41,16 @@ def main():
     report = nsfd.check_model(
         model.term, y0, model.args, equilibrium=disease_free, step=5.0
     )
-    stability = report.stability
+    verdicts = report.stability.continuous, report.stability.discrete
+    closed_form = nsfd.models.vector_host_step_bound(model.args)
 
     print(f"safe step h̄:         {h_bar:.3f} days")
-    print(
-        f"the paper's bound:   {nsfd.models.vector_host_step_bound(model.args):.4f} days"
-    )
+    print(f"the paper's bound:   {closed_form:.4f} days")
     print(f"observed order:      {order:.2f}")
     print(f"smallest population: {ys.min():.3g} ({ys[1:].min():.3g} after the start)")
     print(f"20 days and back:    {reversal:.1e} from the start")
     print(f"disease-free state:  moves by {drift:g} in a year")
-    print(
-        f"its stability:       {stability.continuous}; under the scheme, {stability.discrete}"
-    )
+    print("its stability:       {}; under the scheme, {}".format(*verdicts))
 
     figure, (course, region, convergence) = plt.subplots(
         1, 3, figsize=(12, 3.8), layout="constrained"

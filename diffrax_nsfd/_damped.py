@@ -97,7 +97,7 @@ class DampedNSFD(AbstractNSFD):
         # A long step can jump the onset of stiffness, and land in the domain but far
         # from the solution.
         size = largest(jnp.maximum(jnp.abs(y0), jnp.abs(y0 + change)))
-        wild = (largest(error) > size / 10) & jnp.any(y0 != 0)
+        wild = (largest(error) > size / 50) & jnp.any(y0 != 0)
         return Proposal(
             change,
             status,

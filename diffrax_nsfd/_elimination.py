@@ -147,7 +147,7 @@ def _array(v: Vector) -> Array:
     return jnp.stack(v) if isinstance(v, list) else v
 
 
-def _each(function, v: Vector) -> Vector:
+def _each(function: Callable, v: Vector) -> Vector:
     return list(map(function, v)) if isinstance(v, list) else function(v)
 
 

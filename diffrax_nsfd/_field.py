@@ -164,13 +164,18 @@ def build_field(
 
 
 def _require_quadratic(structure: Structure) -> None:
-    if not structure.quadratic:
-        raise ValueError(
-            "`MassActionTerm` needs a field that is quadratic in `y`, but this one is "
-            f"not, starting at a `{structure.culprit}` operation on the state. Use "
-            "`NonlocalTerm.from_vector_field(f, domain)`, which takes any field. If it "
-            "divides by a total that is constant, pass that total in `args` instead."
-        )
+    if structure.quadratic:
+        return
+    hints = {
+        "div": " If it divides by a total that is constant, pass that total in `args`.",
+        "max": " If that is clipping at zero, remove it: the domain does that job.",
+    }
+    raise ValueError(
+        "`MassActionTerm` needs a field that is quadratic in `y`, but this one is not, "
+        f"starting at a `{structure.culprit}` operation on the state. Use "
+        "`NonlocalTerm.from_vector_field(f, domain)`, which takes any field."
+        + hints.get(structure.culprit or "", "")
+    )
 
 
 def build_region(

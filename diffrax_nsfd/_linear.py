@@ -160,7 +160,7 @@ class _Iterative(System):
 
 
 def choose(requested: LinearSolver, sparsity: Sparsity, stiff: bool) -> LinearSolver:
-    """Resolves `"auto"`. The thresholds come from `docs/benchmarks`."""
+    """Resolves `"auto"`."""
     if requested != "auto":
         return requested
     # Iteration is quick only while `K` is small, which stiff steps do not keep it.

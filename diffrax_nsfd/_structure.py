@@ -1,18 +1,15 @@
 """Reads a vector field's degree, sparsity and use of time from its jaxpr.
 
-The answers hold for all values of `args`. An operation without a rule here counts as
+The answers hold for all values of `args`. An operation without a rule counts as
 nonlinear and dense, which can cost speed but never correctness.
 """
 
 import dataclasses
-import functools as ft
-import math
-from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.core
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax.extend.core import Literal
@@ -24,35 +21,11 @@ from ._dependence import (
     TIME,
     Dependence,
     add,
-    multiply,
-    positions,
     stack,
 )
+from ._primitives import Value, degree_of, fold, pool, propagate, varying
 from ._sparsity import Sparsity, sparsity_of
 
-# A value that is known while tracing, computed only if a rule asks for it.
-_Known: TypeAlias = Callable[[], np.ndarray]
-# `None` is a value that is not known yet, but depends on neither `t` nor `y`.
-_Value: TypeAlias = Dependence | _Known | None
-
-_SUMS = set(
-    "add add_any sub neg copy name pvary pcast reshard sharding_constraint".split()
-)
-_POINTWISE = set(
-    """abs acos acosh and asin asinh atan atan2 atanh cbrt ceil clamp cos cosh digamma
-    eq erf erfc exp exp2 expm1 floor ge gt is_finite le lgamma log log1p logistic lt max
-    min ne not or rem round rsqrt sign sin sinh sqrt stop_gradient tan tanh xor
-    convert_element_type div integer_pow mul pow select_n square""".split()
-)
-# These only move entries. The number is how many leading operands are data.
-_MOVES: dict[str, int | None] = dict.fromkeys(
-    """broadcast_in_dim concatenate pad reshape rev slice split squeeze stack tile
-    transpose unstack""".split()
-) | {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
-_SCATTERS = {"scatter", "scatter-add", "scatter-sub"}
-_REDUCTIONS = {"reduce_sum", "reduce_prod", "reduce_max", "reduce_min"}
-_LINEAR = {"cumsum", "reduce_window_sum", "fft", "real", "imag", "conj"}
-_BILINEAR = {"conv_general_dilated", "bcoo_dot_general", "bcsr_dot_general"}
 _CALLS = {"jit", "pjit", "closed_call", "checkpoint", "remat2", "custom_jvp_call"}
 
 
@@ -84,21 +57,8 @@ def analyse(jaxpr: Any, constants: Sequence[Any], size: int) -> Structure:
     )
 
 
-def _constant(value: Any) -> _Value:
+def _constant(value: Any) -> Value:
     return None if isinstance(value, jax.core.Tracer) else lambda: np.asarray(value)
-
-
-def _varying(values: Sequence[_Value]) -> list[Dependence]:
-    return [value for value in values if isinstance(value, Dependence)]
-
-
-def _degree(value: _Value) -> int:
-    return int(value.degree.max(initial=0)) if isinstance(value, Dependence) else 0
-
-
-def _bind(eqn: Any, operands: Sequence[Any]) -> list[np.ndarray]:
-    out = eqn.primitive.bind(*map(jnp.asarray, operands), **eqn.params)
-    return list(map(np.asarray, out if eqn.primitive.multiple_results else [out]))
 
 
 class _Reader:
@@ -106,23 +66,23 @@ class _Reader:
         self.culprit: str | None = None
 
     def run(
-        self, jaxpr: Any, constants: Sequence[Any], inputs: Sequence[_Value]
-    ) -> list[_Value]:
+        self, jaxpr: Any, constants: Sequence[Any], inputs: Sequence[Value]
+    ) -> list[Value]:
         values = dict(zip(jaxpr.constvars, map(_constant, constants), strict=True))
         values.update(zip(jaxpr.invars, inputs, strict=True))
         read = lambda v: _constant(v.val) if isinstance(v, Literal) else values[v]
         for eqn in jaxpr.eqns:
             outputs = self._apply(eqn, [read(v) for v in eqn.invars])
-            if self.culprit is None and HIGHER in map(_degree, outputs):
+            if self.culprit is None and HIGHER in map(degree_of, outputs):
                 self.culprit = eqn.primitive.name
             values.update(zip(eqn.outvars, outputs, strict=True))
         return [read(v) for v in jaxpr.outvars]
 
-    def _call(self, inner: Any, inputs: Sequence[_Value]) -> list[_Value]:
+    def _call(self, inner: Any, inputs: Sequence[Value]) -> list[Value]:
         jaxpr = getattr(inner, "jaxpr", inner)
         return self.run(jaxpr, getattr(inner, "consts", ()), inputs)
 
-    def _apply(self, eqn: Any, inputs: list[_Value]) -> Sequence[_Value]:
+    def _apply(self, eqn: Any, inputs: list[Value]) -> Sequence[Value]:
         name = eqn.primitive.name
         if name in _CALLS:
             inner = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
@@ -133,194 +93,39 @@ class _Reader:
             return [
                 x.nonpolynomial() if isinstance(x, Dependence) else x for x in outputs
             ]
-        if not _varying(inputs):
-            return _fold(eqn, inputs)
-        if name in _SUMS or name in _POINTWISE:
-            return [_pointwise(eqn, inputs)]
-        if name in _MOVES:
-            return _move(eqn, inputs)
-        if name in _SCATTERS:
-            return _scatter(eqn, inputs)
-        if name in _REDUCTIONS:
-            return [_reduce(eqn, _varying(inputs)[0])]
-        if name == "dot_general":
-            return [_dot(eqn, inputs)]
-        if name == "cond" and _degree(inputs[0]) == 0:
+        if not varying(inputs):
+            return fold(eqn, inputs)
+        if name == "cond" and degree_of(inputs[0]) == 0:
             return self._branch(eqn, inputs)
         if name == "scan":
-            return _pool(eqn, inputs, self._loop_degree(eqn, inputs))
-        if name in _LINEAR or name in _BILINEAR:
-            return _pool(eqn, inputs, sum(map(_degree, inputs)))
-        return _pool(eqn, inputs, HIGHER * max(map(_degree, inputs)))
+            return pool(eqn, inputs, self._loop_degree(eqn, inputs))
+        return propagate(eqn, inputs)
 
-    def _branch(self, eqn: Any, inputs: list[_Value]) -> list[_Value]:
+    def _branch(self, eqn: Any, inputs: list[Value]) -> list[Value]:
         branches = [self._call(branch, inputs[1:]) for branch in eqn.params["branches"]]
         outputs = []
         for var, *options in zip(eqn.outvars, *branches, strict=True):
-            chooser = [x.pooled(var.aval.size) for x in _varying(inputs[:1])]
-            parts = _varying(options) + chooser
+            chooser = [x.pooled(var.aval.size) for x in varying(inputs[:1])]
+            parts = varying(options) + chooser
             outputs.append(add(parts) if parts else None)
         return outputs
 
-    def _loop_degree(self, eqn: Any, inputs: list[_Value]) -> int:
+    def _loop_degree(self, eqn: Any, inputs: list[Value]) -> int:
         """The highest degree in a `scan`, found by iterating to a fixed point."""
         body = eqn.params["jaxpr"]
         if "num_carry" not in eqn.params:
-            return HIGHER * max(map(_degree, inputs))
+            return HIGHER * max(map(degree_of, inputs))
         first, count = eqn.params["num_consts"], eqn.params["num_carry"]
-        everything = stack(_varying(inputs))
-        degrees = list(map(_degree, inputs))
+        everything = stack(varying(inputs))
+        degrees = list(map(degree_of, inputs))
         while True:
             values = [
                 everything.pooled(aval.size).with_degree(np.full(aval.size, degree))
                 for aval, degree in zip(body.in_avals, degrees, strict=True)
             ]
-            outputs = list(map(_degree, self._call(body, values)))
+            outputs = list(map(degree_of, self._call(body, values)))
             carried = degrees[first : first + count]
             grown = list(map(max, carried, outputs))
             if grown == carried:
                 return max(outputs + carried)
             degrees[first : first + count] = grown
-
-
-def _fold(eqn: Any, inputs: Sequence[_Value]) -> list[_Value]:
-    """Index arithmetic on known values stays known."""
-    name = eqn.primitive.name
-    known = [value for value in inputs if callable(value)]
-    pure = name in _SUMS or name in _POINTWISE or name in _MOVES or name == "iota"
-    if not pure or len(known) < len(inputs) or name in ("pvary", "pcast"):
-        return [None] * len(eqn.outvars)
-    typed = lambda value, var: np.asarray(value(), var.aval.dtype)
-    outputs = ft.cache(lambda: _bind(eqn, list(map(typed, known, eqn.invars))))
-    return [lambda i=i: outputs()[i] for i in range(len(eqn.outvars))]
-
-
-def _pool(eqn: Any, inputs: Sequence[_Value], degree: int) -> list[_Value]:
-    everything = stack(_varying(inputs))
-    sizes = [getattr(var.aval, "size", 0) for var in eqn.outvars]
-    return [everything.pooled(n).with_degree(np.full(n, degree)) for n in sizes]
-
-
-def _pointwise(eqn: Any, inputs: Sequence[_Value]) -> Dependence:
-    name, out = eqn.primitive.name, eqn.outvars[0].aval
-    parts = [
-        value.broadcast(var.aval.shape, out.shape)
-        for value, var in zip(inputs, eqn.invars, strict=True)
-        if isinstance(value, Dependence)
-    ]
-    joined, last = add(parts), inputs[-1]
-    if name == "mul":
-        product = multiply(parts)
-        for mask in inputs:
-            if callable(mask) and out.size > 1:
-                product = product.take(np.where(mask(), positions(out.shape), -1))
-        return product
-    if name in ("square", "integer_pow") or (name == "pow" and callable(last)):
-        power = last() if callable(last) else eqn.params.get("y", 2)
-        power = np.broadcast_to(power, out.shape).ravel()
-        power = np.where(np.isin(power, (0, 1, 2)), power, HIGHER)
-        return joined.with_degree(joined.degree * power)
-    linear = (
-        name in _SUMS
-        or (name == "div" and _degree(last) == 0)
-        or (name == "select_n" and _degree(inputs[0]) == 0)
-        or (name == "convert_element_type" and jnp.issubdtype(out.dtype, jnp.inexact))
-    )
-    return joined if linear else joined.nonpolynomial()
-
-
-def _unknown_indices(eqn: Any, inputs: Sequence[_Value], indices: Sequence[_Value]):
-    fixed = max(map(_degree, indices), default=0) == 0
-    return _pool(eqn, inputs, max(map(_degree, inputs)) if fixed else HIGHER)
-
-
-def _move(eqn: Any, inputs: Sequence[_Value]) -> Sequence[_Value]:
-    """Runs the operation on labels, to see where each entry goes."""
-    if eqn.primitive.name == "squeeze" or (
-        eqn.primitive.name == "reshape" and eqn.params["dimensions"] is None
-    ):
-        return inputs[:1]
-    count = _MOVES[eqn.primitive.name] or len(inputs)
-    data, indices = inputs[:count], inputs[count:]
-    known = [index() for index in indices if callable(index)]
-    # Labels are floats, as fill values are, and float32 counts exactly to 2**24.
-    if len(known) < len(indices) or sum(x.size for x in _varying(data)) >= 2**24:
-        return _unknown_indices(eqn, inputs, indices)
-    labels, used = [], 0
-    for value, var in zip(data, eqn.invars, strict=False):
-        if isinstance(value, Dependence):
-            labels.append(np.float32(positions(var.aval.shape) + used))
-            used += value.size
-        else:
-            labels.append(np.full(var.aval.shape, -1, np.float32))
-    sources = stack(_varying(data))
-    return [
-        sources.take(np.where(moved < used, moved, -1).astype(int))
-        for moved in _bind(eqn, labels + known)
-    ]
-
-
-def _scatter(eqn: Any, inputs: Sequence[_Value]) -> Sequence[_Value]:
-    operand, indices, updates = inputs
-    out = eqn.outvars[0].aval
-    if not callable(indices) or out.size >= 2**24:
-        return _unknown_indices(eqn, inputs, [indices])
-    parts = _varying([operand])
-    if isinstance(updates, Dependence):
-        # Transposing a scatter gathers, for each update, the label of its target.
-        spread = lambda values: jax.lax.scatter_add(
-            jnp.zeros(out.shape, np.float32),
-            indices(),
-            values,
-            eqn.params["dimension_numbers"],
-            mode=eqn.params["mode"],
-        )
-        _, gather = jax.vjp(spread, jnp.zeros(eqn.invars[2].aval.shape, np.float32))
-        [labels] = gather(jnp.asarray(positions(out.shape) + 1, np.float32))
-        target = np.asarray(labels, int).ravel() - 1
-        source = np.flatnonzero(target >= 0)
-        parts.append(updates.route(source, target[source], out.size))
-    return [add(parts)]
-
-
-def _reduce(eqn: Any, value: Dependence) -> Dependence:
-    shape, axes = eqn.invars[0].aval.shape, tuple(eqn.params["axes"])
-    out = eqn.outvars[0].aval
-    target = np.broadcast_to(np.expand_dims(positions(out.shape), axes), shape)
-    total = value.route(positions(shape), target, out.size)
-    if eqn.primitive.name == "reduce_prod":
-        return total.with_degree(value.degree.reshape(shape).sum(axes).ravel())
-    return total if eqn.primitive.name == "reduce_sum" else total.nonpolynomial()
-
-
-def _dot(eqn: Any, inputs: Sequence[_Value]) -> Dependence:
-    summed, batched = eqn.params["dimension_numbers"]
-
-    def arrange(array: np.ndarray, side: int) -> np.ndarray:
-        """Reshapes an operand to (batch, free, summed)."""
-        bound = (*batched[side], *summed[side])
-        free = [axis for axis in range(array.ndim) if axis not in bound]
-        groups = (batched[side], free, summed[side])
-        sizes = [math.prod(array.shape[axis] for axis in group) for group in groups]
-        return array.transpose([axis for g in groups for axis in g]).reshape(sizes)
-
-    size = eqn.outvars[0].aval.size
-    parts = []
-    for side, (value, other) in enumerate([inputs, inputs[::-1]]):
-        if not isinstance(value, Dependence):
-            continue
-        mine = arrange(positions(eqn.invars[side].aval.shape), side)
-        batch, free, _ = mine.shape
-        # The output's positions, as (batch, our free axes, the other's).
-        if side == 0:
-            out = np.arange(size).reshape(batch, free, -1)
-        else:
-            out = np.arange(size).reshape(batch, -1, free).swapaxes(1, 2)
-        if callable(other):
-            b, row, k = np.nonzero(arrange(other(), 1 - side))
-            parts.append(value.route(mine[b, :, k], out[b, :, row], size))
-        else:
-            rows = positions((batch, free, 1))
-            sums = value.route(mine, np.broadcast_to(rows, mine.shape), rows.size)
-            parts.append(sums.route(np.broadcast_to(rows, out.shape), out, size))
-    return multiply(parts)

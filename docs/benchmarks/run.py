@@ -4,7 +4,6 @@ python docs/benchmarks/run.py [fixed] [sparse] [scale] [stiff] [precision]
 """
 
 import argparse
-import os
 import platform
 
 import jax
@@ -27,8 +26,7 @@ if __name__ == "__main__":
     chosen = parser.parse_args().sections or list(SECTIONS)
     if unknown := set(chosen) - set(SECTIONS):
         parser.error(f"no section named {unknown.pop()}")
-    print(f"JAX {jax.__version__}, Python {platform.python_version()}", end=", ")
-    print(f"{os.cpu_count()} cores, float64")
+    print(f"JAX {jax.__version__}, Python {platform.python_version()}, float64")
     for name in chosen:
         print(f"\n## {name}\n", flush=True)
         SECTIONS[name]()

@@ -113,9 +113,10 @@ class _Reader:
     def _loop_degree(self, eqn: Any, inputs: list[Value]) -> int:
         """The highest degree in a `scan`, found by iterating to a fixed point."""
         body = eqn.params["jaxpr"]
-        if "num_carry" not in eqn.params:
-            return HIGHER * max(map(degree_of, inputs))
-        first, count = eqn.params["num_consts"], eqn.params["num_carry"]
+        if "num_carry" in eqn.params:
+            first, count = eqn.params["num_consts"], eqn.params["num_carry"]
+        else:  # Newer JAX groups the inputs instead.
+            first, count, _ = map(len, eqn.params["ft_in"].unpack())
         everything = stack(varying(inputs))
         degrees = list(map(degree_of, inputs))
         while True:

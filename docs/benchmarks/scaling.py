@@ -52,8 +52,11 @@ def scaling():
     )
     rings = [(200,), (2000,), (3334,), (33_340,)]
     grids = [(14, 15), (46, 46), (58, 58), (183, 183)]
+    # A spawned process would inherit this one's peak memory.
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload([])
     for shape in rings + grids:
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
+        with context.Pool(1) as pool:
             results = pool.apply(measure, (shape,))
         row(
             "ring" if len(shape) == 1 else "grid",

@@ -51,7 +51,7 @@ def scaling():
         "process peak",
     )
     rings = [(200,), (2000,), (3334,), (33_340,)]
-    grids = [(14, 15), (46, 46), (58, 58), (183, 183)]
+    grids = [(14, 15), (58, 58), (183, 183)]
     # A spawned process would inherit this one's peak memory.
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload([])

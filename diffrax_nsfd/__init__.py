@@ -1,18 +1,18 @@
 """Positive, conservative, time-reversible ODE solvers for Diffrax."""
 
 from . import models
-from ._bounds import max_step_size
-from ._check import check_model
-from ._controller import ClampedStepSize
-from ._damped import DampedNSFD
-from ._domain import AtLeast, Domain
-from ._dynamics import Stability, Stiffness
-from ._inference import infer_domain
-from ._network import ReactionNetwork
-from ._parser import ReactionError
-from ._report import ModelReport
-from ._reversible import ReversibleNSFD
-from ._terms import MassActionTerm, NonlocalTerm
+from ._bounds.step_size import max_step_size
+from ._model.domain import AtLeast, Domain
+from ._model.terms import MassActionTerm, NonlocalTerm
+from ._networks.network import ReactionNetwork
+from ._networks.parser import ReactionError
+from ._report.check import check_model
+from ._report.dynamics import Stability, Stiffness
+from ._report.inference import infer_domain
+from ._report.report import ModelReport
+from ._solvers.controller import ClampedStepSize
+from ._solvers.damped import DampedNSFD
+from ._solvers.reversible import ReversibleNSFD
 
 __all__ = [
     "AtLeast",

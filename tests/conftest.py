@@ -1,14 +1,13 @@
-import os
+from pathlib import Path
 
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-# Compiling is most of the suite's time, and XLA's older code generator halves it. Set
-# `XLA_FLAGS=` to test the default one.
-if jax.__version_info__[:2] == (0, 10):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_enable_x64", True)
+
+# The usual limit is 65,530, and one test can add 15,000.
+MAX_MAPPINGS = 40_000
 
 settings.register_profile(
     "seeded",
@@ -27,8 +26,10 @@ def float32():
         yield
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def _release_compiled_code():
-    # A process can map only so many compiled kernels.
+    # Tests share compiled solves for as long as Linux lets a process map them all.
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > MAX_MAPPINGS:
+        jax.clear_caches()

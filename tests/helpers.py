@@ -1,5 +1,7 @@
 """Shared problems, and answers that do not come from the package."""
 
+import dataclasses
+
 import diffrax as dfx
 import equinox as eqx
 import jax
@@ -47,15 +49,33 @@ def sir(t, y, k):
 
 
 SIR = nsfd.MassActionTerm(sir, CLOSED_3)
+START, K = np.array([0.9, 0.1, 0.0]), np.array([2.0, 0.5])
+CONSTANT, CLAMPED = dfx.ConstantStepSize(), nsfd.ClampedStepSize()
+# No test saves more times than this.
+SAVED_TIMES = 512
 
 
 def solve(term, t0, t1, dt0, y0, args=None, solver=None, ts=None, **options):
-    """`diffeqsolve` with numbers passed as arrays, so that calls share compilations."""
-    t0, t1, dt0 = (x if x is None else jnp.asarray(x, float) for x in (t0, t1, dt0))
-    if ts is not None:
-        options["saveat"] = dfx.SaveAt(ts=jnp.asarray(ts, float))
+    """`diffeqsolve`, called so that solves of one model share a compilation.
+
+    Numbers are passed as arrays, defaults are spelt out, and `ts` is padded.
+    """
+    t0, t1, dt0 = (x if x is None else _floats(x) for x in (t0, t1, dt0))
     solver = nsfd.ReversibleNSFD() if solver is None else solver
-    return dfx.diffeqsolve(term, solver, t0, t1, dt0, y0, args, **options)
+    options = dict(stepsize_controller=CONSTANT, throw=True) | options
+    if ts is None:
+        return dfx.diffeqsolve(term, solver, t0, t1, dt0, y0, args, **options)
+    # An adjoint works through every saved time, repeated or not.
+    padding = 0 if "adjoint" in options else SAVED_TIMES - len(ts)
+    saveat = dfx.SaveAt(ts=np.pad(_floats(ts), (0, padding), "edge"))
+    sol = dfx.diffeqsolve(term, solver, t0, t1, dt0, y0, args, saveat=saveat, **options)
+    trim = lambda saved: jax.tree.map(lambda x: x[: len(ts)], saved)
+    return dataclasses.replace(sol, ts=trim(sol.ts), ys=trim(sol.ys))
+
+
+def _floats(x):
+    dtype = jnp.result_type(float)
+    return x.astype(dtype) if isinstance(x, jax.Array) else np.asarray(x, dtype)
 
 
 @eqx.filter_jit
@@ -116,9 +136,3 @@ def observed_orders(errors):
 
 def succeeded(sol):
     return np.asarray(sol.result == dfx.RESULTS.successful)
-
-
-def wide_prior(count, seed=0):
-    random = np.random.default_rng(seed)
-    rates = {k: v * 10 ** random.uniform(-1, 1, count) for k, v in RATES.items()}
-    return rates | {"Lambda_v": 1e4 * rates["mu_v"], "Lambda": 1e3 * rates["mu"]}

@@ -8,6 +8,7 @@ from ._populations import (
     seir,
     sir,
     vector_host,
+    vector_host_prior,
     vector_host_step_bound,
 )
 
@@ -23,5 +24,6 @@ __all__ = [
     "seir",
     "sir",
     "vector_host",
+    "vector_host_prior",
     "vector_host_step_bound",
 ]

@@ -3,8 +3,8 @@ from typing import Any
 
 from jaxtyping import PyTree
 
-from .._network import ReactionNetwork
-from .._terms import MassActionTerm, NonlocalTerm
+from .._model.terms import MassActionTerm, NonlocalTerm
+from .._networks.network import ReactionNetwork
 
 
 @dataclasses.dataclass(frozen=True)

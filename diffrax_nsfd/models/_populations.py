@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._domain import AtLeast, Domain
-from .._terms import MassActionTerm
+from .._model.domain import AtLeast, Domain
+from .._model.terms import MassActionTerm
 from ._model import Model, from_reactions
 
 _HETHCOTE = "Hethcote, The mathematics of infectious diseases, SIAM Review 42 (2000)"
@@ -69,6 +69,17 @@ def vector_host() -> Model:
         invariants=(),
         source="Anguelov and Lubuma, section 5, after Martcheva (2015), section 4.4",
     )
+
+
+def vector_host_prior(count: int, seed: int = 0) -> dict[str, np.ndarray]:
+    """Draws of `args` for [`vector_host`][diffrax_nsfd.models.vector_host], to `vmap`.
+
+    Each rate is multiplied by `10^U(-1, 1)`. The births are then set so that the
+    populations keep their sizes.
+    """
+    random, args = np.random.default_rng(seed), vector_host().args
+    draws = {name: x * 10 ** random.uniform(-1, 1, count) for name, x in args.items()}
+    return draws | {"Lambda_v": 1e4 * draws["mu_v"], "Lambda": 1e3 * draws["mu"]}
 
 
 def vector_host_step_bound(

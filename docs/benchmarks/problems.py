@@ -61,18 +61,12 @@ class Problem:
         return np.median(np.nan_to_num(errors, nan=np.inf).max(axis=(1, 2)))
 
 
-def wide_prior(model, count):
-    random = np.random.default_rng(0)
-    rates = {k: v * 10 ** random.uniform(-1, 1, count) for k, v in model.args.items()}
-    return rates | {"Lambda_v": 1e4 * rates["mu_v"], "Lambda": 1e3 * rates["mu"]}
-
-
 def problems():
     models, days = nsfd.models, np.arange(1.0, 366)
     vector_host = models.vector_host()
     return {
         "vector-host": Problem(vector_host, days[4::5], 1e-3),
-        "wide prior": Problem(vector_host, days, 1e-3, wide_prior(vector_host, 1024)),
+        "wide prior": Problem(vector_host, days, 1e-3, models.vector_host_prior(1024)),
         "Robertson": Problem(models.robertson(), np.geomspace(1e-3, 1e11, 15), 1e-6),
         "OREGO": Problem(models.orego(), np.linspace(30, 360, 12), 1e-3),
         "HIRES": Problem(models.hires(), np.geomspace(0.3, 321.8122, 12), 1e-4),

@@ -24,9 +24,7 @@ def solve_all(draws, solver, controller):
 
 
 def main(count=1024):
-    random = np.random.default_rng(0)
-    draws = {k: v * 10 ** random.uniform(-1, 1, count) for k, v in model.args.items()}
-    draws |= {"Lambda_v": 1e4 * draws["mu_v"], "Lambda": 1e3 * draws["mu"]}
+    draws = nsfd.models.vector_host_prior(count)
     runs = {
         "Tsit5, rtol = atol = 1e-6": solve_all(
             draws, dfx.Tsit5(), dfx.PIDController(1e-6, 1e-6)

@@ -1,0 +1,1 @@
+"""The safe step h̄, and the checks that precede a solve."""

@@ -1,0 +1,56 @@
+"""Maxima of linear functions over the domain, taken one cap at a time."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._model.region import Region
+from .._structure.sparsity import take
+
+
+def positive_part(coefficient: Array, extent: Array) -> Array:
+    """The maximum of `coefficient * x` over `0 <= x <= extent <= inf`."""
+    return jnp.where((coefficient > 0) & (extent > 0), coefficient * extent, 0)
+
+
+class Simplices(NamedTuple):
+    """A product of simplices that holds the domain, and is it if no caps overlap.
+
+    Each state belongs to the one cap that limits it most.
+    """
+
+    extent: Array  # The most that each state can be.
+    group: Array
+    groups: int
+
+    def maxima(self, values: Array, columns: np.ndarray) -> Array:
+        """The largest of the `values` in each group, or 0, along a new last axis."""
+        member = take(self.group, columns)[..., None] == jnp.arange(self.groups)
+        return jnp.max(jnp.where(member, values[..., None], 0), axis=-2)
+
+    def support(self, coefficients: Array, columns: np.ndarray) -> Array:
+        """The maximum of `coefficients @ y[columns]`."""
+        values = positive_part(coefficients, take(self.extent, columns))
+        return jnp.sum(self.maxima(values, columns), axis=-1)
+
+    def without(self, states: Array) -> "Simplices":
+        return self._replace(extent=jnp.where(states, 0, self.extent))
+
+
+def extents(weights: Array, bounds: Array) -> Array:
+    """How far each state can go on its own under each cap."""
+    weighted = weights > 0
+    return jnp.where(
+        weighted, bounds[..., None] / jnp.where(weighted, weights, 1), jnp.inf
+    )
+
+
+def simplices_of(region: Region) -> Simplices:
+    count, size = region.weights.shape
+    if count == 0:
+        unlimited = jnp.full(size, jnp.inf, region.weights.dtype)
+        return Simplices(unlimited, jnp.zeros(size, np.int32), 1)
+    each = extents(region.weights, region.bounds)
+    return Simplices(jnp.min(each, axis=0), jnp.argmin(each, axis=0), count)

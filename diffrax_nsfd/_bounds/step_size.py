@@ -1,0 +1,93 @@
+"""`max_step_size`, and the paper's dominance bound."""
+
+from typing import Literal
+
+import diffrax as dfx
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PyTree
+
+from .._core.layout import Layout
+from .._model.field import Field, build_field, build_region, unwrap
+from .._model.region import Region
+from .._structure.sparsity import take
+from .quadratic import Quadratic, coefficients
+from .simplices import positive_part, simplices_of
+from .tangent import examine_faces
+
+
+def prepare(
+    term: dfx.AbstractTerm, y0: PyTree, args: PyTree, t: ArrayLike | None
+) -> tuple[Field, Region | None, Array, Array]:
+    """The field, region, time and flat state for a question asked outside a solve."""
+    terms, direction = unwrap(term)
+    layout = Layout(y0)
+    time = jnp.asarray(0 if t is None else t, layout.dtype)
+    field = build_field(terms, time, y0, args)
+    y = layout.flatten(y0)
+    return field, build_region(terms, layout, y, args, direction), time, y
+
+
+def column_norms(field: Quadratic, region: Region | None) -> Array:
+    """For each column of `J(x)`, a bound on its 1-norm over the domain."""
+    A, H, partners = field.A[:, :, None], field.H, field.tables.partners
+    at_zero = field.by_state(jnp.abs(field.A))
+    if region is None:
+        return jnp.where(field.by_state(jnp.abs(H).sum(axis=2)) > 0, jnp.inf, at_zero)
+    simplices = simplices_of(region)
+
+    # Take one group's vertices exactly, and the rest by the triangle inequality.
+    extent = take(simplices.extent, field.tables.columns)[:, None, :]
+    moved = jnp.sign(H) * positive_part(jnp.abs(H), extent)
+    exact = simplices.maxima(field.by_pair(jnp.abs(A + moved) - jnp.abs(A)), partners)
+    rough = simplices.maxima(field.by_pair(jnp.abs(moved)), partners)
+    gain = jnp.max(jnp.where(jnp.isinf(rough), 0, rough - exact), axis=1)
+    return at_zero + jnp.sum(rough, axis=1) - gain
+
+
+@eqx.filter_jit
+def max_step_size(
+    term: dfx.AbstractTerm,
+    y0: PyTree[ArrayLike],
+    args: PyTree = None,
+    method: Literal["tangent", "dominance"] = "tangent",
+    *,
+    t: ArrayLike | None = None,
+) -> Array:
+    """The step bound h̄, with no safety factor. It works under `jit` and `vmap`.
+
+    **Arguments:**
+
+    - `term`: the model, with its domain.
+    - `y0`: the initial state. Its values matter only to caps that follow from it.
+    - `args`: as for `diffeqsolve`.
+    - `method`: `"tangent"` proves that no shorter step leaves the domain.
+        `"dominance"` is the paper's bound: up to it, `I ± h/2 J` are column dominant
+        all over the domain.
+    - `t`: for rates that depend on time, the time at which to freeze them.
+
+    **Returns:**
+
+    A scalar, which carries no gradient. It is **0 where there is no certificate**: the
+    domain is not invariant, or does not bound the rates; or the field is not quadratic,
+    has a split of its own, is too large and dense to examine, or depends on time and
+    no `t` is given. It is infinite if no step can leave the domain, as with
+    `domain=None`.
+    """
+    if method not in ("tangent", "dominance"):
+        raise ValueError(f"`method` must be 'tangent' or 'dominance', not {method!r}.")
+    field, region, time, y = prepare(term, y0, args, t)
+    if method == "tangent" and region is None:
+        return jnp.full((), jnp.inf, y.dtype)
+    quadratic = coefficients(field, time)
+    if quadratic is None or (field.structure.timed and t is None):
+        return jnp.zeros((), y.dtype)
+    if method == "tangent" and region is not None:
+        bound = examine_faces(quadratic, region, y).step_bound
+    else:
+        bound = 2 / jnp.max(column_norms(quadratic, region))
+    finite = [jnp.all(jnp.isfinite(x)) for x in (quadratic.b, quadratic.A, quadratic.H)]
+    valid = jnp.all(jnp.stack(finite)) & ~jnp.isnan(bound)
+    if region is not None:
+        valid &= jnp.all(region.bounds >= 0) & jnp.all(region.weights >= 0)
+    return jnp.where(valid, bound, 0).astype(y.dtype)

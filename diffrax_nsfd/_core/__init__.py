@@ -1,0 +1,1 @@
+"""Flat states, outcomes, and what is taken from Diffrax's internals."""

@@ -1,0 +1,51 @@
+"""The arguments of the enclosing `diffeqsolve`, read from the stack.
+
+Diffrax does not tell a solver whether its steps can be rejected, or whether errors may
+be raised, and offers no hook. Every step is checked whatever is found here. It decides
+only how a bad step is redone or reported.
+"""
+
+import dataclasses
+import inspect
+from typing import Any
+
+import diffrax as dfx
+
+_MODULE = dfx.diffeqsolve.__module__
+
+
+@dataclasses.dataclass(frozen=True)
+class Caller:
+    """The defaults describe a solver that is being stepped by hand."""
+
+    stepsize_controller: dfx.AbstractStepSizeController | None = None
+    event: dfx.Event | None = None
+    max_steps: int | None = None
+    throw: bool = False
+
+    @property
+    def found(self) -> bool:
+        return self.stepsize_controller is not None
+
+    @property
+    def adaptive(self) -> bool:
+        controller = self.stepsize_controller
+        return isinstance(controller, dfx.AbstractAdaptiveStepSizeController)
+
+
+def find_caller() -> Caller:
+    """Reads the `diffeqsolve` call that is being traced, changing nothing."""
+    names = [field.name for field in dataclasses.fields(Caller)]
+    found: dict[str, Any] = {}
+    frame = inspect.currentframe()
+    while frame is not None:
+        function = frame.f_code.co_name
+        # Custom derivative rules trace `loop` after `diffeqsolve` has returned.
+        in_diffrax = frame.f_globals.get("__name__") == _MODULE
+        if in_diffrax and function in ("loop", "diffeqsolve"):
+            scope = frame.f_locals
+            found = {name: scope[name] for name in names if name in scope} | found
+            if function == "diffeqsolve":
+                break
+        frame = frame.f_back
+    return Caller(**found)

@@ -1,0 +1,1 @@
+"""Keeps the steps of any method inside the domain. Start at `proposal`."""

@@ -1,0 +1,122 @@
+"""Custom derivative rules, for steps that fail and for loops that most steps skip."""
+
+import functools as ft
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.tree_util as jtu
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
+
+from .._core.private import unvmap_any
+from .._core.status import OK
+
+# With up to this many inputs, a Jacobian is cheaper than a loop that can be reversed.
+_MAX_JACOBIAN_INPUTS = 48
+
+
+def _restrict(
+    function: Callable, inputs: PyTree, tangents: PyTree
+) -> tuple[Callable, PyTree]:
+    """`function` of just the inputs that have a tangent, and those inputs."""
+    is_none = lambda x: x is None
+    perturbed = jtu.tree_map(lambda x: x is not None, tangents, is_leaf=is_none)
+    varied, fixed = eqx.partition(inputs, perturbed, is_leaf=is_none)
+    return lambda varied: function(eqx.combine(varied, fixed)), varied
+
+
+def _split_output(function: Callable) -> Callable:
+    """Makes `function` return its inexact outputs, then all of them as an aside."""
+
+    def split(inputs: PyTree) -> tuple[PyTree, PyTree]:
+        out = function(inputs)
+        return eqx.filter(out, eqx.is_inexact_array), out
+
+    return split
+
+
+def mask_failed_derivative(attempt: Callable, *inputs: PyTree) -> Any:
+    """`attempt(*inputs)`, with no derivative unless its status is OK, even a NaN."""
+    # The rule below asks for it again, and jitting it traces it once.
+    function = lambda inputs: eqx.filter_jit(attempt)(*inputs)
+
+    @eqx.filter_custom_jvp
+    def call(inputs: PyTree) -> Any:
+        return function(inputs)
+
+    @call.def_jvp
+    def _(primals: PyTree, tangents: PyTree) -> tuple[Any, Any]:
+        restricted, varied = _restrict(_split_output(function), *primals, *tangents)
+        _, derivative, out = jax.linearize(restricted, varied, has_aux=True)
+        # The inner mask stops NaN in reverse mode, and the outer one in forward mode.
+        mask = ft.partial(jtu.tree_map, lambda x: jnp.where(out.status == OK, x, 0))
+        return out, mask(derivative(mask(*tangents)))
+
+    return call(inputs)
+
+
+def _if_any(needed: Array, function: Callable[[], Any]) -> Any:
+    """`function()` if any member of the batch needs it, and otherwise zeros."""
+    closed = eqx.filter_closure_convert(function)
+    zeros = lambda: jtu.tree_map(jnp.zeros_like, closed.out_struct)  # pyright: ignore
+    return lax.cond(unvmap_any(needed), lambda: closed(), zeros)
+
+
+def _through_jacobian(function: Callable, inputs: PyTree, tangents: PyTree) -> PyTree:
+    """A tangent that can be transposed, although `function` has only forward mode."""
+
+    def jacobian(inputs: PyTree) -> PyTree:
+        restricted, varied = _restrict(_split_output(function), inputs, structure)
+        flat, unravel = ravel_pytree(varied)
+        return jax.jacfwd(lambda x: restricted(unravel(x))[0])(flat)
+
+    # Higher derivatives take the same route.
+    @eqx.filter_custom_jvp
+    def call(inputs: PyTree) -> PyTree:
+        return jacobian(inputs)
+
+    @call.def_jvp
+    def _(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
+        return call(*primals), _through_jacobian(jacobian, *primals, *tangents)
+
+    structure = jtu.tree_map(lambda _: True, tangents)
+    direction = jnp.concatenate([jnp.ravel(x) for x in jtu.tree_leaves(tangents)])
+    apply = lambda matrix: jnp.sum(matrix * direction.astype(matrix.dtype), axis=-1)
+    return jtu.tree_map(apply, call(inputs))
+
+
+def conditional_loop(
+    loop: Callable[[PyTree, bool], Any], needed: Array, inputs: PyTree
+) -> Any:
+    """Runs `loop(inputs, reverse_mode)` only if `needed`, and otherwise returns zeros.
+
+    A loop that supports reverse mode is slow to compile, so it is asked for only when
+    there are many inputs to differentiate. Steps that skip the loop store nothing.
+    """
+    plain = lambda inputs: loop(inputs, False)
+
+    @eqx.filter_custom_jvp
+    def call(inputs: PyTree, needed: Array) -> Any:
+        return _if_any(needed, lambda: plain(inputs))
+
+    @call.def_jvp
+    def _(primals: PyTree, tangents: PyTree) -> tuple[Any, Any]:
+        def push(inputs: PyTree, directions: PyTree) -> PyTree:
+            count = sum(x.size for x in jtu.tree_leaves(directions))
+            if count <= _MAX_JACOBIAN_INPUTS:
+                return _through_jacobian(plain, inputs, directions)
+            transposable = _split_output(lambda inputs: loop(inputs, True))
+            restricted, varied = _restrict(transposable, inputs, directions)
+            return jax.jvp(restricted, (varied,), (directions,), has_aux=True)[1]
+
+        @ft.partial(eqx.filter_checkpoint, prevent_cse=False)
+        def tangent(inputs: PyTree, needed: Array, directions: PyTree) -> PyTree:
+            return _if_any(needed, lambda: push(inputs, directions))
+
+        return call(*primals), tangent(primals[0], primals[1], tangents[0])
+
+    return call(inputs, needed)

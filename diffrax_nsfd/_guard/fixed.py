@@ -1,0 +1,67 @@
+"""A step that the controller will keep. A bad one is redone here, in substeps."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._core.status import OK, UNDECIDED, status_if
+from .._model.region import Region
+from .derivatives import mask_failed_derivative
+from .interpolation import Knots
+from .proposal import AbstractMethod
+from .substeps import Subdivision, take_substeps, worth_retrying
+from .trial import Outcome, Trial
+
+
+def _attempt(
+    method: AbstractMethod,
+    region: Region | None,
+    t: Array,
+    h: Array,
+    y0: Array,
+    estimate: bool,
+) -> Outcome:
+    trial = Trial(method, region, t, h, y0)
+    if method.for_stiff_problems:
+        trial.check_gross_error()
+    trial.check_domain_exactly()
+    return trial.outcome_with_estimate() if estimate else trial.outcome()
+
+
+def fixed_step(
+    method: AbstractMethod,
+    region: Region | None,
+    t: Array,
+    h: Array,
+    y0: Array,
+    status: Array,
+    subdivision: Subdivision,
+    estimate: bool,
+) -> tuple[Outcome, Knots]:
+    """Nearly every step is whole and lands well inside the domain, so that comes first.
+
+    `status` is that of the solve so far. Without `estimate` the outcome has no error,
+    and its interpolant is the chord.
+    """
+    running, single = status == OK, subdivision.parts == 1
+    length = jnp.where(running & single, h, 0)
+    whole = mask_failed_derivative(_attempt, method, region, t, length, y0, estimate)
+
+    undecided = whole.status == UNDECIDED
+    failed = (whole.status != OK) & ~undecided
+    retry = undecided | (failed & worth_retrying(region, whole.status))
+    redo = running & (~single | retry)
+    y1, redone, knots = take_substeps(
+        subdivision._replace(parts=jnp.where(redo, subdivision.parts, 0)),
+        region,
+        t,
+        h,
+        y0,
+        first_fraction=jnp.where(failed & single, 0.5, 1),
+    )
+    out = Outcome(
+        y1=jnp.where(redo, y1, whole.y1),
+        status=status_if(running, status_if(redo, redone, whole.status), status),
+        controls=whole.controls,
+        error=None if whole.error is None else jnp.where(redo, jnp.inf, whole.error),
+    )
+    return out, knots

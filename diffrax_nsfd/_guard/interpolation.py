@@ -1,0 +1,89 @@
+"""Dense output that cannot leave the domain."""
+
+import math
+from typing import Any, NamedTuple
+
+import diffrax as dfx
+import jax.numpy as jnp
+import jax.tree_util as jtu
+from jaxtyping import Array, PyTree
+
+from .._core.layout import Layout
+from .._core.reductions import total
+
+# Every fixed step returns room for its knots, so a large state gets fewer.
+_KNOTS, _KNOTS_IF_LARGE, _LARGE_STATE = 9, 5, 4096
+# In units of the knots' spacing: far above rounding, and too little to matter.
+_KNOT_TOLERANCE = 1e-3
+
+
+class Knots(NamedTuple):
+    """Points passed within a divided step, at increasing fractions of it.
+
+    The fractions are all zero if the step was not divided.
+    """
+
+    fractions: Array
+    states: Array
+
+    @classmethod
+    def starting_at(cls, y0: Array) -> "Knots":
+        count = _KNOTS if y0.size <= _LARGE_STATE else _KNOTS_IF_LARGE
+        return cls(jnp.zeros(count, y0.dtype), jnp.tile(y0, (count, 1)))
+
+    def record(self, fraction: Array, y: Array, accepted: Array) -> "Knots":
+        """Each knot ends up as the last point at or before its even spacing."""
+        slots = jnp.arange(len(self.fractions), dtype=y.dtype)
+        ahead = slots >= fraction * (len(slots) - 1) - _KNOT_TOLERANCE
+        overwrite = accepted & ahead & (slots > 0)
+        return Knots(
+            jnp.where(overwrite, fraction, self.fractions),
+            jnp.where(overwrite[:, None], y, self.states),
+        )
+
+
+class ConvexInterpolation(dfx.AbstractLocalInterpolation):
+    """A Bézier curve over a whole step, or chords between a divided one's knots.
+
+    Every value is a convex combination of points that lie in the domain and have the
+    step's linear invariants, so it does too.
+    """
+
+    t0: Any
+    t1: Any
+    y0: Array
+    y1: Array
+    controls: Array | None
+    knots: Knots | None
+    layout: Layout
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> PyTree[Array]:
+        if t1 is not None:
+            return jtu.tree_map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
+        span = self.t1 - self.t0
+        s = ((t0 - self.t0) / jnp.where(span == 0, 1, span)).astype(self.y0.dtype)
+        points = [self.y0, *(() if self.controls is None else self.controls), self.y1]
+        degree = len(points) - 1
+        # Times can round to just outside the step, and the weights must stay positive.
+        s = _within_unit_interval(s)
+        y = sum(
+            math.comb(degree, k) * s**k * (1 - s) ** (degree - k) * point
+            for k, point in enumerate(points)
+        )
+        if self.knots is not None:
+            y = jnp.where(self.knots.fractions[-1] > 0, _between(self.knots, s), y)
+        return self.layout.unflatten(jnp.asarray(y))
+
+
+def _within_unit_interval(s: Array) -> Array:
+    # Unlike `clip`, this keeps the whole derivative at 0 and at 1.
+    return jnp.where(s < 0, 0, jnp.where(s > 1, 1, s))
+
+
+def _between(knots: Knots, s: Array) -> Array:
+    right = jnp.clip(
+        total((knots.fractions < s).astype(jnp.int32)), 1, len(knots.fractions) - 1
+    )
+    start, end = knots.fractions[right - 1], knots.fractions[right]
+    weight = _within_unit_interval((s - start) / jnp.where(end > start, end - start, 1))
+    return (1 - weight) * knots.states[right - 1] + weight * knots.states[right]

@@ -1,0 +1,41 @@
+"""All that a method and the guard know of each other."""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array
+
+
+class Estimate(NamedTuple):
+    error: Array  # The local error of each state.
+    # The interpolant is a Bézier curve. Each row is how far one of its inner control
+    # points lies from the chord.
+    control_offsets: Array
+
+
+class Proposal(NamedTuple):
+    """One step, before it is judged. The functions cost nothing unless called."""
+
+    increment: Array  # y1 - y0
+    status: Array
+    # Of the increment as the guard has corrected it.
+    estimate: Callable[[Array], Estimate]
+    # For states of a given size: the size of the terms that sum to each increment, and
+    # the size of what its rounding error is relative to.
+    rounding: Callable[[Array], tuple[Array, Array]]
+    # A less accurate increment that is less apt to undershoot, if there is one.
+    low_order_increment: Array | None = None
+
+
+class AbstractMethod(eqx.Module):
+    """A one-step method, bound to its field. It is not told of the domain."""
+
+    # Whether it is meant for steps far beyond h̄. Only its error estimate can vouch
+    # for such a step, so the guard consults that for fixed steps too.
+    for_stiff_problems: eqx.AbstractClassVar[bool]
+
+    @abc.abstractmethod
+    def propose(self, t: Array, h: Array, y0: Array) -> Proposal:
+        """A step from `y0` at time `t`. `h` is negative backwards in time."""

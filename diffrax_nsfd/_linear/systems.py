@@ -1,0 +1,154 @@
+"""The ways to solve with a step's matrix `I - K`."""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import lineax as lx
+from jax import lax
+from jaxtyping import Array
+
+from .._core.private import unvmap_any
+from .._core.status import SINGULAR, STALLED
+from .._structure.sparsity import Sparsity
+from . import elimination
+from .krylov import bicgstab
+
+LinearMap: TypeAlias = Callable[[Array], Array]
+
+
+class Scaled(NamedTuple):
+    """`factor * J`. Kept apart, XLA can pick out entries of `J` without forming it."""
+
+    factor: Array
+    J: LinearMap
+
+    def __call__(self, x: Array) -> Array:
+        return self.factor * self.J(x)
+
+
+class System(abc.ABC):
+    """`I - K`, factored once to be solved many times. Lives within one trace."""
+
+    # Whether the solutions are accurate.
+    stable: Array | bool = True
+    # What a solution that is not finite means.
+    failure: int = SINGULAR
+
+    def __init__(self, K: Scaled):
+        self.K = K
+
+    @abc.abstractmethod
+    def _solve(self, matvec: LinearMap, b: Array, transposed: bool) -> Array: ...
+
+    @abc.abstractmethod
+    def rounding(self, size: Array) -> tuple[Array, Array]:
+        """`|K| @ size`, and the scale of the rounding in a step from such a state."""
+
+    def solve(self, b: Array) -> Array:
+        """The solution, differentiated implicitly. It is not finite on failure."""
+        return lax.custom_linear_solve(
+            lambda x: x - self.K(x),
+            b,
+            lambda matvec, b: self._solve(matvec, b, False),
+            lambda matvec, b: self._solve(matvec, b, True),
+        )
+
+
+def _keep_zeros(matrix: Array, b: Array, x: Array) -> Array:
+    """Restores the exact zeros of `x`, which row exchanges blur with rounding."""
+
+    def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        reached = state[0] | jnp.any((matrix != 0) & state[0], axis=1)
+        return reached, jnp.any(reached != state[0])
+
+    start = (b != 0, jnp.any(b == 0))
+    reached, _ = lax.while_loop(lambda state: state[1], spread, start)
+    return jnp.where(reached, x, 0)
+
+
+def _damped(flux: Array, diagonal: Array) -> tuple[Array, Array]:
+    return flux, flux / jnp.maximum(1, jnp.abs(1 - diagonal))
+
+
+class SparseSystem(System):
+    def __init__(
+        self, K: Scaled, schedule: elimination.Schedule, max_growth: float, pivot: bool
+    ):
+        super().__init__(K)
+        self.schedule, self.pivot = schedule, pivot
+        self.entries = lax.stop_gradient(elimination.gather(schedule, *K))
+        self.factors, self.in_order = elimination.factorise(
+            schedule, self.entries, max_growth
+        )
+        self.stable = True if pivot else self.in_order
+
+    def _solve(self, matvec: LinearMap, b: Array, transposed: bool) -> Array:
+        x = elimination.solve(self.schedule, self.factors, b, transposed)
+        if not self.pivot:
+            return x
+
+        def pivoted() -> Array:
+            K = elimination.dense(self.schedule, self.entries)
+            matrix = jnp.eye(b.size, dtype=b.dtype) - K
+            matrix = matrix.T if transposed else matrix
+            careful = _keep_zeros(matrix, b, elimination.solve_with_pivoting(matrix, b))
+            return jnp.where(self.in_order, x, careful)
+
+        # A member of a batch that has gone NaN must not slow the others down.
+        needed = ~self.in_order & jnp.all(jnp.isfinite(b))
+        return lax.cond(unvmap_any(needed), pivoted, lambda: x)
+
+    def rounding(self, size: Array) -> tuple[Array, Array]:
+        flux = elimination.absolute_product(self.schedule, self.entries, size)
+        return _damped(flux, jnp.asarray(self.entries[: size.size]))
+
+
+class DenseSystem(System):
+    def __init__(self, K: Scaled, sparsity: Sparsity, solver: lx.AbstractLinearSolver):
+        super().__init__(K)
+        dtype = K.factor.dtype
+        self.entries = lax.stop_gradient(sparsity.dense(sparsity.compress(K, dtype)))
+        self.matrix = jnp.eye(sparsity.size, dtype=dtype) - self.entries
+        self.solver = solver
+        self.state = solver.init(lx.MatrixLinearOperator(self.matrix), {})
+
+    def _solve(self, matvec: LinearMap, b: Array, transposed: bool) -> Array:
+        state, options = self.state, {}
+        if transposed:
+            state, options = self.solver.transpose(state, options)
+        x, result, _ = self.solver.compute(state, b, options)
+        x = jnp.where(result == lx.RESULTS.successful, x, jnp.nan)
+        return _keep_zeros(self.matrix.T if transposed else self.matrix, b, x)
+
+    def rounding(self, size: Array) -> tuple[Array, Array]:
+        return _damped(jnp.abs(self.entries) @ size, jnp.diagonal(self.entries))
+
+
+class IterativeSystem(System):
+    """Matrix-free. With no preconditioner, each iterate keeps the linear invariants."""
+
+    failure = STALLED
+
+    def __init__(self, K: Scaled, solver: lx.AbstractLinearSolver | None):
+        super().__init__(K)
+        self.solver = solver
+
+    def _solve(self, matvec: LinearMap, b: Array, transposed: bool) -> Array:
+        scale = jnp.max(jnp.abs(b))
+        unit = b / jnp.where(scale == 0, 1, scale)
+        if self.solver is None:
+            x, converged = bicgstab(matvec, unit)
+        else:
+            shape = jax.ShapeDtypeStruct(b.shape, b.dtype)
+            operator = lx.FunctionLinearOperator(matvec, shape)
+            solution = lx.linear_solve(operator, unit, self.solver, throw=False)
+            x, converged = solution.value, solution.result == lx.RESULTS.successful
+        return jnp.where(scale == 0, 0, jnp.where(converged, scale * x, jnp.nan))
+
+    def rounding(self, size: Array) -> tuple[Array, Array]:
+        # A Krylov method is accurate relative to the largest entry only.
+        largest = jnp.full_like(size, jnp.max(size))
+        return largest, largest

@@ -1,0 +1,114 @@
+"""The feasible region as users declare it."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import jax.tree_util as jtu
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from .._core.layout import Layout, describe
+from .._core.reductions import total
+from .region import Region
+
+
+class AtLeast(eqx.Module):
+    """A cap's bound that grows to hold `y0`: the larger of `bound` and `weights · y0`.
+
+    Use it for open populations, whose total tends to births / death rate from
+    wherever it starts.
+
+    **Arguments:**
+
+    - `bound`: a number, or a function of `args`.
+    """
+
+    bound: ArrayLike | Callable[[Any], ArrayLike]
+
+
+Bound: TypeAlias = ArrayLike | Callable[[Any], ArrayLike] | AtLeast | None
+
+
+class Domain(eqx.Module):
+    """The feasible region: `y >= 0`, and `weights · y <= bound` for each cap.
+
+    `Domain()` is `y >= 0` alone. Caps may overlap, and need not cover every state.
+    They bound the rates of a nonlinear model, which is what a finite safe step needs.
+    """
+
+    caps: tuple[tuple[PyTree, Bound], ...]
+
+    def __init__(self, caps: Iterable[tuple[PyTree, Bound]] = ()):
+        """**Arguments:**
+
+        - `caps`: pairs `(weights, bound)`. `weights` is non-negative and shaped like
+            `y`. `bound` is a number, a function of `args`, an
+            [`AtLeast`][diffrax_nsfd.AtLeast], or `None` for `weights · y0`. A cap with
+            an infinite bound has no effect.
+        """
+        caps = tuple(caps)
+        for index, cap in enumerate(caps):
+            if not isinstance(cap, (tuple, list)) or len(cap) != 2:
+                raise ValueError(
+                    f"Cap {index} is not a pair. Write "
+                    "`Domain(caps=[(weights, bound), ...])`."
+                )
+            for leaf in jtu.tree_leaves(cap[0]):
+                if isinstance(leaf, jax.core.Tracer):
+                    continue
+                if not np.all(np.asarray(leaf) >= 0):
+                    raise ValueError(
+                        f"Cap {index} has a negative or NaN weight. A cap bounds a "
+                        "total, so its weights must be non-negative."
+                    )
+        self.caps = tuple((weights, bound) for weights, bound in caps)
+
+
+def resolve(
+    caps: Sequence[tuple[PyTree, Bound]],
+    layout: Layout,
+    y0: Array,
+    args: PyTree,
+    bounds: Array | None,
+    enforced: Array,
+) -> Region:
+    """The region that `caps` stand for, in a solve from the flat state `y0`."""
+    rows = []
+    for index, (weights, _) in enumerate(caps):
+        if isinstance(weights, (list, tuple)) and jtu.treedef_is_leaf(layout.treedef):
+            weights = jnp.asarray(weights)
+        if not layout.matches(weights):
+            raise ValueError(
+                f"The domain does not match `y0`: the weights of cap {index} are "
+                f"{describe(weights)}, but `y0` is {describe(layout.unflatten(y0))}. "
+                "Give one weight for each state, with 0 for those outside the cap."
+            )
+        rows.append(layout.flatten(weights))
+    weights = jnp.stack(rows) if rows else jnp.zeros((0, y0.size), y0.dtype)
+    if bounds is None:
+        totals = total(weights * y0)
+        values = [_evaluate(cap[1], totals[i], args, i) for i, cap in enumerate(caps)]
+        bounds = jnp.asarray(values, y0.dtype)
+    elif bounds.shape != (len(caps),):
+        raise ValueError(
+            "`solver_state` comes from a solve with another domain. Omit it."
+        )
+    return jax.lax.stop_gradient(Region(weights, bounds, layout.eps, enforced))
+
+
+def _evaluate(bound: Bound, start: Array, args: PyTree, index: int) -> Array:
+    if bound is None:
+        return start
+    if isinstance(bound, AtLeast):
+        return jnp.maximum(start, _evaluate(bound.bound, start, args, index))
+    value = jnp.asarray(bound(args) if callable(bound) else bound, start.dtype)
+    if value.shape != ():
+        raise ValueError(
+            f"The bound of cap {index} has shape {value.shape}, but must be a scalar. "
+            "Write one cap for each total."
+        )
+    return value

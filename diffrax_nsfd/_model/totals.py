@@ -1,0 +1,129 @@
+"""Finds conserved and bounded totals of the states, by linear programming."""
+
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import linprog
+
+# Fractions of its own turnover that each state of an open total must lose, best first.
+_DECAY_FRACTIONS = (1, 1 / 2, 1e-2, 1e-5)
+# A weight below this is within the linear program's tolerance of zero.
+_ZERO_WEIGHT = 1e-9
+# Stoichiometric coefficients are at most this, so their ratios are simple fractions.
+_MAX_DENOMINATOR = 1000
+
+
+class Flows(NamedTuple):
+    """A field as a sum of columns, each with a non-negative factor."""
+
+    inflows: sp.csr_array  # The factor is constant.
+    others: sp.csr_array  # The factor depends on the state.
+    # Column `j` is the sum of those whose factor is state `j` alone, suitably scaled.
+    decays: sp.csr_array
+    # The relative error of the entries.
+    noise: float
+
+
+class _Constraints(NamedTuple):
+    """`rows @ w <= 0`."""
+
+    rows: Any
+    noise: float
+
+    def hold(self, w: np.ndarray) -> bool:
+        return bool(np.all(self.rows @ w <= self.noise * (abs(self.rows) @ w)))
+
+    def _minimise(self, cost: np.ndarray, rows: Any, bounds: Any) -> np.ndarray | None:
+        return linprog(cost, rows, np.zeros(rows.shape[0]), bounds=bounds).x
+
+    def reachable(self) -> np.ndarray:
+        """Which states are in any total. Solutions add up, so one program finds all."""
+        size = self.rows.shape[1]
+        # `w` is split into a part that counts, up to one, and the rest.
+        parts = self._minimise(
+            np.repeat([-1, 0], size),
+            sp.hstack([self.rows, self.rows]),
+            [(0, 1)] * size + [(0, None)] * size,
+        )
+        return np.zeros(size, bool) if parts is None else parts[:size] > 0.5
+
+    def smallest_with(self, state: int, loosest: "_Constraints") -> np.ndarray | None:
+        size = self.rows.shape[1]
+        bounds = [(int(i == state), None) for i in range(size)]
+        w = self._minimise(np.ones(size), self.rows, bounds)
+        if w is None:
+            return None
+        # The solver's tolerance is far above rounding, so look for exact weights.
+        w = np.where(w > _ZERO_WEIGHT, w, 0)
+        ratios = w.copy()
+        simple = lambda x: float(Fraction(x).limit_denominator(_MAX_DENOMINATOR))
+        ratios[w > 0] = list(map(simple, w[w > 0]))
+        # A plain sum is preferred, even if it decays more slowly.
+        for candidate in (np.sign(w), ratios, w):
+            if candidate[state] > 0 and loosest.hold(candidate):
+                return candidate / candidate[candidate > 0].min()
+        return None
+
+
+def _constraints(noise: float, *columns: Any) -> _Constraints:
+    rows: Any = sp.csr_array(sp.hstack(columns).T)
+    largest = abs(rows).max(axis=1).toarray().ravel() if rows.shape[0] else np.ones(0)
+    scale = sp.diags_array(1 / np.where(largest > 0, largest, 1))
+    return _Constraints(sp.csr_array(scale @ rows), noise)
+
+
+def _cover(
+    constraints: _Constraints,
+    found: list[np.ndarray],
+    order: np.ndarray,
+    loosest: _Constraints | None = None,
+) -> None:
+    """Adds totals until they hold every state that they can."""
+    covered = np.any([np.zeros(len(order)), *found], axis=0)
+    if covered.all():
+        return
+    reachable = constraints.reachable()
+    for state in order:
+        if reachable[state] and not covered[state]:
+            if (
+                w := constraints.smallest_with(state, loosest or constraints)
+            ) is not None:
+                found.append(w)
+                covered |= w > 0
+
+
+def conserved_totals(flows: Flows, order: np.ndarray) -> list[np.ndarray]:
+    """Non-negative weights of totals that never change."""
+    columns = sp.hstack([flows.inflows, flows.others])
+    found: list[np.ndarray] = []
+    _cover(_constraints(flows.noise, columns, -columns), found, order)
+    return found
+
+
+def bounded_totals(flows: Flows, order: np.ndarray) -> list[np.ndarray]:
+    """Weights of totals that are conserved, never rise, or decay against their inflow.
+
+    `order` lists the states from upstream to downstream, as far as that is known.
+    """
+    conserved = conserved_totals(flows, order)
+    found = list(conserved)
+    # A total for a state downstream includes those upstream, so start there.
+    _cover(_constraints(flows.noise, flows.inflows, flows.others), found, order[::-1])
+    identity = sp.eye_array(len(order))
+    leaking = [
+        _constraints(flows.noise, flows.others, flows.decays + fraction * identity)
+        for fraction in _DECAY_FRACTIONS
+    ]
+    for constraints in leaking:
+        _cover(constraints, found, order[::-1], loosest=leaking[-1])
+
+    # A total within a larger one adds little, and would loosen the step bound.
+    members = [frozenset(np.flatnonzero(w)) for w in found]
+    kept = conserved + [
+        w
+        for w, own in list(zip(found, members, strict=True))[len(conserved) :]
+        if not any(own < other for other in members)
+    ]
+    return sorted(kept, key=lambda w: int(np.argmax(w[order] > 0)))

@@ -1,0 +1,1 @@
+"""The paper's step, from which the methods are built."""

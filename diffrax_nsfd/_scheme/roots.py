@@ -1,0 +1,112 @@
+"""Solves a step's equation when it is not linear, and differentiates the root."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optimistix as optx
+from jax import lax
+from jaxtyping import Array
+
+from .._core.reductions import largest
+from .._linear.choice import Factoriser
+from .._linear.systems import Scaled, System
+from .._model.field import Field
+
+
+class Equation(eqx.Module):
+    """`increment = h φs(x, x + increment)`."""
+
+    field: Field
+    factorise: Factoriser
+    t: Array
+    h: Array
+    x: Array
+
+    def split(self, increment: Array) -> Array:
+        return self.field.split(self.t, self.x, self.x + increment)
+
+    def linearise(self, increment: Array) -> tuple[Array, System]:
+        """The residual, and its Jacobian."""
+        split, slope = jax.linearize(self.split, increment)
+        return increment - self.h * split, self.factorise(Scaled(self.h, slope))
+
+
+class _Iterate(NamedTuple):
+    increment: Array
+    update: Array  # The last one's size, relative to the state.
+    converged: Array
+    steps: Array
+
+
+def _newton(equation: Equation, guess: Array, max_steps: int) -> tuple[Array, Array]:
+    """Newton's method, until only rounding error is left.
+
+    Optimistix's `Newton` needs the residual below a fixed `atol`, which cannot be both
+    this tight and reachable for every scaling of a model.
+    """
+    eps = equation.field.layout.eps
+
+    def improve(last: _Iterate) -> _Iterate:
+        residual, jacobian = equation.linearise(last.increment)
+        correction = jacobian.solve(residual)
+        size = jnp.abs(equation.x) + jnp.abs(last.increment)
+        size += eps**0.5 * largest(size) + jnp.finfo(size.dtype).tiny
+        update = largest(jnp.abs(correction) / size)
+        rate = update / last.update
+        # Near a root, either the next update would be lost in rounding or this one was.
+        finished = (update * rate <= eps) | (rate >= 1 / 2)
+        converged = (update <= 4 * eps) | ((update <= eps**0.5) & finished)
+        return _Iterate(last.increment - correction, update, converged, last.steps + 1)
+
+    def unfinished(now: _Iterate) -> Array:
+        return (
+            ~now.converged
+            & (now.steps < max_steps)
+            & jnp.all(jnp.isfinite(now.increment))
+        )
+
+    unknown = jnp.full((), jnp.nan, guess.dtype)
+    start = _Iterate(guess, unknown, jnp.asarray(False), jnp.asarray(0))
+    end = lax.while_loop(unfinished, improve, start)
+    return end.increment, end.converged
+
+
+def _residual(increment: Array, equation: Equation) -> Array:
+    return increment - equation.h * equation.split(increment)
+
+
+# Optimistix's own rule raises when a step that will be rejected is singular.
+@eqx.filter_custom_jvp
+def _root(
+    equation: Equation, guess: Array, finder: Any, max_steps: int
+) -> tuple[Array, Array]:
+    if finder is None:
+        root, converged = _newton(equation, guess, max_steps)
+    else:
+        solution = optx.root_find(
+            _residual, finder, guess, equation, max_steps=max_steps, throw=False
+        )
+        root, converged = solution.value, solution.result == optx.RESULTS.successful
+    return root, converged & jnp.all(jnp.isfinite(root))
+
+
+@_root.def_jvp
+def _root_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    equation = primals[0]
+    root, converged = _root(*primals)
+    increment = lambda equation: equation.h * equation.split(root)
+    _, push = eqx.filter_jvp(increment, (equation,), tangents[:1])
+    tangent = None if push is None else equation.linearise(root)[1].solve(push)
+    return (root, converged), (tangent, None)
+
+
+def find_root(
+    equation: Equation,
+    guess: Array,
+    finder: optx.AbstractRootFinder | None,
+    max_steps: int,
+) -> tuple[Array, Array]:
+    """The root near `guess`, and whether it was found."""
+    return _root(equation, lax.stop_gradient(guess), finder, max_steps)

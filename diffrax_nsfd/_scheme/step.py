@@ -1,0 +1,55 @@
+"""One step of Anguelov and Lubuma's scheme, `x' = x + h φs(x, x')`."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optimistix as optx
+from jaxtyping import Array
+
+from .._core.reductions import largest_size
+from .._core.status import NO_ROOT, NONFINITE, UNDECIDED, status_if
+from .._linear.choice import Factoriser
+from .._linear.systems import Scaled, System
+from .._model.field import Field
+from .roots import Equation, find_root
+
+
+class Step(NamedTuple):
+    increment: Array  # x' - x
+    status: Array
+    system: System  # I - h/2 J(x), factored
+
+
+class Scheme(NamedTuple):
+    field: Field
+    factorise: Factoriser
+    linear: bool  # Whether the linear step is the whole answer.
+    root_finder: optx.AbstractRootFinder | None
+    root_find_max_steps: int
+
+    def step(self, t: Array, h: Array, x: Array) -> Step:
+        """Steps from `x` at time `t`. `h` is negative backwards in time."""
+        middle, h = t + h / 2, h.astype(x.dtype)
+
+        # For a quadratic field, (I - h/2 J(x)) (x' - x) = h f(x).
+        f, J = jax.linearize(lambda x: self.field.f(middle, x), x)
+        system = self.factorise(Scaled(h / 2, J))
+        slope = system.solve(f)
+        increment, status = h * slope, self._check(system, f, slope)
+
+        # For any other, that is the first guess at the root.
+        if not self.linear:
+            equation = Equation(self.field, self.factorise, middle, h, x)
+            increment, found = find_root(
+                equation, increment, self.root_finder, self.root_find_max_steps
+            )
+            status = jnp.maximum(status, status_if(~found, NO_ROOT))
+        return Step(increment, status, system)
+
+    def _check(self, system: System, f: Array, slope: Array) -> Array:
+        # A matrix that is singular but for rounding gives a huge, finite solution.
+        size = largest_size(f)
+        solved = largest_size(slope) <= size / (4 * self.field.layout.eps)
+        status = status_if(system.stable, status_if(~solved, system.failure), UNDECIDED)
+        return status_if(jnp.isfinite(size), status, NONFINITE)

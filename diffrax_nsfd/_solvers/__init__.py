@@ -1,0 +1,1 @@
+"""The classes that Diffrax calls, one a file."""

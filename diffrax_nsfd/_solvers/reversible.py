@@ -1,0 +1,69 @@
+"""The paper's scheme as a Diffrax solver."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._guard.proposal import AbstractMethod, Estimate, Proposal
+from .._scheme.step import Scheme
+from .base import AbstractNSFD
+
+# A fast mode rings undamped from step to step, so it is held this many times below
+# the tolerance.
+_RINGING_MARGIN = 32
+
+
+class _SingleStep(AbstractMethod):
+    for_stiff_problems: ClassVar[bool] = False
+    scheme: Scheme
+
+    def propose(self, t: Array, h: Array, y0: Array) -> Proposal:
+        increment, status, system = self.scheme.step(t, h, y0)
+        slope = lambda s, y: h.astype(y.dtype) * self.scheme.field.f(t + s * h, y)
+
+        def estimate(increment: Array) -> Estimate:
+            first, last = slope(0, y0), slope(1, y0 + increment)
+            # Solving with the step's matrix keeps all of these bounded for stiff modes.
+            offset = system.solve(first - last) / 4
+            middle = y0 + increment / 2 + offset / 2
+            # The defect in Simpson's rule is the local error, to leading order.
+            defect = increment - (first + 4 * slope(0.5, middle) + last) / 6
+            filtered = _RINGING_MARGIN * jnp.abs(system.solve(defect))
+            return Estimate(jnp.minimum(jnp.abs(defect), filtered), offset[None])
+
+        return Proposal(increment, status, estimate, system.rounding)
+
+
+class ReversibleNSFD(AbstractNSFD):
+    """Anguelov and Lubuma's second-order, time-reversible nonstandard scheme.
+
+    Use it for population models that must stay in their domain. It keeps linear
+    invariants, equilibria and their stability. It takes any ODE term and any step size
+    controller. A fixed step longer than h̄ is divided into equal safe parts, and a step
+    that would still leave the domain is redone in smaller ones.
+
+    It does not damp fast modes. For stiff problems use
+    [`DampedNSFD`][diffrax_nsfd.DampedNSFD].
+
+    **Arguments:**
+
+    - `root_finder`: an Optimistix root finder, for fields that are not quadratic.
+        `None` is Newton's method, run to working precision. One given here is used
+        for every term except `MassActionTerm`.
+    - `root_find_max_steps`: the most iterations in one root find.
+    - `linear_solver`: `"auto"`, `"sparse"`, `"dense"`, `"iterative"` or a Lineax
+        solver. A `root_finder` given above has a linear solver of its own.
+    - `max_substeps`: the most parts, retries included, in one fixed step.
+    """
+
+    for_stiff_problems: ClassVar[bool] = _SingleStep.for_stiff_problems
+
+    def order(self, terms: Any) -> int:
+        return 2
+
+    def error_order(self, terms: Any) -> int:
+        return 3
+
+    def _method(self, scheme: Scheme) -> AbstractMethod:
+        return _SingleStep(scheme)

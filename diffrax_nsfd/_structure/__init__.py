@@ -1,0 +1,1 @@
+"""A field's degree and sparsity, read from its jaxpr."""

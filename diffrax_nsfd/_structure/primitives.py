@@ -1,0 +1,221 @@
+"""How each JAX primitive carries dependence on the state from inputs to outputs."""
+
+import functools as ft
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .dependence import (
+    HIGHER,
+    Dependence,
+    add,
+    multiply,
+    positions,
+    stack,
+)
+
+# A value that is known while tracing, computed only if a rule asks for it.
+_Known: TypeAlias = Callable[[], np.ndarray]
+# `None` is a value that is not known yet, but depends on neither `t` nor `y`.
+Value: TypeAlias = Dependence | _Known | None
+
+# Labels are floats, as fill values are, and float32 counts exactly only this far.
+_MAX_LABELS = 2**24
+
+_SUMS = set(
+    "add add_any sub neg copy name pvary pcast reshard sharding_constraint".split()
+)
+_POINTWISE = set(
+    """abs acos acosh and asin asinh atan atan2 atanh cbrt ceil clamp cos cosh digamma
+    eq erf erfc exp exp2 expm1 floor ge gt is_finite le lgamma log log1p logistic lt max
+    min ne not or rem round rsqrt sign sin sinh sqrt stop_gradient tan tanh xor
+    convert_element_type div integer_pow mul pow select_n square""".split()
+)
+# These only move entries. The number is how many leading operands are data.
+_MOVES: dict[str, int | None] = dict.fromkeys(
+    """broadcast_in_dim concatenate pad reshape rev slice split squeeze stack tile
+    transpose unstack""".split()
+) | {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
+_SCATTERS = {"scatter", "scatter-add", "scatter-sub"}
+_REDUCTIONS = {"reduce_sum", "reduce_prod", "reduce_max", "reduce_min"}
+_LINEAR = {"cumsum", "reduce_window_sum", "fft", "real", "imag", "conj"}
+_BILINEAR = {"conv_general_dilated", "bcoo_dot_general", "bcsr_dot_general"}
+
+
+def varying(values: Sequence[Value]) -> list[Dependence]:
+    return [value for value in values if isinstance(value, Dependence)]
+
+
+def degree_of(value: Value) -> int:
+    return int(value.degree.max(initial=0)) if isinstance(value, Dependence) else 0
+
+
+def _bind(eqn: Any, operands: Sequence[Any]) -> list[np.ndarray]:
+    out = eqn.primitive.bind(*map(jnp.asarray, operands), **eqn.params)
+    return list(map(np.asarray, out if eqn.primitive.multiple_results else [out]))
+
+
+def propagate(eqn: Any, inputs: Sequence[Value]) -> Sequence[Value]:
+    """The outputs of an equation that has some varying input."""
+    name = eqn.primitive.name
+    if name in _SUMS or name in _POINTWISE:
+        return [_pointwise(eqn, inputs)]
+    if name in _MOVES:
+        return _move(eqn, inputs)
+    if name in _SCATTERS:
+        return _scatter(eqn, inputs)
+    if name in _REDUCTIONS:
+        return [_reduce(eqn, varying(inputs)[0])]
+    if name == "dot_general":
+        return [_dot(eqn, inputs)]
+    if name in _LINEAR or name in _BILINEAR:
+        return pool(eqn, inputs, sum(map(degree_of, inputs)))
+    return pool(eqn, inputs, HIGHER * max(map(degree_of, inputs)))
+
+
+def fold(eqn: Any, inputs: Sequence[Value]) -> list[Value]:
+    """Index arithmetic on known values stays known."""
+    name = eqn.primitive.name
+    known = [value for value in inputs if callable(value)]
+    pure = name in _SUMS or name in _POINTWISE or name in _MOVES or name == "iota"
+    if not pure or len(known) < len(inputs) or name in ("pvary", "pcast"):
+        return [None] * len(eqn.outvars)
+    typed = lambda value, var: np.asarray(value(), var.aval.dtype)
+    outputs = ft.cache(lambda: _bind(eqn, list(map(typed, known, eqn.invars))))
+    return [lambda i=i: outputs()[i] for i in range(len(eqn.outvars))]
+
+
+def pool(eqn: Any, inputs: Sequence[Value], degree: int) -> list[Value]:
+    everything = stack(varying(inputs))
+    sizes = [getattr(var.aval, "size", 0) for var in eqn.outvars]
+    return [everything.pooled(n).with_degree(np.full(n, degree)) for n in sizes]
+
+
+def _pointwise(eqn: Any, inputs: Sequence[Value]) -> Dependence:
+    name, out = eqn.primitive.name, eqn.outvars[0].aval
+    parts = [
+        value.broadcast(var.aval.shape, out.shape)
+        for value, var in zip(inputs, eqn.invars, strict=True)
+        if isinstance(value, Dependence)
+    ]
+    joined, last = add(parts), inputs[-1]
+    if name == "mul":
+        product = multiply(parts)
+        for mask in inputs:
+            if callable(mask) and out.size > 1:
+                product = product.take(np.where(mask(), positions(out.shape), -1))
+        return product
+    if name in ("square", "integer_pow") or (name == "pow" and callable(last)):
+        power = last() if callable(last) else eqn.params.get("y", 2)
+        power = np.broadcast_to(power, out.shape).ravel()
+        power = np.where(np.isin(power, (0, 1, 2)), power, HIGHER)
+        return joined.with_degree(joined.degree * power)
+    linear = (
+        name in _SUMS
+        or (name == "div" and degree_of(last) == 0)
+        or (name == "select_n" and degree_of(inputs[0]) == 0)
+        or (name == "convert_element_type" and jnp.issubdtype(out.dtype, jnp.inexact))
+    )
+    return joined if linear else joined.nonpolynomial()
+
+
+def _unknown_indices(
+    eqn: Any, inputs: Sequence[Value], indices: Sequence[Value]
+) -> list[Value]:
+    fixed = max(map(degree_of, indices), default=0) == 0
+    return pool(eqn, inputs, max(map(degree_of, inputs)) if fixed else HIGHER)
+
+
+def _move(eqn: Any, inputs: Sequence[Value]) -> Sequence[Value]:
+    """Runs the operation on labels, to see where each entry goes."""
+    if eqn.primitive.name == "squeeze" or (
+        eqn.primitive.name == "reshape" and eqn.params["dimensions"] is None
+    ):
+        return inputs[:1]
+    count = _MOVES[eqn.primitive.name] or len(inputs)
+    data, indices = inputs[:count], inputs[count:]
+    known = [index() for index in indices if callable(index)]
+    if len(known) < len(indices) or sum(x.size for x in varying(data)) >= _MAX_LABELS:
+        return _unknown_indices(eqn, inputs, indices)
+    labels, used = [], 0
+    for value, var in zip(data, eqn.invars, strict=False):
+        if isinstance(value, Dependence):
+            labels.append(np.float32(positions(var.aval.shape) + used))
+            used += value.size
+        else:
+            labels.append(np.full(var.aval.shape, -1, np.float32))
+    sources = stack(varying(data))
+    return [
+        sources.take(np.where(moved < used, moved, -1).astype(int))
+        for moved in _bind(eqn, labels + known)
+    ]
+
+
+def _scatter(eqn: Any, inputs: Sequence[Value]) -> Sequence[Value]:
+    operand, indices, updates = inputs
+    out = eqn.outvars[0].aval
+    if not callable(indices) or out.size >= _MAX_LABELS:
+        return _unknown_indices(eqn, inputs, [indices])
+    parts = varying([operand])
+    if isinstance(updates, Dependence):
+        # Transposing a scatter gathers, for each update, the label of its target.
+        spread = lambda values: jax.lax.scatter_add(
+            jnp.zeros(out.shape, np.float32),
+            indices(),
+            values,
+            eqn.params["dimension_numbers"],
+            mode=eqn.params["mode"],
+        )
+        _, gather = jax.vjp(spread, jnp.zeros(eqn.invars[2].aval.shape, np.float32))
+        [labels] = gather(jnp.asarray(positions(out.shape) + 1, np.float32))
+        target = np.asarray(labels, int).ravel() - 1
+        source = np.flatnonzero(target >= 0)
+        parts.append(updates.route(source, target[source], out.size))
+    return [add(parts)]
+
+
+def _reduce(eqn: Any, value: Dependence) -> Dependence:
+    shape, axes = eqn.invars[0].aval.shape, tuple(eqn.params["axes"])
+    out = eqn.outvars[0].aval
+    target = np.broadcast_to(np.expand_dims(positions(out.shape), axes), shape)
+    total = value.route(positions(shape), target, out.size)
+    if eqn.primitive.name == "reduce_prod":
+        return total.with_degree(value.degree.reshape(shape).sum(axes).ravel())
+    return total if eqn.primitive.name == "reduce_sum" else total.nonpolynomial()
+
+
+def _dot(eqn: Any, inputs: Sequence[Value]) -> Dependence:
+    summed, batched = eqn.params["dimension_numbers"]
+
+    def arrange(array: np.ndarray, side: int) -> np.ndarray:
+        """Reshapes an operand to (batch, free, summed)."""
+        bound = (*batched[side], *summed[side])
+        free = [axis for axis in range(array.ndim) if axis not in bound]
+        groups = (batched[side], free, summed[side])
+        sizes = [math.prod(array.shape[axis] for axis in group) for group in groups]
+        return array.transpose([axis for g in groups for axis in g]).reshape(sizes)
+
+    size = eqn.outvars[0].aval.size
+    parts = []
+    for side, (value, other) in enumerate([inputs, inputs[::-1]]):
+        if not isinstance(value, Dependence):
+            continue
+        mine = arrange(positions(eqn.invars[side].aval.shape), side)
+        batch, free, _ = mine.shape
+        # The output's positions, as (batch, our free axes, the other's).
+        if side == 0:
+            out = np.arange(size).reshape(batch, free, -1)
+        else:
+            out = np.arange(size).reshape(batch, -1, free).swapaxes(1, 2)
+        if callable(other):
+            b, row, k = np.nonzero(arrange(other(), 1 - side))
+            parts.append(value.route(mine[b, :, k], out[b, :, row], size))
+        else:
+            rows = positions((batch, free, 1))
+            sums = value.route(mine, np.broadcast_to(rows, mine.shape), rows.size)
+            parts.append(sums.route(np.broadcast_to(rows, out.shape), out, size))
+    return multiply(parts)

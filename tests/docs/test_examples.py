@@ -1,0 +1,62 @@
+"""The examples run, shortened where they are slow, and reach the right answers."""
+
+import runpy
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+matplotlib.use("agg")
+EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(name, **options):
+        results = runpy.run_path(str(EXAMPLES / f"{name}.py"))["main"](**options)
+        assert (tmp_path / f"{name}.png").stat().st_size > 10_000
+        return results
+
+    return run
+
+
+@pytest.mark.slow
+def test_vector_host(run):
+    results = run("vector_host")
+    assert_allclose([results["h_bar"], results["order"]], [6.676, 2], atol=0.01)
+    assert results["smallest"] == results["drift"] == 0 and results["reversal"] < 1e-9
+
+
+@pytest.mark.slow
+def test_influenza(run):
+    estimates, posteriors = run("influenza", draws=100, sampled=["NSFD"])
+    assert_allclose(estimates["NSFD"], estimates["Tsit5"], rtol=1e-3)
+    samples = posteriors["NSFD"]
+    assert np.all(samples.std(axis=0) < 0.1)
+    assert np.all(
+        np.abs(samples.mean(axis=0) - estimates["Tsit5"]) < 3 * samples.std(axis=0)
+    )
+
+
+@pytest.mark.slow
+def test_vaccination(run):
+    (before, during, after), unchecked = run("vaccination")
+    assert_allclose([before[1]["I"][-1], during[1]["V"][-1]], [1000, 40_000], rtol=1e-8)
+    assert_allclose(sum(after[1].values()), 100_000, rtol=1e-12)
+    assert after[1]["R"][-1] < unchecked["R"][-1] / 2
+
+
+@pytest.mark.slow
+def test_ensemble(run):
+    tsit5, ours = run("ensemble", count=128)
+    assert tsit5.min() < 0 <= ours.min()
+
+
+@pytest.mark.slow
+def test_neural_rate(run, float32):
+    misfit, worst = run("neural_rate", steps=300)
+    assert misfit < 0.04 and worst < 0.15

@@ -1,0 +1,79 @@
+import diffrax as dfx
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import diffrax_nsfd as nsfd
+
+from ..helpers import RATES, SATURATING, VECTOR_HOST, Y0
+
+
+def check(name, **options):
+    model = getattr(nsfd.models, name)()
+    return nsfd.check_model(model.term, model.y0, model.args, **options)
+
+
+def test_vector_host_and_its_disease_free_state():
+    point = np.array([1e4, 0, 1e3, 0, 0])
+    report = nsfd.check_model(VECTOR_HOST.term, Y0, RATES, equilibrium=point, step=5.0)
+    assert report.quadratic and report.inward and report.conserved == ()
+    assert_allclose(
+        [report.tangent_bound, report.dominance_bound], [6.676, 0.3226], 2e-4
+    )
+    assert (report.limiting_face, report.limiting_column) == ("y[2] = 0", "y[3]")
+    assert not report.stiffness.stiff and 0.05 < report.step < 6
+
+    stability = report.stability
+    rates = np.array(stability.eigenvalues)
+    assert stability.continuous == stability.discrete == "unstable"
+    assert_allclose(stability.multipliers, (1 + 2.5 * rates) / (1 - 2.5 * rates))
+    text = str(report)
+    assert "6.676" in text and max(map(len, text.splitlines())) <= 80
+    with pytest.raises(ValueError, match="not an equilibrium"):
+        nsfd.check_model(VECTOR_HOST.term, Y0, RATES, equilibrium=Y0)
+
+
+def test_the_face_that_fails_is_named():
+    report = nsfd.check_model(VECTOR_HOST.term, Y0, RATES | {"alpha": np.array(-0.1)})
+    assert report.inward is False and report.failing_faces == ("y[4] = 0",)
+    assert report.tangent_bound == 0 and "keeps falling" in report.input_error
+    assert "NO" in str(report)
+
+
+def test_conserved_totals_and_stability_within_them():
+    report = check("enzyme", equilibrium=dict(E=1.0, S=0.0, C=0.0, P=10.0))
+    assert report.conserved == ((dict(C=1, E=1), 1), (dict(C=1, P=1, S=1), 10))
+    assert report.stability.continuous == report.stability.discrete == "stable"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name, stiff", [("robertson", True), ("hires", True), ("seir", False)]
+)
+def test_stiffness(name, stiff):
+    report = check(name)
+    assert report.stiffness.stiff == stiff == ("DampedNSFD" in report.solver)
+
+
+def test_inward_but_unbounded():
+    report = check("lotka_volterra")
+    assert (
+        report.inward and report.tangent_bound == 0 and "no certificate" in str(report)
+    )
+
+
+def test_a_field_that_is_not_quadratic():
+    report = nsfd.check_model(
+        SATURATING, np.array([1.0, 0, 0]), dict(V=1, K=0.3, drain=0.5)
+    )
+    assert not report.quadratic and report.inward is None and report.tangent_bound == 0
+    assert [list(total.weights.values()) for total in report.conserved] == [[1, 1, 1]]
+
+
+def test_a_signed_invariant_with_no_domain():
+    term = dfx.ODETerm(lambda t, y, args: y[0] * y[1] * jnp.array([-1.0, -2.0]) + 0.0)
+    report = nsfd.check_model(term, np.array([3.0, 1.0]))
+    [(weights, _)] = report.conserved
+    assert report.caps is None
+    assert_allclose(weights["y[0]"] / weights["y[1]"], -2)

@@ -27,7 +27,7 @@ class Euler(AbstractMethod):
         )
 
 
-REGION = Region(np.ones((1, 2)), np.ones(1), np.finfo(float).eps, np.asarray(True))
+REGION = Region(np.ones((1, 2)), np.ones(1), 2.0**-52, np.asarray(True))
 T, Y0, RUNNING = np.zeros(()), np.array([1.0, 0.0]), np.asarray(OK, np.int32)
 
 

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.flatten_util import ravel_pytree
 from scipy.integrate import solve_ivp
 
@@ -51,8 +52,34 @@ def sir(t, y, k):
 SIR = nsfd.MassActionTerm(sir, CLOSED_3)
 START, K = np.array([0.9, 0.1, 0.0]), np.array([2.0, 0.5])
 CONSTANT, CLAMPED = dfx.ConstantStepSize(), nsfd.ClampedStepSize()
+SOLVERS = {
+    "reversible": nsfd.ReversibleNSFD(),
+    "damped 2": nsfd.DampedNSFD(2),
+    "damped 4": nsfd.DampedNSFD(4),
+}
+# The quick tests take the first alone.
+each_solver = pytest.mark.parametrize(
+    "solver",
+    [
+        pytest.param(solver, id=name, marks=pytest.mark.slow if index else ())
+        for index, (name, solver) in enumerate(SOLVERS.items())
+    ],
+)
 # No test saves more times than this.
 SAVED_TIMES = 512
+
+
+@jax.custom_vjp
+def same(x):
+    """The identity, with no forward mode."""
+    return x
+
+
+same.defvjp(lambda x: (x, None), lambda _, cotangent: (cotangent,))
+
+
+def positive(f):
+    return nsfd.NonlocalTerm.from_vector_field(f, nsfd.Domain())
 
 
 def solve(term, t0, t1, dt0, y0, args=None, solver=None, ts=None, **options):

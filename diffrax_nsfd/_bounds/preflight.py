@@ -1,7 +1,7 @@
 """What is worked out once, before the first step: h̄, and whether the input is sound."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax as dfx
 import equinox as eqx
@@ -13,16 +13,11 @@ from jaxtyping import Array, PyTree
 from .._core.layout import Layout
 from .._core.private import AdjointTerm
 from .._core.status import NONFINITE, OK, OUTSIDE
-from .._model.field import (
-    Field,
-    as_time,
-    build_field,
-    build_region,
-    kinetics_of,
-    unwrap,
-)
-from .probes import probe_faces
+from .._model.field import kinetics_of, unwrap
+from .._model.problem import Problem, flatten_problem
+from .probes import leaks_at
 from .quadratic import coefficients
+from .regrowth import can_regrow, self_producing
 from .tangent import examine_faces
 
 # The bound is strict, so steps keep to this fraction of it.
@@ -38,10 +33,12 @@ class Fault(eqx.Module):
 
 
 class Preflight(NamedTuple):
-    field: Field
+    problem: Problem
     # h̄ at the initial rates, or infinity if there is none to hold the steps to.
     step_limit: Array
-    cap_bounds: Array | None
+    # The states that are populations and can regrow, if there can be any.
+    followed: Array | None
+    # Only what must make the solve fail. The field may point outwards elsewhere.
     faults: list[Fault]
 
 
@@ -61,53 +58,65 @@ def _of_rates(names: list[str], found: Array, status: int, problem: str) -> Faul
     )
 
 
+def preflight(terms: dfx.AbstractTerm, t0: Any, y0: PyTree, args: PyTree) -> Preflight:
+    """`terms` and `t0` are as Diffrax passes them, flipped for a backward solve."""
+    problem = flatten_problem(terms, t0, y0, args)
+    summands, direction = unwrap(terms)
+    networks = filter(None, map(kinetics_of, summands))
+    rates = [network.rate_constants(problem.t, args) for network in networks]
+    limit, followed, faults = _examine(problem, direction, rates)
+    region = problem.region
+    if followed is not None and region is not None and region.signed is None:
+        if (producing := self_producing(problem.field)) is not None:
+            followed &= producing | ~region.enforced
+    if isinstance(summands[0], AdjointTerm):
+        # `BacksolveAdjoint` retraces the user's model, so it takes the same steps.
+        model = preflight(summands[0].term, problem.t, y0[0], args)
+        limit = model.step_limit.astype(limit.dtype)
+    return Preflight(problem, limit, followed, faults)
+
+
 # The solver and the controller both ask, and XLA merges the two identical calls.
 @eqx.filter_jit
-def preflight(
-    terms: dfx.AbstractTerm, t0: Array, y0: PyTree, args: PyTree
-) -> Preflight:
-    """`terms` and `t0` are as Diffrax passes them, flipped for a backward solve."""
-    parts, direction = unwrap(terms)
-    t, forward = as_time(t0, direction), direction > 0
-    field = build_field(parts, t, y0, args)
-    layout = field.layout
-    y = lax.stop_gradient(layout.flatten(y0))
+def _examine(
+    problem: Problem, direction: Array, rates: list[tuple[list[str], Array]]
+) -> tuple[Array, Array | None, list[Fault]]:
+    field, region, t, y = lax.stop_gradient(problem)
+    layout, timed = field.layout, field.structure.timed
+    # A field that depends on time may jump or be singular at `t0` itself.
+    precision = jnp.finfo(t.dtype)
+    just_after = t + direction.astype(t.dtype) * precision.eps * jnp.maximum(abs(t), 1)
+    followed = can_regrow(field, just_after, y)
 
     faults = [_of_states(layout, ~jnp.isfinite(y), NONFINITE, _BAD_START)]
-    for kinetics in filter(None, map(kinetics_of, parts)):
-        names, rates = kinetics.rate_constants(t, args)
-        faults.append(_of_rates(names, ~jnp.isfinite(rates), NONFINITE, "not finite"))
-        faults.append(_of_rates(names, rates < 0, OUTSIDE, "negative"))
-    region = build_region(parts, layout, y, args, direction)
+    for names, values in rates:
+        faults.append(_of_rates(names, ~jnp.isfinite(values), NONFINITE, "not finite"))
+        faults.append(_of_rates(names, values < 0, OUTSIDE, "negative"))
     if region is not None:
-        faults.append(_of_states(layout, forward & (y < 0), OUTSIDE, _NEGATIVE_START))
-    # A field that depends on time may be singular at `t0`, where no step evaluates it.
-    if not field.structure.timed:
-        faults.append(
-            _of_states(layout, ~jnp.isfinite(field.f(t, y)), NONFINITE, _BAD_FIELD)
-        )
+        negative = region.enforced & region.unsigned(y < 0)
+        faults.append(_of_states(layout, negative, OUTSIDE, _NEGATIVE_START))
+    if not timed:
+        nonfinite = ~jnp.isfinite(field.written(t, y))
+        faults.append(_of_states(layout, nonfinite, NONFINITE, _BAD_FIELD))
 
     limit = jnp.full((), jnp.inf, y.dtype)
     if region is None:
-        if isinstance(parts[0], AdjointTerm):
-            # `BacksolveAdjoint` retraces the user's model, so it takes the same steps.
-            limit = preflight(parts[0].term, t, y0[0], args).step_limit.astype(y.dtype)
-        return Preflight(field, limit, None, faults)
-
+        return limit, followed, faults
     if (quadratic := coefficients(field, t)) is not None:
-        faces = examine_faces(quadratic, region, y)
-        limit = jnp.where(faces.step_bound > 0, faces.step_bound, limit)
-        states, caps = faces.outward[: y.size], faces.outward[y.size : -1]
-    else:
-        states, caps = probe_faces(field, region, t, y)
+        bound = examine_faces(quadratic, region, y).step_bound
+        limit = jnp.where(bound > 0, bound, limit)
+    states, caps = leaks_at(field, region, t, y)
+    if timed:
+        later = leaks_at(field, region, just_after, y)
+        states, caps = states & later[0], caps & later[1]
     malformed = jnp.isnan(region.bounds) | ~jnp.all(region.weights >= 0, axis=1)
     faults += [
         _of_caps(malformed, _BAD_CAP),
-        _of_caps(forward & region.overfull(y), _OVERFULL_START),
-        _of_states(layout, forward & states, OUTSIDE, _LEAKING_STATE),
-        _of_caps(forward & caps, _LEAKING_CAP),
+        _of_caps(region.enforced & region.overfull(y), _OVERFULL_START),
+        _of_states(layout, region.enforced & states, OUTSIDE, _LEAKING_STATE),
+        _of_caps(region.enforced & caps, _LEAKING_CAP),
     ]
-    return Preflight(field, limit, region.bounds, faults)
+    return limit, None if followed is None else region.unsigned(followed), faults
 
 
 def count_parts(length: Array, limit: Array) -> Array:
@@ -139,8 +148,8 @@ _BAD_FIELD = (
 )
 _BAD_CAP = "Cap {} of the domain has a NaN bound, or a negative or NaN weight."
 _NEGATIVE_START = (
-    "`y0` is outside the domain: {} is negative. If states may be negative, pass "
-    "`domain=None`."
+    "`y0` is outside the domain: {} is negative. If it may be, mark it in "
+    "`Domain(signed=...)`, or pass `domain=None`."
 )
 _OVERFULL_START = (
     "`y0` is outside the domain: it exceeds cap {}. Raise that bound, or write it as "
@@ -148,8 +157,8 @@ _OVERFULL_START = (
 )
 _LEAKING_STATE = (
     "The model does not respect its domain: {} keeps falling when it is zero. Check "
-    "for negative rates. Otherwise add the cap that the model relies on, or pass "
-    "`domain=None`. `check_model` gives the details."
+    "for negative rates. If it may be negative, mark it in `Domain(signed=...)`, or "
+    "pass `domain=None`. `check_model` gives the details."
 )
 _LEAKING_CAP = (
     "The model does not respect cap {} of its domain: that total keeps rising at its "

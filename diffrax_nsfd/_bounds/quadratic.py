@@ -88,7 +88,7 @@ def _differentiate(field: Field, t: Array) -> tuple[Array, Array, Array]:
     sparsity, dtype = field.structure.sparsity, field.layout.dtype
     tables = _tables(sparsity)
     assert tables is not None
-    f = ft.partial(jax.lax.stop_gradient(field.f), jax.lax.stop_gradient(t))
+    f = ft.partial(jax.lax.stop_gradient(field).f, jax.lax.stop_gradient(t))
     rows = np.arange(sparsity.size)[:, None]
     colours = sparsity.colours[tables.columns]
 

@@ -47,10 +47,19 @@ def extents(weights: Array, bounds: Array) -> Array:
     )
 
 
+def weighs_signed(region: Region) -> Array | bool:
+    """For each cap, whether its total includes a signed state."""
+    if region.signed is None:
+        return False
+    return jnp.any((region.weights > 0) & region.signed, axis=1)
+
+
 def simplices_of(region: Region) -> Simplices:
     count, size = region.weights.shape
     if count == 0:
         unlimited = jnp.full(size, jnp.inf, region.weights.dtype)
         return Simplices(unlimited, jnp.zeros(size, np.int32), 1)
-    each = extents(region.weights, region.bounds)
+    # A signed state can make any amount of room under its cap.
+    bounds = jnp.where(weighs_signed(region), jnp.inf, region.bounds)
+    each = extents(region.weights, bounds)
     return Simplices(jnp.min(each, axis=0), jnp.argmin(each, axis=0), count)

@@ -8,24 +8,21 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._core.layout import Layout
-from .._model.field import Field, build_field, build_region, unwrap
+from .._core.promotion import standard_promotion
+from .._model.problem import Problem, flatten_problem
 from .._model.region import Region
 from .._structure.sparsity import take
 from .quadratic import Quadratic, coefficients
-from .simplices import positive_part, simplices_of
+from .simplices import positive_part, simplices_of, weighs_signed
 from .tangent import examine_faces
 
 
 def prepare(
     term: dfx.AbstractTerm, y0: PyTree, args: PyTree, t: ArrayLike | None
-) -> tuple[Field, Region | None, Array, Array]:
-    """The field, region, time and flat state for a question asked outside a solve."""
-    terms, direction = unwrap(term)
-    layout = Layout(y0)
-    time = jnp.asarray(0 if t is None else t, layout.dtype)
-    field = build_field(terms, time, y0, args)
-    y = layout.flatten(y0)
-    return field, build_region(terms, layout, y, args, direction), time, y
+) -> Problem:
+    """For a question that is asked outside a solve."""
+    time = jnp.asarray(0 if t is None else t, Layout(y0).dtype)
+    return flatten_problem(term, time, y0, args)
 
 
 def column_norms(field: Quadratic, region: Region | None) -> Array:
@@ -45,7 +42,7 @@ def column_norms(field: Quadratic, region: Region | None) -> Array:
     return at_zero + jnp.sum(rough, axis=1) - gain
 
 
-@eqx.filter_jit
+@standard_promotion()
 def max_step_size(
     term: dfx.AbstractTerm,
     y0: PyTree[ArrayLike],
@@ -70,17 +67,22 @@ def max_step_size(
 
     A scalar, which carries no gradient. It is **0 where there is no certificate**: the
     domain is not invariant, or does not bound the rates; or the field is not quadratic,
-    has a split of its own, is too large and dense to examine, or depends on time and
-    no `t` is given. It is infinite if no step can leave the domain, as with
-    `domain=None`.
+    has a split of its own, has signed states that act on others, is too large and
+    dense to examine, or depends on time and no `t` is given. It is infinite if no step
+    can leave the domain, as with `domain=None`.
     """
     if method not in ("tangent", "dominance"):
         raise ValueError(f"`method` must be 'tangent' or 'dominance', not {method!r}.")
-    field, region, time, y = prepare(term, y0, args, t)
+    return _step_bound(prepare(term, y0, args, t), method, frozen=t is not None)
+
+
+@eqx.filter_jit
+def _step_bound(problem: Problem, method: str, frozen: bool) -> Array:
+    field, region, time, y = problem
     if method == "tangent" and region is None:
         return jnp.full((), jnp.inf, y.dtype)
     quadratic = coefficients(field, time)
-    if quadratic is None or (field.structure.timed and t is None):
+    if quadratic is None or (field.structure.timed and not frozen):
         return jnp.zeros((), y.dtype)
     if method == "tangent" and region is not None:
         bound = examine_faces(quadratic, region, y).step_bound
@@ -89,5 +91,6 @@ def max_step_size(
     finite = [jnp.all(jnp.isfinite(x)) for x in (quadratic.b, quadratic.A, quadratic.H)]
     valid = jnp.all(jnp.stack(finite)) & ~jnp.isnan(bound)
     if region is not None:
-        valid &= jnp.all(region.bounds >= 0) & jnp.all(region.weights >= 0)
+        valid &= jnp.all((region.bounds >= 0) | weighs_signed(region))
+        valid &= jnp.all(region.weights >= 0)
     return jnp.where(valid, bound, 0).astype(y.dtype)

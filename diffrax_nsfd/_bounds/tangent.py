@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._model.region import ULPS, Region
+from .._core.rounding import ULPS
+from .._model.region import Region
 from .._structure.sparsity import take
 from .quadratic import Quadratic, map_rows
-from .simplices import Simplices, extents, positive_part, simplices_of
+from .simplices import Simplices, extents, positive_part, simplices_of, weighs_signed
 
 
 class Faces(NamedTuple):
@@ -31,6 +32,32 @@ class Faces(NamedTuple):
 
 
 def examine_faces(field: Quadratic, region: Region, y0: Array) -> Faces:
+    """Signed states leave the certificate standing if they only follow the others.
+
+    They must then enter linearly, and add just the poles of their own block.
+    """
+    if (signed := region.signed) is None:
+        return _examine_unsigned(field, region, y0)
+    b, A, H, tables = field
+    row, column = signed[:, None], take(signed, tables.columns) & tables.real
+    others = Quadratic(b * ~signed, A * ~row, H * ~row[:, :, None], tables)
+    rate, inward, outward = _examine_unsigned(others, region, y0)
+
+    coupled = (
+        jnp.any(column & (others.A != 0))
+        | jnp.any(column[:, :, None] & (H != 0))
+        | jnp.any(weighs_signed(region))
+    )
+    own = _diagonal(tables.columns, tables.real)
+    block = jnp.where(row & column, jnp.where(own, A, jnp.abs(A)), 0)
+    rate = rate.at[-1].max(jnp.max(field.by_state(block)) / 2)
+    # The sums under such a cap left its signed states out.
+    valid = ~jnp.broadcast_to(weighs_signed(region), region.bounds.shape)
+    outward &= jnp.hstack([~signed, valid, True])
+    return Faces(jnp.where(coupled, jnp.inf, rate), inward & ~coupled, outward)
+
+
+def _examine_unsigned(field: Quadratic, region: Region, y0: Array) -> Faces:
     simplices = simplices_of(region)
     noise = ULPS * region.eps
     uncapped = jnp.isinf(simplices.extent)

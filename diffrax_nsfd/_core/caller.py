@@ -1,8 +1,8 @@
 """The arguments of the enclosing `diffeqsolve`, read from the stack.
 
 Diffrax does not tell a solver whether its steps can be rejected, or whether errors may
-be raised, and offers no hook. Every step is checked whatever is found here. It decides
-only how a bad step is redone or reported.
+be raised, and offers no hook. Every step is checked against the domain whatever is
+found here.
 """
 
 import dataclasses
@@ -18,7 +18,9 @@ _MODULE = dfx.diffeqsolve.__module__
 class Caller:
     """The defaults describe a solver that is being stepped by hand."""
 
+    solver: dfx.AbstractSolver | None = None
     stepsize_controller: dfx.AbstractStepSizeController | None = None
+    dt0: Any = None
     event: dfx.Event | None = None
     max_steps: int | None = None
     throw: bool = False
@@ -31,6 +33,12 @@ class Caller:
     def adaptive(self) -> bool:
         controller = self.stepsize_controller
         return isinstance(controller, dfx.AbstractAdaptiveStepSizeController)
+
+    @property
+    def automatic_step(self) -> bool:
+        """Whether fixed steps have a length that the user did not choose."""
+        listed = isinstance(self.stepsize_controller, dfx.StepTo)
+        return self.found and self.dt0 is None and not (self.adaptive or listed)
 
 
 def find_caller() -> Caller:

@@ -8,11 +8,13 @@ from jaxtyping import Array, ArrayLike
 
 # Of several, the largest stands. `UNDECIDED` asks for the same step, with pivoting
 # and with allowance for rounding.
-OK, OUTSIDE, NO_ROOT, STALLED, SINGULAR, NONFINITE, TOO_STIFF, UNDECIDED = range(8)
+OK, OUTSIDE, INACCURATE, NO_ROOT, STALLED, SINGULAR, NONFINITE = range(7)
+TOO_STIFF, UNDECIDED = 7, 8
 
 # Diffrax's results cannot be extended, so each status takes the nearest one.
 _RESULTS = {
     OUTSIDE: dfx.RESULTS.dt_min_reached,
+    INACCURATE: dfx.RESULTS.dt_min_reached,
     NO_ROOT: dfx.RESULTS.nonlinear_divergence,
     STALLED: dfx.RESULTS.stagnation,
     SINGULAR: dfx.RESULTS.singular,

@@ -1,27 +1,59 @@
 """A step under error control. A bad one is handed back for the controller to reject."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
+from .._core.rounding import NEAR_SHORTEST, shortest_step
 from .._core.status import OK, status_if
 from .._model.region import Region
 from .derivatives import mask_failed_derivative
+from .populations import Populations, population_rtol
 from .proposal import AbstractMethod
 from .trial import Outcome, Trial
 
+# A wrapper's own estimate is close to ours where the field is smooth. Ours is this many
+# times the tolerance only where the wrapper has not sampled a switch.
+_WRAPPER_MARGIN = 16
+
+
+class ErrorControl(NamedTuple):
+    """The controller's tolerances for each state, and the step it cannot go below."""
+
+    rtol: Array
+    atol: Array
+    dtmin: Array
+
+    def scale(self, y0: Array, y1: Array) -> Array:
+        size = jnp.maximum(jnp.abs(y0), jnp.abs(y1))
+        return lax.stop_gradient(self.atol + self.rtol * size)
+
 
 def _attempt(
-    method: AbstractMethod, region: Region | None, t: Array, h: Array, y0: Array
+    method: AbstractMethod,
+    region: Region | None,
+    t: Array,
+    h: Array,
+    y0: Array,
+    control: ErrorControl,
+    populations: Populations | None,
 ) -> Outcome:
-    trial = Trial(method, region, t, h, y0)
+    trial = Trial(method, region, t, h, y0, may_empty=True)
     trial.check_domain_to_rounding(normwise=True)
-    return trial.outcome_with_estimate()
-
-
-def _shortest_step(t: Array) -> Array:
-    """A few units in the last place of `t`, and at `t = 0` well clear of underflow."""
-    precision = jnp.finfo(t.dtype)
-    return 4 * precision.eps * jnp.abs(t) + float(precision.tiny) ** 0.75
+    out = trial.outcome_with_estimate()
+    assert out.error is not None
+    # A switch or an empty state cannot be located more finely than time is.
+    resolvable = jnp.abs(h) > NEAR_SHORTEST * shortest_step(t)
+    error = jnp.where(trial.emptied & ~resolvable & (out.status == OK), 0, out.error)
+    if populations is None:
+        return out._replace(error=error)
+    ratio = populations.error_ratio(trial, population_rtol(control.rtol))
+    ratio = jnp.where(resolvable & (out.status == OK), ratio, 0)
+    # Put on every state, it cannot be diluted by the controller's norm.
+    error = jnp.maximum(error, ratio * control.scale(y0, out.y1))
+    return out._replace(error=error, population_ratio=ratio)
 
 
 def adaptive_step(
@@ -31,22 +63,37 @@ def adaptive_step(
     h: Array,
     y0: Array,
     status: Array,
-) -> tuple[Outcome, Array]:
+    control: ErrorControl,
+    populations: Populations | None,
+) -> Outcome:
     """A failure ends the solve only if the controller accepts the step.
 
     So a failed step has an infinite error while a shorter one could succeed, and
     otherwise none. `status` is that of the solve so far.
-
-    Also returns the state to show the controller. `HalfSolver` discards our error, so
-    that is NaN where the step is to be rejected, which makes its own error infinite.
     """
-    out = mask_failed_derivative(_attempt, method, region, t, h, y0)
+    out = mask_failed_derivative(
+        _attempt, method, region, t, h, y0, control, populations
+    )
     assert out.error is not None
-    failed = out.status != OK
-    final = (status != OK) | (failed & (jnp.abs(h) <= _shortest_step(t)))
-    out = out._replace(
+    final = (status != OK) | ((out.status != OK) & (jnp.abs(h) <= shortest_step(t)))
+    return out._replace(
         y1=jnp.where(final, y0, out.y1),
         status=status_if(status != OK, status, out.status),
         error=jnp.where(final, 0, out.error),
     )
-    return out, jnp.where(failed & ~final, jnp.nan, out.y1)
+
+
+def state_for_wrapper(
+    out: Outcome, t: Array, h: Array, y0: Array, control: ErrorControl
+) -> Array:
+    """`HalfSolver` discards our error, but a NaN state makes its own infinite.
+
+    A step at `dtmin` is kept regardless, and its NaN would then fire any event.
+    """
+    assert out.error is not None
+    scaled = jnp.where(out.error > 0, out.error / control.scale(y0, out.y1), 0)
+    reject = jnp.mean(scaled**2) > _WRAPPER_MARGIN**2
+    if out.population_ratio is not None:
+        reject |= (out.population_ratio > 1) & (out.status == OK)
+    rejectable = jnp.abs(h) > control.dtmin + shortest_step(t)
+    return jnp.where(reject & rejectable, jnp.nan, out.y1)

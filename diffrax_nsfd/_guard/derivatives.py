@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from .._core.private import unvmap_any
+from .._core.promotion import standard_promotion
 from .._core.status import OK
 
 # With up to this many inputs, a Jacobian is cheaper than a loop that can be reversed.
@@ -39,22 +40,27 @@ def _split_output(function: Callable) -> Callable:
     return split
 
 
+def _masked(derivative: Callable, valid: Array, tangents: PyTree) -> PyTree:
+    # The inner mask stops NaN in reverse mode, and the outer one in forward mode.
+    mask = ft.partial(jtu.tree_map, lambda x: jnp.where(valid, x, 0))
+    return mask(derivative(mask(tangents)))
+
+
 def mask_failed_derivative(attempt: Callable, *inputs: PyTree) -> Any:
     """`attempt(*inputs)`, with no derivative unless its status is OK, even a NaN."""
     # The rule below asks for it again, and jitting it traces it once.
-    function = lambda inputs: eqx.filter_jit(attempt)(*inputs)
+    function = standard_promotion()(lambda inputs: eqx.filter_jit(attempt)(*inputs))
 
     @eqx.filter_custom_jvp
     def call(inputs: PyTree) -> Any:
         return function(inputs)
 
     @call.def_jvp
+    @standard_promotion()
     def _(primals: PyTree, tangents: PyTree) -> tuple[Any, Any]:
         restricted, varied = _restrict(_split_output(function), *primals, *tangents)
         _, derivative, out = jax.linearize(restricted, varied, has_aux=True)
-        # The inner mask stops NaN in reverse mode, and the outer one in forward mode.
-        mask = ft.partial(jtu.tree_map, lambda x: jnp.where(out.status == OK, x, 0))
-        return out, mask(derivative(mask(*tangents)))
+        return out, _masked(derivative, out.status == OK, *tangents)
 
     return call(inputs)
 
@@ -69,6 +75,7 @@ def _if_any(needed: Array, function: Callable[[], Any]) -> Any:
 def _through_jacobian(function: Callable, inputs: PyTree, tangents: PyTree) -> PyTree:
     """A tangent that can be transposed, although `function` has only forward mode."""
 
+    @standard_promotion()
     def jacobian(inputs: PyTree) -> PyTree:
         restricted, varied = _restrict(_split_output(function), inputs, structure)
         flat, unravel = ravel_pytree(varied)
@@ -80,6 +87,7 @@ def _through_jacobian(function: Callable, inputs: PyTree, tangents: PyTree) -> P
         return jacobian(inputs)
 
     @call.def_jvp
+    @standard_promotion()
     def _(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
         return call(*primals), _through_jacobian(jacobian, *primals, *tangents)
 
@@ -90,12 +98,16 @@ def _through_jacobian(function: Callable, inputs: PyTree, tangents: PyTree) -> P
 
 
 def conditional_loop(
-    loop: Callable[[PyTree, bool], Any], needed: Array, inputs: PyTree
+    loop: Callable[[PyTree, bool], Any],
+    needed: Array,
+    inputs: PyTree,
+    forward_differentiable: bool,
 ) -> Any:
     """Runs `loop(inputs, reverse_mode)` only if `needed`, and otherwise returns zeros.
 
     A loop that supports reverse mode is slow to compile, so it is asked for only when
-    there are many inputs to differentiate. Steps that skip the loop store nothing.
+    there are many inputs to differentiate, or no forward mode. Steps that skip the loop
+    store nothing. There is no derivative unless the output's status is OK.
     """
     plain = lambda inputs: loop(inputs, False)
 
@@ -104,19 +116,23 @@ def conditional_loop(
         return _if_any(needed, lambda: plain(inputs))
 
     @call.def_jvp
+    @standard_promotion()
     def _(primals: PyTree, tangents: PyTree) -> tuple[Any, Any]:
         def push(inputs: PyTree, directions: PyTree) -> PyTree:
             count = sum(x.size for x in jtu.tree_leaves(directions))
-            if count <= _MAX_JACOBIAN_INPUTS:
+            if forward_differentiable and count <= _MAX_JACOBIAN_INPUTS:
                 return _through_jacobian(plain, inputs, directions)
             transposable = _split_output(lambda inputs: loop(inputs, True))
             restricted, varied = _restrict(transposable, inputs, directions)
             return jax.jvp(restricted, (varied,), (directions,), has_aux=True)[1]
 
         @ft.partial(eqx.filter_checkpoint, prevent_cse=False)
-        def tangent(inputs: PyTree, needed: Array, directions: PyTree) -> PyTree:
-            return _if_any(needed, lambda: push(inputs, directions))
+        @standard_promotion()
+        def tangent(inputs: PyTree, valid: Array, directions: PyTree) -> PyTree:
+            derivative = ft.partial(push, inputs)
+            return _if_any(valid, lambda: _masked(derivative, valid, directions))
 
-        return call(*primals), tangent(primals[0], primals[1], tangents[0])
+        out = call(*primals)
+        return out, tangent(primals[0], primals[1] & (out.status == OK), tangents[0])
 
     return call(inputs, needed)

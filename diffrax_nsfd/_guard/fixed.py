@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._core.status import OK, UNDECIDED, status_if
+from .._core.status import INACCURATE, OK, UNDECIDED, status_if
 from .._model.region import Region
+from .accuracy import Accuracy
 from .derivatives import mask_failed_derivative
 from .interpolation import Knots
 from .proposal import AbstractMethod
@@ -18,11 +19,12 @@ def _attempt(
     t: Array,
     h: Array,
     y0: Array,
+    accuracy: Accuracy | None,
     estimate: bool,
 ) -> Outcome:
     trial = Trial(method, region, t, h, y0)
-    if method.for_stiff_problems:
-        trial.check_gross_error()
+    if accuracy is not None:
+        trial.fail_if(accuracy.missed_by(trial), INACCURATE)
     trial.check_domain_exactly()
     return trial.outcome_with_estimate() if estimate else trial.outcome()
 
@@ -35,6 +37,7 @@ def fixed_step(
     y0: Array,
     status: Array,
     subdivision: Subdivision,
+    accuracy: Accuracy | None,
     estimate: bool,
 ) -> tuple[Outcome, Knots]:
     """Nearly every step is whole and lands well inside the domain, so that comes first.
@@ -44,7 +47,9 @@ def fixed_step(
     """
     running, single = status == OK, subdivision.parts == 1
     length = jnp.where(running & single, h, 0)
-    whole = mask_failed_derivative(_attempt, method, region, t, length, y0, estimate)
+    whole = mask_failed_derivative(
+        _attempt, method, region, t, length, y0, accuracy, estimate
+    )
 
     undecided = whole.status == UNDECIDED
     failed = (whole.status != OK) & ~undecided
@@ -56,6 +61,7 @@ def fixed_step(
         t,
         h,
         y0,
+        accuracy,
         first_fraction=jnp.where(failed & single, 0.5, 1),
     )
     out = Outcome(

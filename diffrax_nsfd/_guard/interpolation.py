@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import diffrax as dfx
 import jax.numpy as jnp
 import jax.tree_util as jtu
+from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._core.layout import Layout
+from .._core.promotion import standard_promotion
 from .._core.reductions import total
 
 # Every fixed step returns room for its knots, so a large state gets fewer.
@@ -57,11 +59,14 @@ class ConvexInterpolation(dfx.AbstractLocalInterpolation):
     knots: Knots | None
     layout: Layout
 
+    @standard_promotion()
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> PyTree[Array]:
         if t1 is not None:
             return jtu.tree_map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
         span = self.t1 - self.t0
         s = ((t0 - self.t0) / jnp.where(span == 0, 1, span)).astype(self.y0.dtype)
+        # A failed member's NaN must not reach times that it has in common with others.
+        s = jnp.where(jnp.all(jnp.isfinite(self.y0)), s, lax.stop_gradient(s))
         points = [self.y0, *(() if self.controls is None else self.controls), self.y1]
         degree = len(points) - 1
         # Times can round to just outside the step, and the weights must stay positive.

@@ -7,12 +7,17 @@ from typing import NamedTuple
 import equinox as eqx
 from jaxtyping import Array
 
+from .._core.rounding import Rounding
+from .._model.field import Field
+
 
 class Estimate(NamedTuple):
     error: Array  # The local error of each state.
     # The interpolant is a Bézier curve. Each row is how far one of its inner control
     # points lies from the chord.
     control_offsets: Array
+    # The part of the error that is in slow modes, and so outlasts the next step.
+    lasting_error: Array
 
 
 class Proposal(NamedTuple):
@@ -22,9 +27,7 @@ class Proposal(NamedTuple):
     status: Array
     # Of the increment as the guard has corrected it.
     estimate: Callable[[Array], Estimate]
-    # For states of a given size: the size of the terms that sum to each increment, and
-    # the size of what its rounding error is relative to.
-    rounding: Callable[[Array], tuple[Array, Array]]
+    rounding: Callable[[Array], Rounding]  # For states of a given size.
     # A less accurate increment that is less apt to undershoot, if there is one.
     low_order_increment: Array | None = None
 
@@ -32,9 +35,7 @@ class Proposal(NamedTuple):
 class AbstractMethod(eqx.Module):
     """A one-step method, bound to its field. It is not told of the domain."""
 
-    # Whether it is meant for steps far beyond h̄. Only its error estimate can vouch
-    # for such a step, so the guard consults that for fixed steps too.
-    for_stiff_problems: eqx.AbstractClassVar[bool]
+    field: eqx.AbstractVar[Field]
 
     @abc.abstractmethod
     def propose(self, t: Array, h: Array, y0: Array) -> Proposal:

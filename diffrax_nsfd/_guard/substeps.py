@@ -8,19 +8,25 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._core.private import while_loop
-from .._core.status import NO_ROOT, OK, OUTSIDE, STALLED, status_if
+from .._core.promotion import standard_promotion
+from .._core.reductions import largest
+from .._core.rounding import NEGLIGIBLE
+from .._core.status import INACCURATE, NO_ROOT, OK, OUTSIDE, STALLED, status_if
 from .._model.region import Region
+from .accuracy import Accuracy
 from .derivatives import conditional_loop, mask_failed_derivative
 from .interpolation import Knots
 from .proposal import AbstractMethod
 from .trial import Outcome, Trial
 
-# These three are fractions of a part. A real undershoot is usually gone after three
-# halvings, so one that remains is judged against the rounding of the largest state.
-_NORMWISE_BELOW = 1 / 8
-# An error that sixteen halvings have not cured comes from a kink or from a state that
-# starts empty, and no longer from the length of the step.
-_ACCURATE_BELOW = 2.0**-16
+# These are fractions of a part. A real undershoot is usually gone after three halvings.
+# One that remains in a state that holds nothing is put down to cancellation.
+_EMPTY_NORMWISE_BELOW = 1 / 8
+# After sixteen, so is any other. An Euler step this short is as good as the method's.
+_NORMWISE_BELOW = 2.0**-16
+# A relative error that forty halvings have not cured comes from a kink, or from a state
+# that starts empty, and no longer from the length of the step.
+_ACCURATE_BELOW = 2.0**-40
 # Less than this is lost in the rounding of the part's length, even in float64.
 _SMALLEST_FRACTION = 2.0**-60
 
@@ -31,6 +37,12 @@ class Subdivision(NamedTuple):
     method: AbstractMethod  # Few steps need it, so it may be slower and surer.
     parts: Array  # How many equal parts to start from. With none, nothing is done.
     max_attempts: int
+
+
+class Divided(NamedTuple):
+    y1: Array  # As far as it got.
+    status: Array
+    knots: Knots
 
 
 class _Progress(NamedTuple):
@@ -46,8 +58,8 @@ class _Progress(NamedTuple):
 
 def worth_retrying(region: Region | None, status: Array) -> Array:
     """Without a domain to keep to, a singular step is the scheme's honest answer."""
-    unconverged = (status == NO_ROOT) | (status == STALLED)
-    return unconverged if region is None else unconverged | region.enforced
+    too_long = (status == NO_ROOT) | (status == STALLED) | (status == INACCURATE)
+    return too_long if region is None else too_long | region.enforced
 
 
 def _attempt(
@@ -56,12 +68,17 @@ def _attempt(
     t: Array,
     h: Array,
     y0: Array,
+    accuracy: Accuracy | None,
     fraction: Array,
+    smallest: Array,
 ) -> Outcome:
-    trial = Trial(method, region, t, h, y0)
-    if method.for_stiff_problems:
-        trial.check_gross_error(applies=fraction > _ACCURATE_BELOW)
-    trial.check_domain_to_rounding(normwise=fraction < _NORMWISE_BELOW)
+    short = fraction < _NORMWISE_BELOW
+    trial = Trial(method, region, t, h, y0, may_empty=short)
+    empty = y0 <= NEGLIGIBLE * largest(jnp.abs(y0))
+    trial.check_domain_to_rounding(short | (empty & (fraction < _EMPTY_NORMWISE_BELOW)))
+    if accuracy is not None:
+        can_halve = fraction >= jnp.maximum(_ACCURATE_BELOW, 2 * smallest)
+        trial.fail_if(can_halve & accuracy.missed_by(trial), INACCURATE)
     return trial.outcome()
 
 
@@ -71,20 +88,20 @@ def take_substeps(
     t: Array,
     h: Array,
     y0: Array,
+    accuracy: Accuracy | None,
     first_fraction: Array,
-) -> tuple[Array, Array, Knots]:
-    """Takes equal parts, halving any substep that fails and doubling back after.
-
-    Returns the final state, a status, and knots for dense output.
-    """
-    inputs = (subdivision, region, t, h, y0, first_fraction)
-    return conditional_loop(_loop, subdivision.parts > 0, inputs)
+) -> Divided:
+    """Takes equal parts, halving any substep that fails and doubling back after."""
+    inputs = (subdivision, region, t, h, y0, accuracy, first_fraction)
+    forward = subdivision.method.field.structure.forward_differentiable
+    return conditional_loop(_loop, subdivision.parts > 0, inputs, forward)
 
 
 # Derivative rules ask for this several times, and jitting it traces it once.
 @eqx.filter_jit
-def _loop(inputs: tuple, reverse_mode: bool) -> tuple[Array, Array, Knots]:
-    (method, parts, max_attempts), region, t, h, y0, first_fraction = inputs
+@standard_promotion()
+def _loop(inputs: tuple, reverse_mode: bool) -> Divided:
+    (method, parts, max_attempts), region, t, h, y0, accuracy, first_fraction = inputs
     count = jnp.maximum(parts, 1)
     # In forward mode, discarding a failed attempt discards its NaN too.
     attempt = ft.partial(mask_failed_derivative, _attempt) if reverse_mode else _attempt
@@ -92,14 +109,16 @@ def _loop(inputs: tuple, reverse_mode: bool) -> tuple[Array, Array, Knots]:
     def advance(now: _Progress) -> _Progress:
         start = t + h * ((now.part + now.offset) / count).astype(h.dtype)
         length = h * (now.fraction / count).astype(h.dtype)
-        y, status, _, _ = attempt(method, region, start, length, now.y, now.fraction)
+        smallest = jnp.maximum(_SMALLEST_FRACTION, now.offset * jnp.finfo(y0.dtype).eps)
+        y, status, *_ = attempt(
+            method, region, start, length, now.y, accuracy, now.fraction, smallest
+        )
         ok = status == OK
         offset = now.offset + jnp.where(ok, now.fraction, 0)
         doubled = 2 * now.fraction
         aligned = jnp.floor(offset / doubled) * doubled == offset
         grown = jnp.where(aligned, jnp.minimum(doubled, 1), now.fraction)
         fraction = jnp.where(ok, grown, now.fraction / 2)
-        smallest = jnp.maximum(_SMALLEST_FRACTION, offset * jnp.finfo(y0.dtype).eps)
         return _Progress(
             y=y,
             part=now.part + (offset == 1).astype(y0.dtype),
@@ -127,4 +146,4 @@ def _loop(inputs: tuple, reverse_mode: bool) -> tuple[Array, Array, Knots]:
         max_steps=max_attempts,
         kind="bounded" if reverse_mode else "lax",
     )
-    return end.y, status_if(end.part < parts, end.last_failure), end.knots
+    return Divided(end.y, status_if(end.part < parts, end.last_failure), end.knots)

@@ -9,13 +9,15 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core.reductions import largest, largest_size
+from .._core.rounding import NEGLIGIBLE, ULPS
 from .._core.status import NONFINITE, OK, OUTSIDE, UNDECIDED, status_if
-from .._model.region import ULPS, Region
+from .._model.region import Region
+from .depletion import run_to_empty
 from .proposal import AbstractMethod, Estimate
 
-# A fixed step has no tolerance, but an error above this fraction of the largest state
-# means that it has jumped the onset of stiffness, and landed far from the solution.
-_GROSS_ERROR = 1 / 50
+# The multiple of an undershoot that is added back. Exactly 1 would end the state for
+# good, and much more would leave fast modes undamped.
+_LIFT = 17 / 16
 
 
 class Outcome(NamedTuple):
@@ -23,6 +25,7 @@ class Outcome(NamedTuple):
     status: Array
     controls: Array | None = None  # The interpolant's inner Bézier control points.
     error: Array | None = None  # Infinite if the step failed.
+    population_ratio: Array | None = None  # See `Populations.error_ratio`.
 
 
 class Trial:
@@ -35,66 +38,82 @@ class Trial:
         t: Array,
         h: Array,
         y0: Array,
+        may_empty: Array | bool = False,
     ):
-        self.proposal = proposal = method.propose(t, h, y0)
-        self.region, self.y0, self.status = region, y0, proposal.status
-        self.correction = jnp.zeros_like(y0)
-        if region is not None and proposal.low_order_increment is not None:
-            self.correction = _limit_undershoot(
-                region, y0, proposal.increment, proposal.low_order_increment
-            )
-        self.increment = proposal.increment + self.correction
-        self.y1 = y0 + self.increment
-        self._fail_if(~jnp.all(jnp.isfinite(self.y1)), NONFINITE)
+        """With `may_empty`, it first runs to where the model empties a state."""
+        field = method.field
+        self.region, self.y0, self.eps = region, y0, field.layout.eps
+        self._start, self.emptied = y0, jnp.asarray(False)
+        if region is not None and may_empty is not False and not field.structure.smooth:
+            elapsed, self._start = run_to_empty(field, region, t, h, y0, may_empty)
+            t, h, self.emptied = t + elapsed, h - elapsed, elapsed > 0
 
-    def _fail_if(self, condition: Array, failure: int) -> None:
+        self.proposal = proposal = method.propose(t, h, self._start)
+        self.status = proposal.status
+        shift = jnp.zeros_like(y0)
+        if region is not None and proposal.low_order_increment is not None:
+            shift = _limit_undershoot(
+                region, self._start, proposal.increment, proposal.low_order_increment
+            )
+        self._increment = proposal.increment + shift
+        self.y1 = self._start + self._increment
+        # Whatever the guard changes counts as error.
+        self._correction = jnp.abs(shift) + jnp.abs(self._start - y0)
+        self.fail_if(~jnp.all(jnp.isfinite(self.y1)), NONFINITE)
+        self._undefined = None
+        if field.extended:
+            self._undefined = lambda: jnp.any(field.undefined(t + h / 2, self.y1))
+
+    def fail_if(self, condition: Array, failure: int) -> None:
         self.status = status_if((self.status == OK) & condition, failure, self.status)
 
     @ft.cached_property
-    def _estimate(self) -> Estimate:
-        error, offsets = self.proposal.estimate(self.increment)
-        return Estimate(jnp.abs(error) + jnp.abs(self.correction), offsets)
+    def _method_estimate(self) -> Estimate:
+        return self.proposal.estimate(self._increment)
 
-    def check_gross_error(self, applies: Array | bool = True) -> None:
-        if self.region is None:
-            return
-        size = largest(jnp.maximum(jnp.abs(self.y0), jnp.abs(self.y1)))
-        gross = largest(self._estimate.error) > _GROSS_ERROR * size
-        started = jnp.any(self.y0 != 0)
-        self._fail_if(self.region.enforced & applies & gross & started, OUTSIDE)
+    @property
+    def estimate(self) -> Estimate:
+        error, offsets, lasting = self._method_estimate
+        corrected = lambda error: jnp.abs(error) + self._correction
+        return Estimate(corrected(error), offsets, corrected(lasting))
 
     def check_domain_exactly(self) -> None:
         """The cheap check. It leaves undecided a step that may be out by rounding."""
         if self.region is not None:
-            outside = ~self.region.contains(self.y1)
-            self._fail_if(self.region.enforced & outside, UNDECIDED)
+            outside = ~self.region.contains(self._start, self.y1)
+            self.fail_if(self.region.enforced & outside, UNDECIDED)
 
     def check_domain_to_rounding(self, normwise: Array | bool) -> None:
         """Fails a step that is outside by more than rounding, and projects the rest.
 
         Rounding is judged on each state's own scale, so that a small one is never
         clipped because another is large. That is too strict where terms of `f` cancel,
-        and for a state below the rounding error of the largest. `normwise` allows for
-        both.
+        and for a state below the rounding error of the largest. `normwise` marks the
+        states for which both are allowed for.
         """
         if (region := self.region) is None:
             return
-        y0, increment = lax.stop_gradient((self.y0, self.increment))
+        y0, increment = lax.stop_gradient((self._start, self._increment))
         size = jnp.abs(y0) + jnp.abs(increment)
-        flux, noise = self.proposal.rounding(size)
-        slack = ULPS * (region.eps * (size + noise) + jnp.finfo(y0.dtype).tiny)
-        negligible = jnp.minimum(jnp.abs(y0), region.eps * largest(size))
-        slack += jnp.where(normwise, region.eps * largest(noise) + negligible, 0)
-        outside = ~region.admits(y0, increment, slack, flux)
-        self._fail_if(region.enforced & outside, OUTSIDE)
-        self.y1 = region.project(self.y1)
+        rounding, scale = self.proposal.rounding(size), largest(size)
+        slack = ULPS * (self.eps * (size + rounding.noise) + jnp.finfo(y0.dtype).tiny)
+        cancellation = self.eps * largest(rounding.noise) + NEGLIGIBLE * scale
+        swamped = jnp.minimum(jnp.abs(y0), self.eps * scale)
+        slack += jnp.where(normwise, cancellation + swamped, 0)
+        outside = ~region.admits(y0, increment, slack, rounding.flux)
+        self.fail_if(region.enforced & outside, OUTSIDE)
+        projected = region.project(y0, self.y1)
+        self._correction += jnp.abs(projected - self.y1)
+        self.y1 = projected
 
     def outcome(self) -> Outcome:
+        if self._undefined is not None:
+            self.fail_if(self._undefined(), NONFINITE)
         return Outcome(jnp.where(self.status == OK, self.y1, self.y0), self.status)
 
     def outcome_with_estimate(self) -> Outcome:
         """Adds the error estimate, and an interpolant that stays in the domain."""
-        error, offsets = self._estimate
+        error, offsets, _ = self.estimate
         along = np.linspace(0, 1, len(offsets) + 2, dtype=self.y0.dtype)[1:-1, None]
         chord = self.y0 * (1 - along) + self.y1 * along
         controls = chord + offsets
@@ -103,21 +122,25 @@ class Trial:
             # Straightening the curve makes the dense output worse, so it counts.
             error += largest(jnp.abs(controls - limited).T) / 2
             controls = limited
-        ok = self.status == OK
-        return self.outcome()._replace(
-            controls=jnp.where(ok, controls, self.y0),
-            error=lax.stop_gradient(jnp.where(ok, error, jnp.inf)),
+        self.fail_if(~jnp.all(jnp.isfinite(error)), NONFINITE)
+        out = self.outcome()
+        return out._replace(
+            controls=jnp.where(out.status == OK, controls, self.y0),
+            error=lax.stop_gradient(jnp.where(out.status == OK, error, jnp.inf)),
         )
 
 
 def _limit_undershoot(
     region: Region, y0: Array, increment: Array, low_order: Array
 ) -> Array:
-    """The least shift towards the low-order step that lifts an undershoot to zero.
+    """A shift towards the low-order step that lifts an undershoot just above zero.
 
     A state that decays much faster than the step can end just below zero at any long
     step. Rejecting such steps would stall the solve.
     """
     y1, gain = y0 + increment, low_order - increment
-    lifted = region.enforced & (y1 < -region.eps * largest_size(y0)) & (gain >= -y1)
-    return largest(jnp.where(lifted, -y1, 0) / jnp.where(lifted, gain, 1)) * gain
+    # Those that fill from empty undershoot by next to nothing, and would cost order.
+    matters = jnp.where(low_order < 0, 0, region.eps * largest_size(y0))
+    lifted = region.enforced & region.unsigned(y1 < -matters) & (gain >= -y1)
+    needed = largest(jnp.where(lifted, -_LIFT * y1, 0) / jnp.where(lifted, gain, 1))
+    return jnp.minimum(needed, 1) * gain

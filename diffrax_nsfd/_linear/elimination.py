@@ -18,6 +18,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
 from .._core.reductions import SHORT
+from .._core.rounding import ULPS
 from .._structure.sparsity import Sparsity, take
 
 # Up to this many updates in the factorisation, all the lists are written out. Beyond
@@ -191,6 +192,17 @@ def factorise(
     if isinstance(factors, list):
         return factors, ft.reduce(lax.bitwise_and, map(modest, factors[:size], entries))
     return factors, jnp.all(modest(factors[:size], _array(entries[:size])))
+
+
+def lost_pivot(
+    schedule: Schedule, entries: Vector, factors: Vector, eps: float
+) -> Array:
+    """Whether a pivot is all rounding error. This does not depend on units."""
+    size = schedule.sparsity.size
+    lost = lambda pivot, entry: abs(pivot) <= 4 * ULPS * eps * (1 + abs(entry))
+    if isinstance(factors, list):
+        return ft.reduce(lax.bitwise_or, map(lost, factors[:size], entries))
+    return jnp.any(lost(factors[:size], _array(entries[:size])))
 
 
 def solve(schedule: Schedule, factors: Vector, b: Array, transposed: bool) -> Array:

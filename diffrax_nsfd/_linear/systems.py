@@ -11,6 +11,8 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core.private import unvmap_any
+from .._core.reductions import largest_size
+from .._core.rounding import Rounding
 from .._core.status import SINGULAR, STALLED
 from .._structure.sparsity import Sparsity
 from . import elimination
@@ -18,12 +20,16 @@ from .krylov import bicgstab
 
 LinearMap: TypeAlias = Callable[[Array], Array]
 
+# A solution is suspect if its right-hand side is within this many of its last places.
+_SINGULAR_ULPS = 4
+
 
 class Scaled(NamedTuple):
     """`factor * J`. Kept apart, XLA can pick out entries of `J` without forming it."""
 
     factor: Array
     J: LinearMap
+    transposable: bool = True
 
     def __call__(self, x: Array) -> Array:
         return self.factor * self.J(x)
@@ -44,16 +50,32 @@ class System(abc.ABC):
     def _solve(self, matvec: LinearMap, b: Array, transposed: bool) -> Array: ...
 
     @abc.abstractmethod
-    def rounding(self, size: Array) -> tuple[Array, Array]:
-        """`|K| @ size`, and the scale of the rounding in a step from such a state."""
+    def rounding(self, size: Array) -> Rounding:
+        """The rounding in a step from a state of this size."""
+
+    def unsolved(self, b: Array, x: Array, eps: float) -> Array:
+        """Whether `x` is not finite, or huge since only rounding kept it finite."""
+        size = largest_size(x)
+        huge = ~(size <= largest_size(b) / (_SINGULAR_ULPS * eps))
+        return ~jnp.isfinite(size) | (huge & self._nearly_singular(x, huge, eps))
+
+    def _nearly_singular(self, x: Array, huge: Array, eps: float) -> Array:
+        """States in different units make `x` huge too, but do not enlarge it twice."""
+
+        def grows_again() -> Array:
+            unit = lax.stop_gradient(x / largest_size(x))
+            return ~(largest_size(lax.stop_gradient(self.solve(unit))) <= eps**-0.5)
+
+        return lax.cond(unvmap_any(huge), grows_again, lambda: huge)
 
     def solve(self, b: Array) -> Array:
         """The solution, differentiated implicitly. It is not finite on failure."""
+        transposed = lambda matvec, b: self._solve(matvec, b, True)
         return lax.custom_linear_solve(
             lambda x: x - self.K(x),
             b,
             lambda matvec, b: self._solve(matvec, b, False),
-            lambda matvec, b: self._solve(matvec, b, True),
+            transposed if self.K.transposable else None,
         )
 
 
@@ -69,17 +91,13 @@ def _keep_zeros(matrix: Array, b: Array, x: Array) -> Array:
     return jnp.where(reached, x, 0)
 
 
-def _damped(flux: Array, diagonal: Array) -> tuple[Array, Array]:
-    return flux, flux / jnp.maximum(1, jnp.abs(1 - diagonal))
-
-
 class SparseSystem(System):
     def __init__(
         self, K: Scaled, schedule: elimination.Schedule, max_growth: float, pivot: bool
     ):
         super().__init__(K)
         self.schedule, self.pivot = schedule, pivot
-        self.entries = lax.stop_gradient(elimination.gather(schedule, *K))
+        self.entries = lax.stop_gradient(elimination.gather(schedule, K.factor, K.J))
         self.factors, self.in_order = elimination.factorise(
             schedule, self.entries, max_growth
         )
@@ -101,9 +119,13 @@ class SparseSystem(System):
         needed = ~self.in_order & jnp.all(jnp.isfinite(b))
         return lax.cond(unvmap_any(needed), pivoted, lambda: x)
 
-    def rounding(self, size: Array) -> tuple[Array, Array]:
+    def _nearly_singular(self, x: Array, huge: Array, eps: float) -> Array:
+        lost = elimination.lost_pivot(self.schedule, self.entries, self.factors, eps)
+        return lost | ~self.in_order
+
+    def rounding(self, size: Array) -> Rounding:
         flux = elimination.absolute_product(self.schedule, self.entries, size)
-        return _damped(flux, jnp.asarray(self.entries[: size.size]))
+        return Rounding(flux, jnp.asarray(self.entries[: size.size]))
 
 
 class DenseSystem(System):
@@ -123,8 +145,8 @@ class DenseSystem(System):
         x = jnp.where(result == lx.RESULTS.successful, x, jnp.nan)
         return _keep_zeros(self.matrix.T if transposed else self.matrix, b, x)
 
-    def rounding(self, size: Array) -> tuple[Array, Array]:
-        return _damped(jnp.abs(self.entries) @ size, jnp.diagonal(self.entries))
+    def rounding(self, size: Array) -> Rounding:
+        return Rounding(jnp.abs(self.entries) @ size, jnp.diagonal(self.entries))
 
 
 class IterativeSystem(System):
@@ -148,7 +170,6 @@ class IterativeSystem(System):
             x, converged = solution.value, solution.result == lx.RESULTS.successful
         return jnp.where(scale == 0, 0, jnp.where(converged, scale * x, jnp.nan))
 
-    def rounding(self, size: Array) -> tuple[Array, Array]:
-        # A Krylov method is accurate relative to the largest entry only.
+    def rounding(self, size: Array) -> Rounding:
         largest = jnp.full_like(size, jnp.max(size))
-        return largest, largest
+        return Rounding(largest, jnp.zeros_like(size), normwise=True)

@@ -1,7 +1,7 @@
 """The feasible region as users declare it."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -33,22 +33,32 @@ class AtLeast(eqx.Module):
 Bound: TypeAlias = ArrayLike | Callable[[Any], ArrayLike] | AtLeast | None
 
 
+class _NoCaps(NamedTuple):
+    """Equal to `()`, which Diffrax cannot carry through `BacksolveAdjoint`."""
+
+
 class Domain(eqx.Module):
     """The feasible region: `y >= 0`, and `weights · y <= bound` for each cap.
 
     `Domain()` is `y >= 0` alone. Caps may overlap, and need not cover every state.
     They bound the rates of a nonlinear model, which is what a finite safe step needs.
+    States that are marked as `signed` may be negative.
     """
 
     caps: tuple[tuple[PyTree, Bound], ...]
+    signed: PyTree | None = None
 
-    def __init__(self, caps: Iterable[tuple[PyTree, Bound]] = ()):
+    def __init__(
+        self, caps: Iterable[tuple[PyTree, Bound]] = (), signed: PyTree | None = None
+    ):
         """**Arguments:**
 
         - `caps`: pairs `(weights, bound)`. `weights` is non-negative and shaped like
             `y`. `bound` is a number, a function of `args`, an
             [`AtLeast`][diffrax_nsfd.AtLeast], or `None` for `weights · y0`. A cap with
             an infinite bound has no effect.
+        - `signed`: a mask shaped like `y`, with `True` for each state that may be
+            negative. One boolean may stand for a whole array.
         """
         caps = tuple(caps)
         for index, cap in enumerate(caps):
@@ -65,22 +75,48 @@ class Domain(eqx.Module):
                         f"Cap {index} has a negative or NaN weight. A cap bounds a "
                         "total, so its weights must be non-negative."
                     )
-        self.caps = tuple((weights, bound) for weights, bound in caps)
+        self.caps = tuple((weights, bound) for weights, bound in caps) or _NoCaps()
+        for leaf in jtu.tree_leaves(signed):
+            if not eqx.is_array_like(leaf) or jnp.result_type(leaf) != jnp.bool_:
+                raise TypeError(
+                    "`signed` must be a mask of booleans shaped like `y`, such as "
+                    f"`[False, True]` or `dict(S=False, x=True)`, but holds {leaf!r}."
+                )
+        self.signed = signed
+
+
+def _as_state(tree: PyTree, layout: Layout) -> PyTree:
+    """A list may stand for a state that is one array."""
+    listed = isinstance(tree, (list, tuple)) and jtu.treedef_is_leaf(layout.treedef)
+    return jnp.asarray(tree) if listed else tree
+
+
+def _flat_mask(signed: PyTree, layout: Layout, y0: Array) -> Array:
+    leaves, treedef = jtu.tree_flatten(_as_state(signed, layout))
+    pairs = list(zip(leaves, layout.shapes, strict=False))
+    if treedef != layout.treedef or any(jnp.shape(x) not in ((), s) for x, s in pairs):
+        raise ValueError(
+            f"The domain does not match `y0`: `signed` is {describe(signed)}, but `y0` "
+            f"is {describe(layout.unflatten(y0))}. Give a boolean for each state."
+        )
+    return jnp.concatenate([jnp.broadcast_to(x, shape).ravel() for x, shape in pairs])
 
 
 def resolve(
-    caps: Sequence[tuple[PyTree, Bound]],
+    domains: Sequence[Domain],
     layout: Layout,
     y0: Array,
     args: PyTree,
     bounds: Array | None,
     enforced: Array,
 ) -> Region:
-    """The region that `caps` stand for, in a solve from the flat state `y0`."""
+    """The intersection of `domains`, in a solve from the flat state `y0`."""
+    caps = [cap for domain in domains for cap in domain.caps]
+    masks = [_flat_mask(d.signed, layout, y0) for d in domains if d.signed is not None]
+    signed = jnp.all(jnp.stack(masks), axis=0) if len(masks) == len(domains) else None
     rows = []
     for index, (weights, _) in enumerate(caps):
-        if isinstance(weights, (list, tuple)) and jtu.treedef_is_leaf(layout.treedef):
-            weights = jnp.asarray(weights)
+        weights = _as_state(weights, layout)
         if not layout.matches(weights):
             raise ValueError(
                 f"The domain does not match `y0`: the weights of cap {index} are "
@@ -97,7 +133,7 @@ def resolve(
         raise ValueError(
             "`solver_state` comes from a solve with another domain. Omit it."
         )
-    return jax.lax.stop_gradient(Region(weights, bounds, layout.eps, enforced))
+    return jax.lax.stop_gradient(Region(weights, bounds, layout.eps, enforced, signed))
 
 
 def _evaluate(bound: Bound, start: Array, args: PyTree, index: int) -> Array:

@@ -1,5 +1,6 @@
 """Turns whatever terms Diffrax hands over into one function of a flat state."""
 
+import dataclasses
 import functools as ft
 from collections.abc import Callable
 from typing import Any
@@ -7,63 +8,86 @@ from typing import Any
 import diffrax as dfx
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 import jax.tree_util as jtu
+import numpy as np
+from jax.ref import AbstractRef
 from jaxtyping import Array, PyTree
 
 from .._core.layout import Layout
 from .._core.private import WrapTerm
 from .._structure.analysis import Structure, analyse
-from .domain import resolve
-from .region import Region
+from .._structure.singularities import FRACTIONAL, regularise
+from .._structure.tracing import Traced, equations, trace
 from .terms import (
     AbstractKinetics,
     Diagonal,
     MassActionTerm,
-    NonlocalTerm,
     default_split,
 )
-
-
-@ft.partial(jax.jit, static_argnums=0)
-def _evaluate(jaxpr: Any, constants: tuple[Array, ...], *inputs: Array) -> Array:
-    return jax.core.eval_jaxpr(jaxpr, constants, *inputs)[0]
-
-
-class _Traced(eqx.Module):
-    """A function whose closed-over arrays are leaves, as custom derivatives need."""
-
-    jaxpr: Any = eqx.field(static=True)
-    constants: tuple[Any, ...]
-
-    def __init__(self, function: Callable[..., Array], *inputs: Array):
-        closed = jax.make_jaxpr(function)(*inputs)
-        self.jaxpr, self.constants = closed.jaxpr, tuple(closed.consts)
-
-    def __call__(self, *inputs: Array) -> Array:
-        return _evaluate(self.jaxpr, self.constants, *inputs)
 
 
 class Field(eqx.Module):
     """`f(t, y)` and its symmetric split `φs(t, y, z)`, with `y` flat."""
 
-    f: _Traced
-    own_split: _Traced | None
+    written: Traced  # `f` as the user wrote it.
+    own_split: Traced | None
     layout: Layout
     structure: Structure = eqx.field(static=True)
     # Whether every term is a `MassActionTerm`.
     declared_quadratic: bool = eqx.field(static=True)
+    window: tuple[Array, Array] | None = None
 
     @property
     def quadratic(self) -> bool:
         """Whether `φs` is the bi-affine split of a quadratic field."""
         return self.structure.quadratic and self.own_split is None
 
+    @property
+    def transposable(self) -> bool:
+        return "while" not in self.structure.operations
+
+    @property
+    def extended(self) -> bool:
+        """Whether `f` is defined at some states where the user's field is NaN."""
+        return not self.quadratic and bool(self.structure.operations & FRACTIONAL)
+
+    def within(self, t0: Array, t1: Array) -> "Field":
+        """The field for one step, kept off its ends, where it may jump or blow up."""
+        if not self.structure.timed and self.own_split is None:
+            return self
+        inset = lambda t: jnp.finfo(t.dtype).eps * jnp.maximum(abs(t), abs(t1 - t0))
+        low, high = jnp.where(t0 < t1, t0, t1), jnp.where(t0 < t1, t1, t0)
+        return dataclasses.replace(self, window=(low + inset(low), high - inset(high)))
+
+    def _time(self, t: Array) -> Array:
+        if self.window is None:
+            return t
+        low, high = self.window
+        return jnp.where(t < low, low, jnp.where(t > high, high, t))
+
+    def f(self, t: Array, y: Array) -> Array:
+        return _regular(self.written, self.structure)(self._time(t), y)
+
+    def undefined(self, t: Array, y: Array) -> Array:
+        """Where the user's field is NaN."""
+        return jnp.isnan(self.written(self._time(t), y))
+
     def split(self, t: Array, y: Array, z: Array) -> Array:
         if self.own_split is None:
             return default_split(lambda x: self.f(t, x), y, z)
-        return self.own_split(t, y, z)
+        return self.own_split(self._time(t), y, z)
+
+
+def _regular(function: Traced, structure: Structure) -> Traced:
+    return Traced(regularise(function.jaxpr, structure.singular), function.constants)
+
+
+def _with_jax_arrays(tree: PyTree) -> PyTree:
+    """A NumPy scalar would be written into the program, and compiled for each value."""
+    is_number = lambda x: isinstance(x, np.ndarray | np.generic) and x.shape == ()
+    convert = lambda x: jnp.asarray(x) if is_number(x) and x.dtype.kind == "f" else x
+    return jtu.tree_map(convert, tree)
 
 
 def unwrap(terms: Any) -> tuple[list[dfx.AbstractTerm], Array]:
@@ -124,6 +148,7 @@ def build_field(
     terms: list[dfx.AbstractTerm], t: Array, y: PyTree, args: PyTree
 ) -> Field:
     layout = Layout(y)
+    terms, args = _with_jax_arrays((terms, args))
     for term in terms:
         _refuse_controls(term)
 
@@ -148,16 +173,26 @@ def build_field(
 
     pairs = [(term, flat_field(term)) for term in terms]
     x = jnp.zeros(layout.size, layout.dtype)
-    total = _Traced(summed([f for _, f in pairs]), t, x)
-    structure = analyse(total.jaxpr, total.constants, layout.size)
+    total = trace(summed([f for _, f in pairs]), t, x)
+    _refuse_references(total)
+    structure = analyse(total, layout.size)
+    if "custom_vjp_call" in structure.operations:
+        raise ValueError(_REVERSE_ONLY)
     declared = [f for term, f in pairs if isinstance(term, MassActionTerm)]
     for f in [] if structure.quadratic else declared:
-        alone = _Traced(f, t, x)
-        _require_quadratic(analyse(alone.jaxpr, alone.constants, layout.size))
+        _require_quadratic(analyse(trace(f, t, x), layout.size))
     split = None
     if any(_own_split(term) is not None for term in terms):
-        split = _Traced(summed([symmetric_split(*pair) for pair in pairs]), t, x, x)
+        split = trace(summed([symmetric_split(*pair) for pair in pairs]), t, x, x)
+        split = _regular(split, analyse(split, layout.size))
     return Field(total, split, layout, structure, len(declared) == len(terms))
+
+
+def _refuse_references(f: Traced) -> None:
+    # What is written to a reference cannot be followed through the program.
+    for eqn in equations(f.jaxpr):
+        if any(isinstance(v.aval, AbstractRef) for v in eqn.invars):
+            raise ValueError(_REFERENCE)
 
 
 def _own_split(term: dfx.AbstractTerm) -> Callable | None:
@@ -180,21 +215,12 @@ def _require_quadratic(structure: Structure) -> None:
     )
 
 
-def build_region(
-    terms: list[dfx.AbstractTerm],
-    layout: Layout,
-    y0: Array,
-    args: PyTree,
-    direction: Array,
-    bounds: Array | None = None,
-) -> Region | None:
-    """The intersection of the terms' domains, or `None` if they have none.
-
-    `bounds` are those worked out at the start of the solve, if that is past.
-    """
-    ours = [term for term in terms if isinstance(term, (MassActionTerm, NonlocalTerm))]
-    domains = [term.domain for term in ours if term.domain is not None]
-    if not domains:
-        return None
-    caps = [cap for domain in domains for cap in domain.caps]
-    return resolve(caps, layout, y0, args, bounds, enforced=direction > 0)
+_REFERENCE = (
+    "The vector field uses a mutable reference (`jax.new_ref`), whose Jacobian cannot "
+    "be analysed. Write `x = x.at[i].set(...)` on an ordinary array instead."
+)
+_REVERSE_ONLY = (
+    "The vector field passes the state through a `jax.custom_vjp`, but an implicit "
+    "step needs the Jacobian in forward mode. Give that function a `jax.custom_jvp` "
+    "rule instead. A `custom_vjp` on parameters alone is fine."
+)

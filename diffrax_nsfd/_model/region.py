@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._core.reductions import largest, smallest, total
+from .._core.rounding import ULPS
 
-# How many units in the last place still count as rounding.
-ULPS = 16
+# A decaying state overshoots zero only in a step so long that it truly falls by e² or
+# more.
+_DECAY_IF_OVERSHOT = 1 / 8
 
 
 @jax.custom_jvp
@@ -29,12 +31,13 @@ def _fraction(room: Array, used: Array, noise: Array) -> Array:
 
 
 class Region(eqx.Module):
-    """`y >= 0` and `weights @ y <= bounds`, for flat `y`."""
+    """`y >= 0` but where `signed`, and `weights @ y <= bounds`, for flat `y`."""
 
     weights: Array
     bounds: Array
     eps: float = eqx.field(static=True)
     enforced: Array  # False backwards in time, where the domain is not invariant.
+    signed: Array | None = None
 
     @property
     def cap_tolerance(self) -> float:
@@ -45,16 +48,28 @@ class Region(eqx.Module):
         # Not a matrix product, so that it fuses and keeps full precision everywhere.
         return total(self.weights * y[..., None, :])
 
+    def unsigned(self, condition: Array) -> Array:
+        """`condition`, for the states that must not be negative."""
+        return condition if self.signed is None else condition & ~self.signed
+
+    def margin(self, y: Array) -> Array:
+        """For each cap, how far rounding can carry the total of `y`."""
+        if self.signed is None:
+            return self.cap_tolerance * self.bounds
+        size = jnp.maximum(jnp.abs(self.bounds), self.totals(jnp.abs(y)))
+        return self.cap_tolerance * size
+
     def overfull(self, y: Array) -> Array:
         """For each cap, whether `y` is beyond it by more than rounding."""
-        return ~(self.totals(y) <= self.bounds * (1 + self.cap_tolerance))
+        return ~(self.totals(y) <= self.bounds + self.margin(y))
 
-    def contains(self, y: Array) -> Array:
-        """Whether `y` is inside as it stands, with nothing for `project` to do."""
-        return jnp.all(y >= 0) & ~jnp.any(self._drifted(self.totals(y)))
+    def _drifted(self, y: Array) -> Array:
+        return self.totals(y) > self.bounds + self.margin(y) / 2
 
-    def _drifted(self, totals: Array) -> Array:
-        return totals > self.bounds * (1 + self.cap_tolerance / 2)
+    def contains(self, y0: Array, y1: Array) -> Array:
+        """Whether a step to `y1` needs nothing from `project`."""
+        lost = self.unsigned(y1 < self.eps * y0)
+        return ~jnp.any(lost) & ~jnp.any(self._drifted(y1))
 
     def admits(self, y0: Array, increment: Array, slack: Array, flux: Array) -> Array:
         """Whether `y0 + increment` is inside, given that it may undershoot by `slack`.
@@ -66,25 +81,35 @@ class Region(eqx.Module):
         room = self.bounds - self.totals(y0)
         noise = self.cap_tolerance * self.totals(flux + jnp.abs(increment))
         capped = self.totals(increment) <= jnp.maximum(room, 0) + noise
-        started_inside = room >= -2 * self.cap_tolerance * self.bounds
-        return jnp.all(y0 + increment >= -slack) & jnp.all(capped & started_inside)
+        started_inside = room >= -2 * self.margin(y0)
+        negative = self.unsigned(y0 + increment < -slack)
+        return ~jnp.any(negative) & jnp.all(capped & started_inside)
 
-    def project(self, y: Array) -> Array:
-        """Removes the rounding that `admits` let through, so that it cannot add up."""
-        rounded = jnp.maximum(jax.lax.stop_gradient(y), 0)
+    def project(self, y0: Array, y1: Array) -> Array:
+        """Removes the rounding that `admits` let through, so that it cannot add up.
+
+        A state that was positive is reflected, as zero would end it for good. Decay
+        cannot overshoot by more than the state held, so beyond that it has run out.
+        """
+        start, end = jax.lax.stop_gradient((y0, y1))
+        reflected = jnp.clip(-end, self.eps * start, _DECAY_IF_OVERSHOT * start)
+        lifted = jnp.where(end < -start * (1 + ULPS * self.eps), 0, reflected)
+        y = jnp.where(self.unsigned(end < self.eps * start), lifted, end)
         if len(self.bounds):
-            totals = self.totals(rounded)
-            shrink = jnp.where(self._drifted(totals), self.bounds / totals, 1)
-            rounded *= smallest(jnp.where(self.weights.T > 0, shrink, 1))
-        return _round_to(y, jnp.where(self.enforced, rounded, y))
+            excess = (self.totals(y) - self.bounds) / self.totals(jnp.abs(y))
+            excess = jnp.where(self._drifted(y), excess, 0)
+            y -= jnp.abs(y) * largest(jnp.where(self.weights.T > 0, excess, 0))
+        return _round_to(y1, jnp.where(self.enforced, y, y1))
 
     def limit_offsets(self, chord: Array, offsets: Array) -> Array:
         """`chord + s * offsets`, for the largest `s <= 1` that keeps every row in."""
         room = jnp.maximum(self.bounds - self.totals(chord), 0)
+        down = jnp.where(self.unsigned(offsets < 0), -offsets, 0)
         limits = [
-            (jnp.maximum(chord, 0), -offsets, self.eps * largest(chord[0])),
-            (room, self.totals(offsets), self.cap_tolerance / 2 * self.bounds),
+            (jnp.maximum(chord, 0), down, self.eps * largest(chord[0])),
+            (room, self.totals(offsets), self.margin(chord) / 2),
         ]
         kept = jnp.minimum(*(_fraction(*limit) for limit in limits))
         points = chord + jnp.where(self.enforced, kept, 1) * offsets
-        return _round_to(points, jnp.where(self.enforced & (points < 0), 0, points))
+        negative = self.enforced & self.unsigned(points < 0)
+        return _round_to(points, jnp.where(negative, 0, points))

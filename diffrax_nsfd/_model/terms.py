@@ -12,6 +12,7 @@ import jax.tree_util as jtu
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._core.layout import Layout, describe
+from .._core.promotion import standard_promotion
 from .domain import Domain
 from .totals import Flows
 
@@ -38,6 +39,7 @@ class AbstractKinetics(eqx.Module):
     def flows(self) -> Flows:
         """The directions in which the state can move, whatever the rates."""
 
+    @standard_promotion()
     def __call__(self, t: ArrayLike, y: PyTree, args: PyTree) -> PyTree:
         self.check_state(y)
         layout = Layout(y)
@@ -148,6 +150,7 @@ class _Matrices(eqx.Module):
     A: Array
     b: Array
 
+    @standard_promotion()
     def __call__(self, t: ArrayLike, y: Array, args: PyTree) -> Array:
         if not eqx.is_array(y) or y.shape != self.b.shape:
             raise ValueError(

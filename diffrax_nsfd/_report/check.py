@@ -16,10 +16,12 @@ from .._bounds.quadratic import coefficients
 from .._bounds.step_size import column_norms, max_step_size, prepare
 from .._bounds.tangent import examine_faces
 from .._core.layout import describe
+from .._core.promotion import standard_promotion
 from .._model.field import Field, kinetics_of
 from .._model.region import Region
 from .._model.totals import Flows, conserved_totals
-from .dynamics import compare_stability, measure_stiffness
+from .dynamics import compare_stability, default_end, measure_stiffness
+from .exits import find_exit
 from .inference import monomials, require_concrete
 from .report import ModelReport, Total, write_sum
 
@@ -29,6 +31,7 @@ _MAX_DENSE = 400
 _STEPS_PER_TIME_SCALE, _STEPS_PER_HORIZON = 10, 50
 
 
+@standard_promotion()
 def check_model(
     term: dfx.AbstractTerm,
     y0: PyTree[ArrayLike],
@@ -45,12 +48,13 @@ def check_model(
 
     - `term`, `y0`, `args`: as for `diffeqsolve`.
     - `t`: the time of `y0`.
-    - `t1`: the end of the solve. It sharpens the verdict on stiffness, which otherwise
-        covers the time that the solution takes to settle.
+    - `t1`: the end of the solve. Up to it, a trial solve looks for stiffness and for a
+        point where the solution leaves the domain. The default is many of the model's
+        time scales.
     - `equilibrium`: a state at which to compare continuous and discrete stability.
     - `step`: the step for that comparison. The default is the suggested one.
     """
-    field, region, time, y = prepare(term, y0, args, t)
+    field, region, time, y = problem = prepare(term, y0, args, t)
     require_concrete(field.f(time, y), "check_model")
     names, small = field.layout.names(), y.size <= _MAX_DENSE
 
@@ -64,13 +68,16 @@ def check_model(
         for message, found in zip(fault.messages, np.asarray(fault.found), strict=True)
         if found
     ]
-    finite = bool(jnp.all(jnp.isfinite(field.f(time, y))))
-    caps, inward, failing, limiting = None, None, (), None
+    finite = bool(jnp.all(jnp.isfinite(field.written(time, y))))
+    caps, inward, failing, limiting, leaves = None, None, (), None, None
     if region is not None:
         caps = totals(np.asarray(region.weights), np.asarray(region.bounds))
         faces = [f"{name} = 0" for name in names]
         faces += [f"{write_sum(weights)} = {bound:.6g}" for weights, bound in caps]
         inward, failing, limiting = _faces(field, region, time, y, faces)
+        if finite and not errors and (small or t1 is not None):
+            end = default_end(field, time, y) if t1 is None else t1
+            leaves = find_exit(problem, end, faces) if end > t else None
     tangent, dominance = (
         float(max_step_size(term, y0, args, method, t=t))
         for method in ("tangent", "dominance")
@@ -81,8 +88,10 @@ def check_model(
 
     conserved = _invariants(term, field, time, y) if small and finite else None
     stiffness = None
-    if small and finite and not errors:
-        stiffness = measure_stiffness(field, time, y, t1)
+    if small and finite and not errors and (leaves is None or leaves.time > t):
+        stiffness = measure_stiffness(
+            field, time, y, t1 if leaves is None else leaves.time
+        )
     solver, suggested = "ReversibleNSFD() with ClampedStepSize()", None
     if stiffness is not None and stiffness.stiff:
         solver = "DampedNSFD(order=4) with diffrax.PIDController(rtol=1e-4, atol=...)"
@@ -123,6 +132,10 @@ def check_model(
         solver=solver,
         step=suggested,
         stability=stability,
+        leaves_domain=leaves,
+        signed=()
+        if region is None or region.signed is None
+        else tuple(names[i] for i in np.flatnonzero(region.signed)),
     )
 
 

@@ -52,25 +52,29 @@ class Stability:
     discrete: Verdict
 
 
-def _on_host(function: Callable[[Array, Array], Array], like: Array) -> Callable:
-    compiled = jax.jit(function)
+def on_host(function: Callable[[Array, Array], Array], like: Array) -> Callable:
+    compiled = jax.jit(lambda t, y: function(t, y))
     cast = lambda x: np.asarray(x, like.dtype)
     return lambda t, y: np.asarray(compiled(cast(t), cast(y)), float)
+
+
+def default_end(field: Field, t0: Array, y0: Array) -> float:
+    """Many of the slowest time scales at the start."""
+    jacobian = on_host(jax.jacfwd(field.f, argnums=1), y0)(t0, y0)
+    rates = np.abs(np.linalg.eigvals(np.nan_to_num(jacobian)))
+    moving = rates[rates > 100 * field.layout.eps * rates.max()]
+    return float(t0) + _TIME_SCALES / (moving.min() if moving.size else 1)
 
 
 def measure_stiffness(
     field: Field, t0: Array, y0: Array, t1: float | None
 ) -> Stiffness:
     """Compares the steps that stability would demand with those that accuracy does."""
-    f = _on_host(lambda t, y: field.f(t, y), y0)
-    jacobian = _on_host(jax.jacfwd(field.f, argnums=1), y0)
+    f = on_host(lambda t, y: field.f(t, y), y0)
+    jacobian = on_host(jax.jacfwd(field.f, argnums=1), y0)
     rates = lambda t, y: np.abs(np.linalg.eigvals(np.nan_to_num(jacobian(t, y))))
     times, states = [float(t0)], [np.asarray(y0, float)]
-    end = t1
-    if end is None:
-        initial = rates(times[0], states[0])
-        moving = initial[initial > 100 * field.layout.eps * initial.max()]
-        end = times[0] + _TIME_SCALES / (moving.min() if moving.size else 1)
+    end = default_end(field, t0, y0) if t1 is None else t1
     atol = 1e-9 * (np.abs(states[0]).max() or 1)
     trial = scipy.integrate.Radau(f, times[0], states[0], end, atol=atol, jac=jacobian)
     while trial.status == "running" and len(times) < _MAX_TRIAL_STEPS:

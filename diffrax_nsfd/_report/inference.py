@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .._bounds.quadratic import coefficients
 from .._bounds.step_size import prepare
+from .._core.promotion import standard_promotion
 from .._model.domain import AtLeast, Domain
 from .._model.field import Field
 from .._model.totals import Flows, bounded_totals
@@ -46,6 +47,7 @@ def monomials(field: Field, t: Array) -> tuple[np.ndarray, sp.csr_array, Flows] 
     return b, linear, flows
 
 
+@standard_promotion()
 def infer_domain(
     term: dfx.AbstractTerm,
     y0: PyTree[ArrayLike],
@@ -61,7 +63,8 @@ def infer_domain(
 
     **Arguments:**
 
-    - `term`, `y0`, `args`: as for `diffeqsolve`. The term's own domain is ignored.
+    - `term`, `y0`, `args`: as for `diffeqsolve`. The term's own domain is ignored,
+        and every state is taken to be non-negative.
     - `t`: for rates that depend on time, the time at which to freeze them.
     """
     field, _, time, y = prepare(term, y0, args, t)

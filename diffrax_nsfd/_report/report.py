@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from .dynamics import Stability, Stiffness
+from .exits import Exit
 
 
 class Total(NamedTuple):
@@ -23,9 +24,9 @@ def write_sum(weights: Mapping[str, float]) -> str:
     return " ".join(shown).removeprefix("+ ")
 
 
-def _listed(items: list[str]) -> str:
+def _listed(items: list[str], separator: str = "; ") -> str:
     more = [f"and {len(items) - 6} more"] if len(items) > 6 else []
-    return "; ".join(items[:6] + more)
+    return separator.join(items[:6] + more)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -42,7 +43,7 @@ class ModelReport:
     inward: bool | None
     """Whether the field points inward on every face. `None` if that is undecided."""
     failing_faces: tuple[str, ...]
-    """The faces on which it was seen to point outward."""
+    """The faces on which it was seen to point outward. A solve may never go there."""
     conserved: tuple[Total, ...] | None
     """A basis of the linear invariants. `None` if the model is too large to search."""
     tangent_bound: float
@@ -57,6 +58,10 @@ class ModelReport:
     step: float | None
     """A fixed step that suits the model. `None` where adaptive steps are needed."""
     stability: Stability | None
+    leaves_domain: Exit | None = None
+    """The `face` through which a trial solve left the domain, and the `time`."""
+    signed: tuple[str, ...] = ()
+    """The states that the domain allows to be negative."""
 
     def _rows(self) -> list[tuple[str, str]]:
         field = "quadratic: one linear solve a step"
@@ -71,15 +76,22 @@ class ModelReport:
             rows.append(("domain", "none"))
         else:
             caps = [f"{write_sum(w)} <= {bound:.6g}" for w, bound in self.caps]
+            signed = (
+                f" except {_listed(list(self.signed), ', ')}" if self.signed else ""
+            )
             inward = {
                 True: "yes, on every face",
                 False: f"NO, it points outward on {_listed(list(self.failing_faces))}",
                 None: "not proved, but no outflow was found",
             }
             rows += [
-                ("domain", _listed(["y >= 0", *caps])),
+                ("domain", _listed([f"y >= 0{signed}", *caps])),
                 ("inward", inward[self.inward]),
             ]
+        if self.leaves_domain is not None:
+            face, time = self.leaves_domain
+            fails = f"through {face} at t = {time:.4g}, so a solve past that fails"
+            rows.append(("leaves domain", fails))
         conserved = "not searched for, at this size"
         if self.conserved is not None:
             totals = [f"{write_sum(w)} = {value:.6g}" for w, value in self.conserved]

@@ -9,10 +9,16 @@ import optimistix as optx
 from jax import lax
 from jaxtyping import Array
 
+from .._core.promotion import standard_promotion
 from .._core.reductions import largest
+from .._core.rounding import NEGLIGIBLE
 from .._linear.choice import Factoriser
 from .._linear.systems import Scaled, System
 from .._model.field import Field
+
+# Cancellation within the field can stall a small state short of working precision.
+# This much of its own size is then accepted.
+_STALLED_RTOL = 1e-3
 
 
 class Equation(eqx.Module):
@@ -30,7 +36,8 @@ class Equation(eqx.Module):
     def linearise(self, increment: Array) -> tuple[Array, System]:
         """The residual, and its Jacobian."""
         split, slope = jax.linearize(self.split, increment)
-        return increment - self.h * split, self.factorise(Scaled(self.h, slope))
+        jacobian = self.factorise(Scaled(self.h, slope, self.field.transposable))
+        return increment - self.h * split, jacobian
 
 
 class _Iterate(NamedTuple):
@@ -40,11 +47,14 @@ class _Iterate(NamedTuple):
     steps: Array
 
 
-def _newton(equation: Equation, guess: Array, max_steps: int) -> tuple[Array, Array]:
+def _newton(
+    equation: Equation, guess: Array, noise: Array, max_steps: int
+) -> tuple[Array, Array]:
     """Newton's method, until only rounding error is left.
 
     Optimistix's `Newton` needs the residual below a fixed `atol`, which cannot be both
-    this tight and reachable for every scaling of a model.
+    this tight and reachable for every scaling of a model. Each state is judged on its
+    own scale, to which `noise` adds the terms that cancel in its rate.
     """
     eps = equation.field.layout.eps
 
@@ -52,12 +62,18 @@ def _newton(equation: Equation, guess: Array, max_steps: int) -> tuple[Array, Ar
         residual, jacobian = equation.linearise(last.increment)
         correction = jacobian.solve(residual)
         size = jnp.abs(equation.x) + jnp.abs(last.increment)
-        size += eps**0.5 * largest(size) + jnp.finfo(size.dtype).tiny
+        scale = largest(size)
+        size += noise + NEGLIGIBLE * scale + jnp.finfo(size.dtype).tiny / eps
         update = largest(jnp.abs(correction) / size)
         rate = update / last.update
+        stalled = (rate >= 1 / 2) | (last.steps + 1 == max_steps)
+        normwise = largest(jnp.abs(correction) / (size + eps**0.5 * scale))
         # Near a root, either the next update would be lost in rounding or this one was.
-        finished = (update * rate <= eps) | (rate >= 1 / 2)
-        converged = (update <= 4 * eps) | ((update <= eps**0.5) & finished)
+        converged = (
+            (update <= 4 * eps)
+            | ((update <= eps**0.5) & (update * rate <= eps))
+            | ((normwise <= eps**0.5) & (update <= _STALLED_RTOL) & stalled)
+        )
         return _Iterate(last.increment - correction, update, converged, last.steps + 1)
 
     def unfinished(now: _Iterate) -> Array:
@@ -79,11 +95,12 @@ def _residual(increment: Array, equation: Equation) -> Array:
 
 # Optimistix's own rule raises when a step that will be rejected is singular.
 @eqx.filter_custom_jvp
+@standard_promotion()
 def _root(
-    equation: Equation, guess: Array, finder: Any, max_steps: int
+    equation: Equation, guess: Array, noise: Array, finder: Any, max_steps: int
 ) -> tuple[Array, Array]:
     if finder is None:
-        root, converged = _newton(equation, guess, max_steps)
+        root, converged = _newton(equation, guess, noise, max_steps)
     else:
         solution = optx.root_find(
             _residual, finder, guess, equation, max_steps=max_steps, throw=False
@@ -93,6 +110,7 @@ def _root(
 
 
 @_root.def_jvp
+@standard_promotion()
 def _root_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     equation = primals[0]
     root, converged = _root(*primals)
@@ -105,8 +123,9 @@ def _root_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
 def find_root(
     equation: Equation,
     guess: Array,
+    noise: Array,
     finder: optx.AbstractRootFinder | None,
     max_steps: int,
 ) -> tuple[Array, Array]:
     """The root near `guess`, and whether it was found."""
-    return _root(equation, lax.stop_gradient(guess), finder, max_steps)
+    return _root(equation, *lax.stop_gradient((guess, noise)), finder, max_steps)

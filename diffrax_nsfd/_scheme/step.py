@@ -34,22 +34,23 @@ class Scheme(NamedTuple):
 
         # For a quadratic field, (I - h/2 J(x)) (x' - x) = h f(x).
         f, J = jax.linearize(lambda x: self.field.f(middle, x), x)
-        system = self.factorise(Scaled(h / 2, J))
+        system = self.factorise(Scaled(h / 2, J, self.field.transposable))
         slope = system.solve(f)
         increment, status = h * slope, self._check(system, f, slope)
 
         # For any other, that is the first guess at the root.
         if not self.linear:
             equation = Equation(self.field, self.factorise, middle, h, x)
+            noise = system.rounding(jnp.abs(x) + jnp.abs(increment)).noise
             increment, found = find_root(
-                equation, increment, self.root_finder, self.root_find_max_steps
+                equation, increment, noise, self.root_finder, self.root_find_max_steps
             )
             status = jnp.maximum(status, status_if(~found, NO_ROOT))
         return Step(increment, status, system)
 
     def _check(self, system: System, f: Array, slope: Array) -> Array:
-        # A matrix that is singular but for rounding gives a huge, finite solution.
-        size = largest_size(f)
-        solved = largest_size(slope) <= size / (4 * self.field.layout.eps)
-        status = status_if(system.stable, status_if(~solved, system.failure), UNDECIDED)
-        return status_if(jnp.isfinite(size), status, NONFINITE)
+        unsolved = system.unsolved(f, slope, self.field.layout.eps)
+        status = status_if(
+            system.stable, status_if(unsolved, system.failure), UNDECIDED
+        )
+        return status_if(jnp.isfinite(largest_size(f)), status, NONFINITE)

@@ -9,20 +9,28 @@ import equinox as eqx
 import jax.numpy as jnp
 import lineax as lx
 import optimistix as optx
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from .._bounds.preflight import Fault, count_parts, preflight, report
 from .._core.caller import Caller, find_caller
-from .._core.private import WrapTerm, use_stepsize_tol
+from .._core.private import AdjointTerm, WrapTerm
+from .._core.promotion import standard_promotion
+from .._core.rounding import NEGLIGIBLE
 from .._core.status import OK, TOO_STIFF, status_if, to_result
-from .._guard.adaptive import adaptive_step
+from .._guard.accuracy import AUTOMATIC, GROSS, Accuracy, Tolerance
+from .._guard.adaptive import ErrorControl, adaptive_step, state_for_wrapper
 from .._guard.fixed import fixed_step
-from .._guard.interpolation import ConvexInterpolation
+from .._guard.interpolation import ConvexInterpolation, Knots
+from .._guard.populations import Populations
 from .._guard.proposal import AbstractMethod
 from .._guard.substeps import Subdivision
+from .._guard.trial import Outcome
 from .._linear.choice import METHODS, Factoriser, LinearSolver, choose
-from .._model.field import Field, as_time, build_field, build_region, unwrap, velocity
+from .._model.field import Field, as_time, unwrap, velocity
+from .._model.problem import Problem, flatten_problem
 from .._scheme.step import Scheme
+from .control import error_control, with_controller_tolerances
 
 
 class SolverState(eqx.Module):
@@ -30,6 +38,7 @@ class SolverState(eqx.Module):
     cap_bounds: Array | None
     # Diffrax keeps stepping a batch's failed members. This lets them idle.
     status: Array
+    populations: Populations | None = None
 
 
 _Output: TypeAlias = tuple[
@@ -51,6 +60,9 @@ class AbstractNSFD(dfx.AbstractAdaptiveSolver[SolverState]):
     root_find_max_steps: int = eqx.field(default=16, kw_only=True)
     linear_solver: LinearSolver = eqx.field(default="auto", kw_only=True)
     max_substeps: int = eqx.field(default=4096, kw_only=True)
+    population_floor: float | None = eqx.field(
+        default=NEGLIGIBLE, kw_only=True, static=True
+    )
 
     def __check_init__(self) -> None:
         if not isinstance(self.root_finder, optx.AbstractIterativeSolver | None):
@@ -68,20 +80,29 @@ class AbstractNSFD(dfx.AbstractAdaptiveSolver[SolverState]):
             value = getattr(self, name)
             if not isinstance(value, int) or value < 1:
                 raise ValueError(f"`{name}` must be a positive integer, not {value!r}.")
+        floor = self.population_floor
+        number = isinstance(floor, (int, float)) and not isinstance(floor, bool)
+        if floor is not None and not (number and 0 <= floor < 1):
+            raise ValueError(
+                "`population_floor` must be a fraction such as 1e-30, or `None` to "
+                f"leave small populations to `atol`, not {floor!r}."
+            )
 
     @abc.abstractmethod
     def _method(self, scheme: Scheme) -> AbstractMethod:
         """The method whose steps the guard is to judge."""
 
+    @standard_promotion()
     def func(self, terms: Any, t0: Any, y0: PyTree, args: PyTree) -> PyTree:
         parts, direction = unwrap(terms)
         return velocity(parts, as_time(t0, direction), y0, args)
 
+    @standard_promotion()
     def init(
         self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: PyTree
     ) -> SolverState:
         caller = find_caller()
-        _, limit, bounds, faults = preflight(terms, as_time(t0), y0, args)
+        (_, region, _, y), limit, followed, faults = preflight(terms, t0, y0, args)
         if self.for_stiff_problems:
             if isinstance(terms, WrapTerm) and not caller.found:
                 # An unseen controller may be adaptive, and h̄ would make it crawl.
@@ -92,9 +113,14 @@ class AbstractNSFD(dfx.AbstractAdaptiveSolver[SolverState]):
                 longest = jnp.max(jnp.diff(caller.stepsize_controller.ts))
             too_stiff = count_parts(longest, limit) > self.max_substeps
             faults = [*faults, Fault(too_stiff[None], TOO_STIFF, (_TOO_STIFF,))]
+        populations = None
+        if followed is not None and self.population_floor is not None:
+            populations = Populations.starting_at(y, followed, self.population_floor)
+        bounds = None if region is None else region.bounds
         # The status is read by every step, so an error hung on it cannot be dropped.
-        return SolverState(limit, bounds, report(faults, caller.throw))
+        return SolverState(limit, bounds, report(faults, caller.throw), populations)
 
+    @standard_promotion()
     def step(
         self,
         terms: Any,
@@ -106,64 +132,99 @@ class AbstractNSFD(dfx.AbstractAdaptiveSolver[SolverState]):
         made_jump: Any,
     ) -> _Output:
         del made_jump
-        caller = find_caller()
-        return self._step(
-            terms,
-            as_time(t0),
-            as_time(t1),
-            y0,
-            args,
-            solver_state,
-            _with_controller_tolerances(self.root_finder, caller),
-            adaptive=caller.adaptive,
-            # A caller that is not known may want the error.
-            estimate=self.for_stiff_problems or not caller.found,
-        )
-
-    # Diffrax traces each step three times or more, which this makes once.
-    @eqx.filter_jit
-    def _step(
-        self,
-        terms: Any,
-        t0: Array,
-        t1: Array,
-        y0: PyTree,
-        args: PyTree,
-        state: SolverState,
-        root_finder: optx.AbstractRootFinder | None,
-        *,
-        adaptive: bool,
-        estimate: bool,
-    ) -> _Output:
+        caller, state = find_caller(), solver_state
+        controller: Any = caller.stepsize_controller
         summands, direction = unwrap(terms)
-        t, h = as_time(t0, direction), as_time(t1 - t0, direction)
-        field = build_field(summands, t, y0, args)
-        layout = field.layout
-        y = layout.flatten(y0)
-        region = build_region(summands, layout, y, args, direction, state.cap_bounds)
-        method = lambda **options: self._method(
-            self._scheme(field, root_finder, **options)
-        )
+        field, region, t, y = flatten_problem(terms, t0, y0, args, state.cap_bounds)
+        problem = Problem(field.within(t, as_time(t1, direction)), region, t, y)
+        h, layout = as_time(t1 - t0, direction), field.layout
+        root_finder = with_controller_tolerances(self.root_finder, controller)
 
-        if adaptive:
-            # A shorter step needs no pivoting, and error control needs fewer digits.
-            unpivoted = method(pivot=False, max_growth=layout.eps ** (-1 / 3))
-            out, y1 = adaptive_step(unpivoted, region, t, h, y, state.status)
-            knots = None
+        if caller.adaptive:
+            control = error_control(controller, layout, y0)
+            out, knots = self._adaptive(problem, h, state, root_finder, control), None
+            y1 = out.y1
+            if isinstance(caller.solver, dfx.AbstractWrappedSolver):
+                y1 = state_for_wrapper(out, t, h, y, control)
         else:
-            parts, status = self._safe_parts(h, state)
-            subdivision = Subdivision(method(pivot=True), parts, self.max_substeps)
-            out, knots = fixed_step(
-                method(pivot=False), region, t, h, y, status, subdivision, estimate
+            tolerance = self._tolerance(caller, terms, guarded=region is not None)
+            # A caller that is not known may want the error.
+            estimate = tolerance is not None or not caller.found
+            out, knots = self._fixed(
+                problem, h, state, root_finder, tolerance, estimate
             )
             y1 = out.y1
+        if isinstance(summands[0], AdjointTerm):
+            # `BacksolveAdjoint` drops our result, so only a NaN can show a failure.
+            needed = jnp.any(ravel_pytree(y0[1])[0] != 0)
+            y1 = jnp.where((out.status != OK) & needed, jnp.nan, y1)
 
+        populations = state.populations
+        if populations is not None and out.error is not None:
+            populations = populations.after(out.y1)
+        state = SolverState(state.step_limit, state.cap_bounds, out.status, populations)
         error = None if out.error is None else layout.unflatten(out.error)
         dense_info = dict(
             y0=y, y1=out.y1, controls=out.controls, knots=knots, layout=layout
         )
-        state = SolverState(state.step_limit, state.cap_bounds, out.status)
         return layout.unflatten(y1), error, dense_info, state, to_result(out.status)
+
+    # Diffrax traces each step three times or more, which `jit` makes once.
+    @eqx.filter_jit
+    def _adaptive(
+        self,
+        problem: Problem,
+        h: Array,
+        state: SolverState,
+        root_finder: optx.AbstractRootFinder | None,
+        control: ErrorControl,
+    ) -> Outcome:
+        field, region, t, y = problem
+        # A shorter step needs no pivoting, and error control needs fewer digits.
+        growth = field.layout.eps ** (-1 / 3)
+        scheme = self._scheme(field, root_finder, pivot=False, max_growth=growth)
+        return adaptive_step(
+            self._method(scheme),
+            region,
+            t,
+            h,
+            y,
+            state.status,
+            control,
+            state.populations,
+        )
+
+    @eqx.filter_jit
+    def _fixed(
+        self,
+        problem: Problem,
+        h: Array,
+        state: SolverState,
+        root_finder: optx.AbstractRootFinder | None,
+        tolerance: Tolerance | None,
+        estimate: bool,
+    ) -> tuple[Outcome, Knots]:
+        field, region, t, y = problem
+        quick, pivoting = (
+            self._method(self._scheme(field, root_finder, pivot=pivot))
+            for pivot in (False, True)
+        )
+        parts, status = self._safe_parts(h, state)
+        subdivision = Subdivision(pivoting, parts, self.max_substeps)
+        accuracy = None if tolerance is None else Accuracy(tolerance, state.populations)
+        return fixed_step(
+            quick, region, t, h, y, status, subdivision, accuracy, estimate
+        )
+
+    def _tolerance(self, caller: Caller, terms: Any, guarded: bool) -> Tolerance | None:
+        """What a fixed step's error estimate is held to, if anything."""
+        if caller.automatic_step:
+            return AUTOMATIC
+        if caller.found:
+            return GROSS if self.for_stiff_problems else None
+        # Whoever steps by hand gets the estimate, and with no domain the plain step.
+        in_a_solve = isinstance(terms, WrapTerm)
+        return GROSS if in_a_solve or (self.for_stiff_problems and guarded) else None
 
     def _scheme(
         self, field: Field, root_finder: optx.AbstractRootFinder | None, **options: Any
@@ -181,23 +242,6 @@ class AbstractNSFD(dfx.AbstractAdaptiveSolver[SolverState]):
         if self.for_stiff_problems:
             return jnp.where(too_many, 1, parts), status
         return parts, status_if(too_many & (status == OK), TOO_STIFF, status)
-
-
-def _with_controller_tolerances(root_finder: Any, caller: Caller) -> Any:
-    """Fills in a root finder made by `diffrax.with_stepsize_controller_tols`."""
-    names = ("rtol", "atol", "norm")
-    unset = [
-        name for name in names if getattr(root_finder, name, None) is use_stepsize_tol
-    ]
-    if not unset:
-        return root_finder
-    if not caller.adaptive:
-        raise ValueError(
-            "This `root_finder` takes its tolerances from an adaptive controller, but "
-            "there is none. Give it `rtol` and `atol`, or leave `root_finder` out."
-        )
-    pick = lambda source: [getattr(source, name) for name in unset]
-    return eqx.tree_at(pick, root_finder, pick(caller.stepsize_controller))
 
 
 _TOO_STIFF = (

@@ -2,14 +2,18 @@
 
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
 from jax import lax
 from jaxtyping import Array
 
+from .._core.reductions import total
+from .._core.rounding import NEGLIGIBLE
 from .._guard.proposal import AbstractMethod, Estimate, Proposal
 from .._linear.choice import LinearSolver
+from .._model.field import Field
 from .._scheme.step import Scheme
 from .base import AbstractNSFD
 
@@ -17,12 +21,17 @@ from .base import AbstractNSFD
 _WEIGHTS = {2: (1 / 2, 1 / 2), 4: (-13 / 64, 1 / 2, 45 / 64)}
 # From the chord's distance to a curve at equal spacing, to that of its Bézier controls.
 _TO_CONTROLS = {2: np.array([[2.0]]), 4: np.array([[3.0, -1.5], [-1.5, 3.0]])}
+# It is small for a smooth field, and at least the size of any jump between its samples.
+_FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1])
 
 
 class _Blend(AbstractMethod):
-    for_stiff_problems: ClassVar[bool] = True
     scheme: Scheme
     order: int
+
+    @property
+    def field(self) -> Field:
+        return self.scheme.field
 
     def propose(self, t: Array, h: Array, y0: Array) -> Proposal:
         weights = _WEIGHTS[self.order]
@@ -39,13 +48,25 @@ class _Blend(AbstractMethod):
             to_controls = _TO_CONTROLS[self.order].astype(y0.dtype)
             offsets = jnp.matmul(to_controls, shape, precision="highest")
             # The curve's defect at its end, which in a stiff mode is the error itself.
-            f = self.scheme.field.f(t + h, y0 + increment)
+            f = self.field.f(t + h, y0 + increment)
             defect = increment - finest * offsets[-1] - h.astype(y0.dtype) * f
-            return Estimate(system.solve(defect) / 2, offsets)
+            parts = [system.solve(defect) / 2]
+            if self.field.structure.timed:
+                parts.append(system.solve(self._switch(t, h, y0 + increment / 2)))
+            size = lambda parts: sum(map(jnp.abs, parts), 0 * y0)
+            return Estimate(size(parts), offsets, size(map(system.solve, parts)))
 
         status = jnp.maximum(status, jnp.max(statuses))
         # K₂'s factor is a square, so a decaying state cannot undershoot in it.
         return Proposal(blend, status, estimate, system.rounding, ends[1])
+
+    def _switch(self, t: Array, h: Array, y: Array) -> Array:
+        """The error that a jump in time could cause, even before the first midpoint."""
+        times = t + h * np.linspace(0, 1, len(_FOURTH_DIFFERENCE), dtype=h.dtype)
+        samples = jax.vmap(self.field.f, (0, None))(times, y)
+        jump = total(_FOURTH_DIFFERENCE.astype(y.dtype) * (samples - samples[0]).T)
+        # A jump is at most a quarter of the step from one of K₂'s midpoints or ends.
+        return lax.stop_gradient(h.astype(y.dtype) / 4 * jump)
 
     def _finer_paths(
         self, t: Array, h: Array, y0: Array, finest: int
@@ -77,7 +98,8 @@ class DampedNSFD(AbstractNSFD):
     h̄ when that takes at most `max_substeps` parts.
 
     **It gives up** reversibility, and the exact stability of equilibria: a long step
-    can damp a fast unstable mode. In very stiff components both orders fall to 2.
+    can damp a fast unstable mode, unless that mode is a small population. In very stiff
+    components both orders fall to 2.
 
     **Arguments:**
 
@@ -86,7 +108,7 @@ class DampedNSFD(AbstractNSFD):
     The others are as for [`ReversibleNSFD`][diffrax_nsfd.ReversibleNSFD].
     """
 
-    for_stiff_problems: ClassVar[bool] = _Blend.for_stiff_problems
+    for_stiff_problems: ClassVar[bool] = True
     blend_order: int
 
     def __init__(
@@ -97,6 +119,7 @@ class DampedNSFD(AbstractNSFD):
         root_find_max_steps: int = 16,
         linear_solver: LinearSolver = "auto",
         max_substeps: int = 4096,
+        population_floor: float | None = NEGLIGIBLE,
     ):
         if order not in _WEIGHTS:
             raise ValueError(f"`order` must be 2 or 4, not {order!r}.")
@@ -105,6 +128,7 @@ class DampedNSFD(AbstractNSFD):
         self.root_find_max_steps = root_find_max_steps
         self.linear_solver = linear_solver
         self.max_substeps = max_substeps
+        self.population_floor = population_floor
 
     def order(self, terms: Any) -> int:
         return self.blend_order

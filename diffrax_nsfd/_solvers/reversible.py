@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._guard.proposal import AbstractMethod, Estimate, Proposal
+from .._model.field import Field
 from .._scheme.step import Scheme
 from .base import AbstractNSFD
 
@@ -15,12 +16,15 @@ _RINGING_MARGIN = 32
 
 
 class _SingleStep(AbstractMethod):
-    for_stiff_problems: ClassVar[bool] = False
     scheme: Scheme
+
+    @property
+    def field(self) -> Field:
+        return self.scheme.field
 
     def propose(self, t: Array, h: Array, y0: Array) -> Proposal:
         increment, status, system = self.scheme.step(t, h, y0)
-        slope = lambda s, y: h.astype(y.dtype) * self.scheme.field.f(t + s * h, y)
+        slope = lambda s, y: h.astype(y.dtype) * self.field.f(t + s * h, y)
 
         def estimate(increment: Array) -> Estimate:
             first, last = slope(0, y0), slope(1, y0 + increment)
@@ -29,8 +33,9 @@ class _SingleStep(AbstractMethod):
             middle = y0 + increment / 2 + offset / 2
             # The defect in Simpson's rule is the local error, to leading order.
             defect = increment - (first + 4 * slope(0.5, middle) + last) / 6
-            filtered = _RINGING_MARGIN * jnp.abs(system.solve(defect))
-            return Estimate(jnp.minimum(jnp.abs(defect), filtered), offset[None])
+            filtered = system.solve(defect)
+            error = jnp.minimum(jnp.abs(defect), _RINGING_MARGIN * jnp.abs(filtered))
+            return Estimate(error, offset[None], system.solve(filtered))
 
         return Proposal(increment, status, estimate, system.rounding)
 
@@ -55,9 +60,12 @@ class ReversibleNSFD(AbstractNSFD):
     - `linear_solver`: `"auto"`, `"sparse"`, `"dense"`, `"iterative"` or a Lineax
         solver. A `root_finder` given above has a linear solver of its own.
     - `max_substeps`: the most parts, retries included, in one fixed step.
+    - `population_floor`: under error control, each population that can regrow is
+        followed in relative terms whatever `atol` is, down to this fraction of its
+        starting value. 0 follows it to underflow, and `None` turns that off.
     """
 
-    for_stiff_problems: ClassVar[bool] = _SingleStep.for_stiff_problems
+    for_stiff_problems: ClassVar[bool] = False
 
     def order(self, terms: Any) -> int:
         return 2

@@ -1,10 +1,11 @@
-"""Reads a vector field's degree, sparsity and use of time from its jaxpr.
+"""Reads a vector field's degree, sparsity, feedback and use of time from its jaxpr.
 
 The answers hold for all values of `args`. An operation without a rule counts as
 nonlinear and dense, which can cost speed but never correctness.
 """
 
 import dataclasses
+import functools as ft
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ import jax.core
 import numpy as np
 import scipy.sparse as sp
 from jax.extend.core import Literal
+from scipy.sparse.csgraph import connected_components
 
 from .dependence import (
     EVERY_STATE,
@@ -23,10 +25,24 @@ from .dependence import (
     add,
     stack,
 )
-from .primitives import Value, degree_of, fold, pool, propagate, varying
+from .primitives import (
+    CALLS,
+    SMOOTH,
+    Value,
+    degree_of,
+    fold,
+    known,
+    mark_variable_coefficients,
+    pool,
+    propagate,
+    varying,
+)
+from .singularities import SINGULAR
 from .sparsity import Sparsity, sparsity_of
+from .tracing import CACHED_PROGRAMS, Keyed, Traced, equations
 
-_CALLS = {"jit", "pjit", "closed_call", "checkpoint", "remat2", "custom_jvp_call"}
+# How a state can act on its own rate, directly or through others.
+NO_FEEDBACK, CONSTANT_FEEDBACK, VARIABLE_FEEDBACK = range(3)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,41 +52,86 @@ class Structure:
     timed: bool
     # The first operation that was not a polynomial of degree two or less.
     culprit: str | None
+    # The primitives that act on the state, apart from those behind a custom rule.
+    operations: frozenset[str]
+    # The `id` of each equation whose slope can be infinite at some state.
+    singular: frozenset[int]
+    # False if a `custom_vjp` acts on anything, such as a parameter.
+    forward_differentiable: bool
+    # A byte for each state, so that this stays hashable.
+    feedback: bytes = dataclasses.field(repr=False)
+
+    @property
+    def smooth(self) -> bool:
+        return self.quadratic or self.operations <= SMOOTH
 
 
-def analyse(jaxpr: Any, constants: Sequence[Any], size: int) -> Structure:
-    """The structure of a jaxpr that maps `(t, y)` to `dy/dt`, with `y` flat."""
-    columns = sp.csr_array(sp.eye_array(FIRST_STATE + size, dtype=bool))
+def analyse(f: Traced, size: int) -> Structure:
+    """For a field of `(t, y)` or a split of `(t, y, z)`, with `y` flat."""
+    return _analyse(f.jaxpr, f.known_constants, size)
+
+
+@ft.lru_cache(maxsize=CACHED_PROGRAMS)
+def _analyse(jaxpr: Any, constants: Keyed, size: int) -> Structure:
+    columns = sp.csr_array(sp.eye_array(FIRST_STATE + 2 * size, dtype=bool))
     time = Dependence(sp.csr_array(columns[[TIME]]), np.zeros(1, np.int8))
-    state = Dependence(sp.csr_array(columns[FIRST_STATE:]), np.ones(size, np.int8))
+    state = Dependence(sp.csr_array(columns[FIRST_STATE::2]), np.ones(size, np.int8))
     reader = _Reader()
     with jax.ensure_compile_time_eval():
-        [out] = reader.run(jaxpr, constants, [time, state])
+        inputs = [*map(known, constants.value), time, state, state]
+        [out] = reader.run(jaxpr, inputs[: len(jaxpr.invars)])
     if not isinstance(out, Dependence):
         out = state.take(np.full(size, -1))
-    dense = out.links[:, [EVERY_STATE]].count_nonzero() > 0
+    if out.links[:, [EVERY_STATE]].count_nonzero():
+        links, feedback = None, np.full(size, VARIABLE_FEEDBACK)
+    else:
+        variable = out.links[:, FIRST_STATE + 1 :: 2]
+        links = out.links[:, FIRST_STATE::2] + variable
+        feedback = _feedback(links, variable)
+    names = {eqn.primitive.name for eqn in equations(jaxpr)}
     return Structure(
-        sparsity=sparsity_of(None if dense else out.links[:, FIRST_STATE:], size),
+        sparsity=sparsity_of(links, size),
         quadratic=bool(out.degree.max() < HIGHER),
-        timed=bool(out.links[:, [TIME]].count_nonzero()),
+        timed=bool(out.timed.any()),
         culprit=reader.culprit,
+        operations=frozenset(reader.operations),
+        singular=frozenset(reader.singular),
+        forward_differentiable="custom_vjp_call" not in names,
+        feedback=feedback.astype(np.int8).tobytes(),
     )
 
 
-def _constant(value: Any) -> Value:
-    return None if isinstance(value, jax.core.Tracer) else lambda: np.asarray(value)
+def _feedback(links: Any, variable: Any) -> np.ndarray:
+    """Feedback runs within the strongly connected components of the Jacobian."""
+    count, component = connected_components(links, connection="strong")
+    kinds = np.full(count, NO_FEEDBACK)
+    for kind, pattern in ((CONSTANT_FEEDBACK, links), (VARIABLE_FEEDBACK, variable)):
+        rows, columns = (component[index] for index in pattern.nonzero())
+        kinds[rows[rows == columns]] = kind
+    return kinds[component]
+
+
+def _can_be_singular(eqn: Any, inputs: Sequence[Value]) -> bool:
+    name = eqn.primitive.name
+    if name not in SINGULAR or not np.issubdtype(
+        eqn.outvars[0].aval.dtype, np.floating
+    ):
+        return False
+    degree = degree_of(inputs[SINGULAR[name]])
+    if name == "integer_pow" and eqn.params["y"] >= 0:
+        return degree == HIGHER  # Only then can its base be infinite.
+    return degree > 0
 
 
 class _Reader:
     def __init__(self) -> None:
         self.culprit: str | None = None
+        self.operations: set[str] = set()
+        self.singular: set[int] = set()
 
-    def run(
-        self, jaxpr: Any, constants: Sequence[Any], inputs: Sequence[Value]
-    ) -> list[Value]:
-        values = dict(zip(jaxpr.constvars, map(_constant, constants), strict=True))
-        values.update(zip(jaxpr.invars, inputs, strict=True))
-        read = lambda v: _constant(v.val) if isinstance(v, Literal) else values[v]
+    def run(self, jaxpr: Any, inputs: Sequence[Value]) -> list[Value]:
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+        read = lambda v: known(v.val) if isinstance(v, Literal) else values[v]
         for eqn in jaxpr.eqns:
             outputs = self._apply(eqn, [read(v) for v in eqn.invars])
             if self.culprit is None and HIGHER in map(degree_of, outputs):
@@ -79,33 +140,43 @@ class _Reader:
         return [read(v) for v in jaxpr.outvars]
 
     def _call(self, inner: Any, inputs: Sequence[Value]) -> list[Value]:
-        jaxpr = getattr(inner, "jaxpr", inner)
-        return self.run(jaxpr, getattr(inner, "consts", ()), inputs)
+        constants = map(known, getattr(inner, "consts", ()))
+        return self.run(getattr(inner, "jaxpr", inner), [*constants, *inputs])
 
     def _apply(self, eqn: Any, inputs: list[Value]) -> Sequence[Value]:
         name = eqn.primitive.name
-        if name in _CALLS:
-            inner = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
-            outputs = self._call(inner, inputs)
-            if name != "custom_jvp_call":
-                return outputs
-            # The linear step needs the true Jacobian, which a custom rule may not give.
-            return [
-                x.nonpolynomial() if isinstance(x, Dependence) else x for x in outputs
+        if name in CALLS:
+            return self._call(
+                eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], inputs
+            )
+        if name == "custom_jvp_call":
+            # Its rule replaces the derivatives of what is inside. The linear step needs
+            # the true Jacobian, which the rule may not give.
+            outputs = [
+                x.nonpolynomial() if isinstance(x, Dependence) else x
+                for x in _Reader()._call(eqn.params["call_jaxpr"], inputs)
             ]
-        if not varying(inputs):
+        elif not varying(inputs):
             return fold(eqn, inputs)
-        if name == "cond" and degree_of(inputs[0]) == 0:
-            return self._branch(eqn, inputs)
-        if name == "scan":
-            return pool(eqn, inputs, self._loop_degree(eqn, inputs))
-        return propagate(eqn, inputs)
+        elif name == "cond":
+            outputs = self._branch(eqn, inputs)
+        elif name == "scan":
+            outputs = pool(eqn, inputs, self._loop_degree(eqn, inputs))
+        else:
+            outputs = propagate(eqn, inputs)
+        if any(map(degree_of, inputs)):
+            self.operations.add(name)
+        if _can_be_singular(eqn, inputs):
+            self.singular.add(id(eqn))
+        return [mark_variable_coefficients(eqn, inputs, x) for x in outputs]
 
     def _branch(self, eqn: Any, inputs: list[Value]) -> list[Value]:
         branches = [self._call(branch, inputs[1:]) for branch in eqn.params["branches"]]
         outputs = []
         for var, *options in zip(eqn.outvars, *branches, strict=True):
-            chooser = [x.pooled(var.aval.size) for x in varying(inputs[:1])]
+            chooser = [
+                x.pooled(var.aval.size).nonpolynomial() for x in varying(inputs[:1])
+            ]
             parts = varying(options) + chooser
             outputs.append(add(parts) if parts else None)
         return outputs

@@ -9,7 +9,8 @@ import scipy.sparse as sp
 
 # The degree that stands for "three or more, or not a polynomial".
 HIGHER = 3
-# Two columns come before those of the states.
+# Two columns come before those of the states. Each state then has two: the first if it
+# enters linearly with a constant coefficient, and the second if in any other way.
 TIME, EVERY_STATE, FIRST_STATE = 0, 1, 2
 # Beyond this many links, sparsity is not worth its memory.
 _MAX_LINKS = 30_000_000
@@ -31,6 +32,21 @@ class Dependence:
 
     def nonpolynomial(self) -> "Dependence":
         return self.with_degree(HIGHER * (self.degree > 0))
+
+    def with_variable_coefficients(self, entries: np.ndarray) -> "Dependence":
+        """Moves the links of these entries to their states' second columns."""
+        links = self.links.copy()
+        moved = np.repeat(entries, np.diff(links.indptr)) & (
+            links.indices >= FIRST_STATE
+        )
+        links.indices[moved] |= 1
+        links = sp.csr_array((links.data, links.indices, links.indptr), links.shape)
+        links.sum_duplicates()
+        return Dependence(links, self.degree)
+
+    @property
+    def timed(self) -> np.ndarray:
+        return self.links[:, [TIME]].toarray().ravel()
 
     def route(self, source: np.ndarray, target: np.ndarray, size: int) -> "Dependence":
         """The array of `size` entries whose `target[i]` sums our `source[i]`."""
@@ -62,8 +78,7 @@ class Dependence:
         return total.take(np.zeros(size, int))
 
     def _blurred(self) -> "Dependence":
-        timed = self.links[:, [TIME]].toarray()
-        head = sp.coo_array(np.hstack([timed, self.degree[:, None] > 0]))
+        head = sp.coo_array(np.column_stack([self.timed, self.degree > 0]))
         links = sp.csr_array((head.data, head.coords), shape=self.links.shape)
         return Dependence(links, self.degree)
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 
@@ -26,17 +27,18 @@ Value: TypeAlias = Dependence | _Known | None
 # Labels are floats, as fill values are, and float32 counts exactly only this far.
 _MAX_LABELS = 2**24
 
-_SUMS = set(
+CALLS = {"jit", "pjit", "closed_call", "checkpoint", "remat2"}
+SUMS = set(
     "add add_any sub neg copy name pvary pcast reshard sharding_constraint".split()
 )
-_POINTWISE = set(
+POINTWISE = set(
     """abs acos acosh and asin asinh atan atan2 atanh cbrt ceil clamp cos cosh digamma
     eq erf erfc exp exp2 expm1 floor ge gt is_finite le lgamma log log1p logistic lt max
     min ne not or rem round rsqrt sign sin sinh sqrt stop_gradient tan tanh xor
     convert_element_type div integer_pow mul pow select_n square""".split()
 )
 # These only move entries. The number is how many leading operands are data.
-_MOVES: dict[str, int | None] = dict.fromkeys(
+MOVES: dict[str, int | None] = dict.fromkeys(
     """broadcast_in_dim concatenate pad reshape rev slice split squeeze stack tile
     transpose unstack""".split()
 ) | {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
@@ -44,6 +46,18 @@ _SCATTERS = {"scatter", "scatter-add", "scatter-sub"}
 _REDUCTIONS = {"reduce_sum", "reduce_prod", "reduce_max", "reduce_min"}
 _LINEAR = {"cumsum", "reduce_window_sum", "fft", "real", "imag", "conj"}
 _BILINEAR = {"conv_general_dilated", "bcoo_dot_general", "bcsr_dot_general"}
+
+
+# No jump and no fractional power, so these alone cannot empty a state in finite time.
+SMOOTH = (SUMS | _SCATTERS | _LINEAR | _BILINEAR | set(MOVES)) | set(
+    """atan convert_element_type cos cosh div dot_general erf exp expm1 integer_pow
+    log1p logistic mul reduce_prod reduce_sum select_n sin sinh square tanh""".split()
+)
+
+
+def known(value: Any) -> _Known | None:
+    unknown = value is None or isinstance(value, jax.core.Tracer)
+    return None if unknown else lambda: np.asarray(value)
 
 
 def varying(values: Sequence[Value]) -> list[Dependence]:
@@ -59,12 +73,30 @@ def _bind(eqn: Any, operands: Sequence[Any]) -> list[np.ndarray]:
     return list(map(np.asarray, out if eqn.primitive.multiple_results else [out]))
 
 
+def mark_variable_coefficients(
+    eqn: Any, inputs: Sequence[Value], output: Value
+) -> Value:
+    """Notes where an operation multiplies a state by anything but a constant."""
+    name = eqn.primitive.name
+    if not isinstance(output, Dependence) or name in SUMS:
+        return output
+    data = MOVES.get(name) or len(inputs)
+    rearranges = name in MOVES and not varying(inputs[data:])
+    scatters = name in _SCATTERS and not varying(inputs[1:2])
+    if rearranges or scatters:
+        return output
+    variable = output.degree > 1
+    if len(varying(inputs)) > 1 or name in ("cond", "scan"):
+        variable |= output.timed & (output.degree > 0)
+    return output.with_variable_coefficients(variable) if variable.any() else output
+
+
 def propagate(eqn: Any, inputs: Sequence[Value]) -> Sequence[Value]:
     """The outputs of an equation that has some varying input."""
     name = eqn.primitive.name
-    if name in _SUMS or name in _POINTWISE:
+    if name in SUMS or name in POINTWISE:
         return [_pointwise(eqn, inputs)]
-    if name in _MOVES:
+    if name in MOVES:
         return _move(eqn, inputs)
     if name in _SCATTERS:
         return _scatter(eqn, inputs)
@@ -80,12 +112,12 @@ def propagate(eqn: Any, inputs: Sequence[Value]) -> Sequence[Value]:
 def fold(eqn: Any, inputs: Sequence[Value]) -> list[Value]:
     """Index arithmetic on known values stays known."""
     name = eqn.primitive.name
-    known = [value for value in inputs if callable(value)]
-    pure = name in _SUMS or name in _POINTWISE or name in _MOVES or name == "iota"
-    if not pure or len(known) < len(inputs) or name in ("pvary", "pcast"):
+    values = [value for value in inputs if callable(value)]
+    pure = name in SUMS or name in POINTWISE or name in MOVES or name == "iota"
+    if not pure or len(values) < len(inputs) or name in ("pvary", "pcast"):
         return [None] * len(eqn.outvars)
     typed = lambda value, var: np.asarray(value(), var.aval.dtype)
-    outputs = ft.cache(lambda: _bind(eqn, list(map(typed, known, eqn.invars))))
+    outputs = ft.cache(lambda: _bind(eqn, list(map(typed, values, eqn.invars))))
     return [lambda i=i: outputs()[i] for i in range(len(eqn.outvars))]
 
 
@@ -115,7 +147,7 @@ def _pointwise(eqn: Any, inputs: Sequence[Value]) -> Dependence:
         power = np.where(np.isin(power, (0, 1, 2)), power, HIGHER)
         return joined.with_degree(joined.degree * power)
     linear = (
-        name in _SUMS
+        name in SUMS
         or (name == "div" and degree_of(last) == 0)
         or (name == "select_n" and degree_of(inputs[0]) == 0)
         or (name == "convert_element_type" and jnp.issubdtype(out.dtype, jnp.inexact))
@@ -136,10 +168,10 @@ def _move(eqn: Any, inputs: Sequence[Value]) -> Sequence[Value]:
         eqn.primitive.name == "reshape" and eqn.params["dimensions"] is None
     ):
         return inputs[:1]
-    count = _MOVES[eqn.primitive.name] or len(inputs)
+    count = MOVES[eqn.primitive.name] or len(inputs)
     data, indices = inputs[:count], inputs[count:]
-    known = [index() for index in indices if callable(index)]
-    if len(known) < len(indices) or sum(x.size for x in varying(data)) >= _MAX_LABELS:
+    values = [index() for index in indices if callable(index)]
+    if len(values) < len(indices) or sum(x.size for x in varying(data)) >= _MAX_LABELS:
         return _unknown_indices(eqn, inputs, indices)
     labels, used = [], 0
     for value, var in zip(data, eqn.invars, strict=False):
@@ -151,7 +183,7 @@ def _move(eqn: Any, inputs: Sequence[Value]) -> Sequence[Value]:
     sources = stack(varying(data))
     return [
         sources.take(np.where(moved < used, moved, -1).astype(int))
-        for moved in _bind(eqn, labels + known)
+        for moved in _bind(eqn, labels + values)
     ]
 
 

@@ -35,7 +35,7 @@ CAPPED = nsfd.MassActionTerm(
         (Y0, {"M": np.nan}, "Cap 1 of the domain has a NaN bound"),
         (Y0, {"Lambda": 0.5}, "does not respect cap 1"),
         (Y0, {"alpha": -0.1}, r"`y\[4\]` keeps falling.*negative rates"),
-        (Y0, {"p": -3e-4}, r"`y\[1\]` keeps falling"),
+        (Y0 * [1, 0, 1, 1, 1], {"p": -3e-4}, r"`y\[1\]` keeps falling"),
         (Y0, {"q": np.nan}, "NaN rates"),
         (Y0, {"q": 3e3}, "DampedNSFD"),
     ],
@@ -50,11 +50,11 @@ def test_bad_input_is_named(controller, y0, change, message):
 def test_bad_input_is_named_when_the_field_is_not_quadratic():
     k = jax.tree.map(np.asarray, {"V": -1.0, "K": 0.3, "drain": 0.5})
     with pytest.raises(Exception, match=r"`y\[1\]` keeps falling"):
-        solve(SATURATING, 0, 1, 0.1, START, k)
+        solve(SATURATING, 0, 1, 0.1, np.array([1.0, 0, 0]), k)
     growth = lambda t, y, args: y / (1 + y)
     term = nsfd.NonlocalTerm.from_vector_field(growth, nsfd.Domain([(1.0, 5.0)]))
     with pytest.raises(Exception, match="does not respect cap 0"):
-        solve(term, 0, 1, 0.1, 1.0)
+        solve(term, 0, 1, 0.1, 5.0)
 
 
 @pytest.mark.slow

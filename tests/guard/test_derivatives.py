@@ -11,7 +11,18 @@ from numpy.testing import assert_allclose
 
 import diffrax_nsfd as nsfd
 
-from ..helpers import CLAMPED, CONSTANT, SIR, finite_differences, pid, reference, solve
+from ..helpers import (
+    CLAMPED,
+    CONSTANT,
+    SIR,
+    SOLVERS,
+    finite_differences,
+    pid,
+    positive,
+    reference,
+    same,
+    solve,
+)
 
 
 class Infection(eqx.Module):
@@ -193,3 +204,88 @@ def test_damped_under_other_adjoints(kind, adjoint):
         adjoint=adjoint, stepsize_controller=pid(1e-10, 1e-12), max_steps=256
     )
     check(loss_for(kind, dt0=None, solver=nsfd.DampedNSFD(4), **options), rtol=1e-5)
+
+
+DECAY = nsfd.MassActionTerm(lambda t, y, k: -k * y)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dt0", [0.01, None])
+def test_backsolve_with_no_caps_and_uneven_saves(dt0):
+    ts = np.array([0.01, 3, 7.99, 8])
+    options = dict(stepsize_controller=CLAMPED, adjoint=dfx.BacksolveAdjoint())
+    loss = lambda k: solve(DECAY, 0, 8, dt0, 1.0, k, ts=ts, **options).ys.sum()
+    assert_allclose(jax.grad(loss)(0.3), -np.sum(ts * np.exp(-0.3 * ts)), rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_backward_pass_that_fails_gives_no_gradient():
+    # Its one step of 2 lands on the pole of the adjoint equation.
+    adjoint = dfx.BacksolveAdjoint(dt0=-2.0)
+    term = nsfd.MassActionTerm(DECAY.vector_field, None)
+    loss = lambda k: solve(term, 0, 2, 0.1, 1.0, k, adjoint=adjoint, throw=False).ys[0]
+    assert np.isnan(jax.grad(loss)(1.0))
+
+
+@pytest.mark.slow
+def test_a_custom_vjp_on_a_parameter_of_a_divided_step():
+    term = nsfd.MassActionTerm(lambda t, y, k: -same(k * (1 + 0 * t)) * y)
+    # Two parts of 1.5, each with the factor below.
+    factor = lambda k: (1 - 0.75 * k) / (1 + 0.75 * k)
+    gradient = jax.grad(lambda k: solve(term, 0, 3, 3, 1.0, k).ys[0])(1.0)
+    assert_allclose(gradient, jax.grad(lambda k: factor(k) ** 2)(1.0), rtol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["reversible", "damped 4"])
+def test_powers_of_a_state_that_is_still_empty(name):
+    def f(t, y, x):
+        response = y[0] ** x[1] + jnp.sum(y[0] ** np.array([0.0, 1.0, 1.5]))
+        return jnp.stack([jnp.where(t > 1, x[0], 0), response])
+
+    def exact(x):
+        powers = jnp.append(jnp.array([1, 1.5]), x[1])
+        return 3 + jnp.sum(x[0] ** powers * 2 ** (powers + 1) / (powers + 1))
+
+    controller = dfx.ClipStepSizeController(pid(1e-8, 1e-10), jump_ts=[1.0])
+    options = dict(solver=SOLVERS[name], stepsize_controller=controller)
+    loss = lambda x: solve(positive(f), 0, 3, 0.1, np.zeros(2), x, **options).ys[0, 1]
+    x = np.array([0.7, 0.8])
+    assert_allclose(jax.grad(loss)(x), jax.grad(exact)(x), rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name, controller",
+    [("reversible", CONSTANT), ("reversible", pid(1e-5, 1e-8)), ("damped 2", CLAMPED)],
+)
+def test_any_way_of_failing_leaves_a_shared_gradient_alone(name, controller):
+    def member(x, case):
+        y0, last_time, leak = case
+        f = lambda t, y, k: -k * jnp.sqrt(last_time - t) * y - leak
+        options = dict(stepsize_controller=controller, throw=False, max_steps=512)
+        ts = jnp.stack([0, x[1], 6])
+        sol = dfx.diffeqsolve(
+            nsfd.MassActionTerm(f), SOLVERS[name], 0, 6, 2, y0, x[0],
+            saveat=dfx.SaveAt(ts=ts), **options,
+        )  # fmt: skip
+        ok = sol.result == dfx.RESULTS.successful
+        return jnp.where(ok, sol.ys, 0).sum(), ok
+
+    def total(x, cases):
+        values, ok = jax.vmap(member, (None, 0))(x, cases)
+        return values.sum(), ok
+
+    good = [1.0, 9, 0]
+    bad = [
+        [np.nan, 9, 0],
+        [np.inf, 9, 0],
+        [-1, 9, 0],
+        [1, 3.3, 0],
+        [1, 9, 1],
+        [1, 9, np.nan],
+    ]
+    slope, x = jax.jit(jax.grad(total, has_aux=True)), np.array([0.4, 1.3])
+    gradient, ok = slope(x, np.array([good, *bad]))
+    assert ok.tolist() == [True] + [False] * len(bad)
+    assert_allclose(gradient, slope(x, np.array([good] * 7))[0] / 7, rtol=1e-12)

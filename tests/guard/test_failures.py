@@ -15,6 +15,7 @@ from ..helpers import (
     START,
     K,
     pid,
+    reference,
     saturating,
     sir,
     solve,
@@ -100,3 +101,29 @@ def test_iterative_solve_that_does_not_converge():
     )
     sol = solve(SIR, 0, 1, 0.5, START, K, solver, throw=False)
     assert sol.result == dfx.RESULTS.stagnation
+
+
+@pytest.mark.parametrize(
+    "wrap", [lambda x: x, pytest.param(dfx.HalfSolver, marks=pytest.mark.slow)]
+)
+def test_a_step_that_fails_at_dtmin_fires_no_event(wrap):
+    term = nsfd.MassActionTerm(lambda t, y, args: -1e5 * y)
+    inner = pid(1e-4, 1e-6, dtmin=1e-3)
+    options = dict(
+        event=dfx.Event(lambda t, y, args, **_: y - 2),
+        stepsize_controller=dfx.ClipStepSizeController(inner, step_ts=[0.5]),
+        throw=False,
+    )
+    sol = solve(term, 0, 1, 0.1, 1.0, None, wrap(nsfd.ReversibleNSFD()), **options)
+    assert sol.result == dfx.RESULTS.dt_min_reached and sol.ys[0] == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("order", [2, 4])
+def test_long_fixed_damped_steps_are_checked_without_a_domain(order):
+    model = nsfd.models.robertson()
+    term, solver = dfx.ODETerm(model.term.vector_field), nsfd.DampedNSFD(order)
+    for dt0 in (1, 1e4):
+        sol = solve(term, 0, 40 * dt0, dt0, model.y0, model.args, solver)
+        exact = reference(term.vf, [40 * dt0], model.y0, model.args)
+        assert np.abs(sol.ys - exact).max() < 0.02

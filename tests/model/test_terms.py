@@ -12,6 +12,7 @@ from ..helpers import (
     SIR,
     START,
     K,
+    same,
     sir,
     solve,
 )
@@ -53,6 +54,10 @@ def test_sde_is_refused():
         (nsfd.MassActionTerm(sir, nsfd.Domain([([1, 1], 1)])), "does not match `y0`"),
         (nsfd.MassActionTerm(sir, nsfd.Domain([({"S": 1}, 1)])), "does not match `y0`"),
         (nsfd.MassActionTerm(sir, nsfd.Domain([([1] * 3, START)])), "must be a scalar"),
+        (nsfd.MassActionTerm(sir, nsfd.Domain(signed=[True, False])), "`signed` is"),
+        (nsfd.MassActionTerm(sir, nsfd.Domain(signed={"S": True})), "`signed` is"),
+        (nsfd.MassActionTerm(lambda t, y, k: jax.new_ref(y)[...]), "mutable reference"),
+        (dfx.ODETerm(lambda t, y, k: same(y)), "`jax.custom_jvp`"),
     ],
 )
 def test_wrong_shapes_are_named(term, message):
@@ -70,6 +75,10 @@ def test_wrong_shapes_are_named(term, message):
         (lambda: nsfd.MassActionTerm.from_matrices(np.eye(3), np.eye(3), START), "`P`"),
         (lambda: nsfd.Domain([(-START, 1)]), "non-negative"),
         (lambda: nsfd.Domain((START, 1)), "not a pair"),
+        (lambda: nsfd.Domain(signed=[2]), "mask of booleans"),
+        (lambda: nsfd.Domain(signed="S"), "mask of booleans"),
+        (lambda: nsfd.ClampedStepSize(jump_ts=np.eye(2)), "list of real times"),
+        (lambda: nsfd.DampedNSFD(population_floor=False), "`None` to leave"),
         (lambda: nsfd.DampedNSFD(order=3), "2 or 4"),
         (lambda: nsfd.ReversibleNSFD(linear_solver="lu"), "Lineax solver"),
         (lambda: nsfd.DampedNSFD(max_substeps=0), "positive integer"),

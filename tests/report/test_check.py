@@ -6,7 +6,13 @@ from numpy.testing import assert_allclose
 
 import diffrax_nsfd as nsfd
 
-from ..helpers import RATES, SATURATING, VECTOR_HOST, Y0
+from ..helpers import (
+    RATES,
+    SATURATING,
+    VECTOR_HOST,
+    Y0,
+    positive,
+)
 
 
 def check(name, **options):
@@ -77,3 +83,27 @@ def test_a_signed_invariant_with_no_domain():
     [(weights, _)] = report.conserved
     assert report.caps is None
     assert_allclose(weights["y[0]"] / weights["y[1]"], -2)
+
+
+def test_the_state_and_the_time_at_which_a_solution_leaves():
+    f = lambda t, y, k: dict(
+        fish=y["fish"] * (1 - y["fish"]) - k, catch=k + 0 * y["catch"]
+    )
+    y0 = dict(fish=1.0, catch=0.0)
+    report = nsfd.check_model(nsfd.MassActionTerm(f), y0, np.array(0.5), t1=9)
+    assert report.leaves_domain.face == "fish = 0" and report.input_error is None
+    assert_allclose(report.leaves_domain.time, np.pi, rtol=1e-5)
+    assert "through fish = 0 at t = 3.142" in str(report)
+
+    report = nsfd.check_model(nsfd.MassActionTerm(f), y0, np.array(0.16))
+    assert report.inward is False and report.leaves_domain is None
+    quota = nsfd.MassActionTerm(f, nsfd.Domain([(dict(fish=0, catch=1), 2.0)]))
+    face, time = nsfd.check_model(quota, y0, np.array(0.16)).leaves_domain
+    assert face == "catch = 2"
+    assert_allclose(time, 12.5)
+
+
+@pytest.mark.slow
+def test_running_out_is_not_leaving():
+    term = positive(lambda t, y, args: -jnp.where(y > 0, 1.0, 0) - jnp.sqrt(y))
+    assert nsfd.check_model(term, 1.0, t1=5).leaves_domain is None

@@ -1,6 +1,8 @@
 """The grid of `ClampedStepSize`."""
 
 import diffrax as dfx
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -71,3 +73,46 @@ def test_the_automatic_step_is_accurate(name):
     exact = reference(model.term.vf, ts, model.y0, model.args)
     assert np.max(np.abs(flatten(sol.ys) - exact) / exact.max(axis=0)) < 0.01
     assert sol.stats["num_steps"] < 2000
+
+
+def fast_exchange(t, y, k):
+    """The rate `k[0]` is there from the start, and `k[1]` comes later."""
+    flow = (k[0] + jnp.where(t > 3, k[1], 0)) * (1 - y[1]) * y[0]
+    return jnp.stack([-flow, flow - y[1]])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [nsfd.ReversibleNSFD(), nsfd.DampedNSFD(2)], ids=str)
+def test_the_automatic_step_on_a_stiff_model(solver):
+    term, ts = nsfd.MassActionTerm(fast_exchange), np.arange(1.0, 11)
+    y0 = np.array([50.0, 0])
+    exact = reference(fast_exchange, ts, y0, [1e4, 0])
+    run = lambda k: solve(
+        term, 0, 10, None, y0, k, solver, ts, stepsize_controller=CLAMPED
+    )
+    assert_allclose(run(np.array([1e4, 0])).ys, exact, atol=0.02)
+    assert_allclose(run(np.array([0, 1e4])).ys[3:], exact[:-3], atol=0.02)
+
+
+def test_the_automatic_step_is_not_lengthened_for_a_solver_that_cannot_check_it():
+    term, y0 = nsfd.MassActionTerm(fast_exchange), np.array([50.0, 0])
+    with pytest.raises(Exception, match="fastest time scale.*stiff"):
+        solve(term, 0, 10, None, y0, [1e4, 0], dfx.Heun(), stepsize_controller=CLAMPED)
+
+
+@pytest.mark.slow
+def test_retracing_when_the_total_shrinks():
+    term = nsfd.ReactionNetwork("S + I -> 2 I, 1 \n I -> 0, 0.3").term
+    y0, saveat = (
+        dict(S=np.array(0.9), I=np.array(0.1)),
+        dfx.SaveAt(t1=True, solver_state=True),
+    )
+    there = solve(term, 0, 16, 4, y0, saveat=saveat)
+    y1 = jax.tree.map(lambda y: y[0], there.ys)
+    back = solve(term, 16, 0, -4, y1, solver_state=there.solver_state)
+    assert_allclose(flatten(back.ys), [[0.1, 0.9]], rtol=1e-12)
+    controller = nsfd.ClampedStepSize(h_max=0.9 * nsfd.max_step_size(term, y0))
+    there = solve(term, 0, 16, 4, y0, stepsize_controller=controller)
+    y1 = jax.tree.map(lambda y: y[0], there.ys)
+    back = solve(term, 16, 0, -4, y1, stepsize_controller=controller)
+    assert_allclose(flatten(back.ys), [[0.1, 0.9]], rtol=1e-12)

@@ -12,6 +12,7 @@ import diffrax_nsfd as nsfd
 from ..helpers import (
     RATES,
     SATURATING,
+    SOLVERS,
     VECTOR_HOST,
     Y0,
     flatten,
@@ -23,11 +24,6 @@ from ..helpers import (
     vector_host_split,
 )
 
-SOLVERS = {
-    "reversible": nsfd.ReversibleNSFD(),
-    "damped 2": nsfd.DampedNSFD(2),
-    "damped 4": nsfd.DampedNSFD(4),
-}
 every_solver = pytest.mark.parametrize("name", SOLVERS)
 both_orders = pytest.mark.parametrize("order", [2, 4])
 FORCED = dfx.ODETerm(

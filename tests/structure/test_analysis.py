@@ -8,6 +8,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 from diffrax_nsfd._structure.analysis import analyse
+from diffrax_nsfd._structure.tracing import trace
 
 INDEX = np.array([3, 0, 0, 5, 2, 1])
 BANDED = np.eye(6, k=1) - np.eye(6, k=-2)
@@ -59,11 +60,10 @@ POINT = np.linspace(0.3, 1.9, 6)
 def structure_of(f):
     found = []
 
-    def trace(a):
-        closed = jax.make_jaxpr(lambda t, y: f(t, y, a))(0.0, POINT)
-        found.append(analyse(closed.jaxpr, closed.consts, 6))
+    def read(a):
+        found.append(analyse(trace(lambda t, y: f(t, y, a), 0.0, POINT), 6))
 
-    jax.eval_shape(trace, POINT)
+    jax.eval_shape(read, POINT)
     return found[0]
 
 

@@ -1,0 +1,33 @@
+"""What counts as rounding error, in states and in time."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+# How many units in the last place still count as rounding.
+ULPS = 16
+# A state below this fraction of another is less than one molecule in a million moles.
+NEGLIGIBLE = 1e-30
+# A rejection shortens a step up to five times, so within this many of the shortest
+# step there is no room left to reject one.
+NEAR_SHORTEST = 8
+
+
+class Rounding(NamedTuple):
+    """The scales of the rounding error in one step, for each state."""
+
+    flux: Array  # The size of the terms that sum to the increment.
+    diagonal: Array  # That of h/2 J, or zero if it is not known.
+    normwise: bool = False  # Whether accuracy is relative to the largest entry only.
+
+    @property
+    def noise(self) -> Array:
+        """What the error is relative to. A state that decays fast forgets it."""
+        return self.flux / jnp.maximum(1, jnp.abs(1 - self.diagonal))
+
+
+def shortest_step(t: Array) -> Array:
+    """A few units in the last place of `t`, and at `t = 0` well clear of underflow."""
+    precision = jnp.finfo(t.dtype)
+    return 4 * precision.eps * jnp.abs(t) + float(precision.tiny) ** 0.75

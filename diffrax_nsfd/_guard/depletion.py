@@ -1,0 +1,42 @@
+"""Lands a state exactly on zero, where the model empties it in finite time."""
+
+import math
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._core.reductions import smallest
+from .._core.rounding import NEAR_SHORTEST, ULPS, shortest_step
+from .._model.field import Field
+from .._model.region import Region
+
+# A trace is this many of the smallest numbers, so that its rates do not underflow.
+_TRACE = 2.0**10
+
+
+def run_to_empty(
+    field: Field, region: Region, t: Array, h: Array, y0: Array, allowed: Array | bool
+) -> tuple[Array, Array]:
+    """An Euler step to where a state runs out within `h`, or else no step at all.
+
+    An implicit step cannot cross the point at which an outflow stops, and halving would
+    approach it for ever. Returns the time taken, which carries the derivative of that
+    point, and the state there.
+    """
+    f, length = field.f(t, y0), h.astype(y0.dtype)
+    running_out = region.unsigned((y0 > 0) & (y0 < -length * f))
+    lasts = jnp.where(running_out, y0 / jnp.where(running_out, -f, 1), length)
+    elapsed = smallest(lasts)
+    first = running_out & (lasts <= elapsed * (1 + ULPS * region.eps))
+
+    # If even a trace drains in no time, the state runs out, or else it underflows.
+    tiny = float(jnp.finfo(y0.dtype).tiny)
+    outflow = -lax.stop_gradient(field.f(t, jnp.where(first, _TRACE * tiny, y0)))
+    no_time = jnp.maximum(
+        (length - elapsed) / -math.log(tiny), NEAR_SHORTEST * shortest_step(t)
+    )
+    emptied = first & (outflow * no_time > _TRACE * tiny)
+    taken = allowed & region.enforced & jnp.any(emptied) & jnp.all(emptied == first)
+    elapsed = jnp.where(taken, elapsed, 0)
+    return elapsed.astype(h.dtype), jnp.where(taken & emptied, 0, y0 + elapsed * f)

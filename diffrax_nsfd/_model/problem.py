@@ -1,0 +1,35 @@
+"""An initial value problem as flat arrays."""
+
+from typing import Any, NamedTuple
+
+from jaxtyping import Array, PyTree
+
+from .domain import resolve
+from .field import Field, as_time, build_field, unwrap
+from .region import Region
+from .terms import MassActionTerm, NonlocalTerm
+
+
+class Problem(NamedTuple):
+    field: Field
+    region: Region | None  # The intersection of the terms' domains, if they have any.
+    t: Array
+    y: Array
+
+
+def flatten_problem(
+    terms: Any, t: Any, y: PyTree, args: PyTree, cap_bounds: Array | None = None
+) -> Problem:
+    """Calls the user's functions, so it must not sit behind a `jit` of ours.
+
+    `terms` and `t` are as Diffrax passes them, flipped for a backward solve.
+    `cap_bounds` are those worked out at the start of the solve, if that is past.
+    """
+    summands, direction = unwrap(terms)
+    time = as_time(t, direction)
+    field = build_field(summands, time, y, args)
+    flat, region = field.layout.flatten(y), None
+    ours = [x for x in summands if isinstance(x, (MassActionTerm, NonlocalTerm))]
+    if domains := [term.domain for term in ours if term.domain is not None]:
+        region = resolve(domains, field.layout, flat, args, cap_bounds, direction > 0)
+    return Problem(field, region, time, flat)

@@ -1,0 +1,224 @@
+"""Splits a field into production and destruction, to find the states that cannot grow.
+
+Suppose that a state's rate is `P - D`, with both non-negative, that `D` vanishes with
+the state, and that the state does not feed its own `P`, even through others. Then it
+can rise only by inflow, and an error in it dies out.
+
+This takes the states, and the constants that are not known yet, to be non-negative.
+An operation without a rule may have either sign, which costs steps but not correctness.
+"""
+
+import functools as ft
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import scipy.sparse as sp
+from jax.extend.core import Literal
+from scipy.sparse.csgraph import connected_components
+
+from .dependence import Dependence, positions
+from .primitives import CALLS, MOVES, POINTWISE, SUMS, fold, known, propagate
+from .tracing import CACHED_PROGRAMS, Keyed
+
+_NON_NEGATIVE = set("abs cosh eq exp exp2 ge gt le logistic lt ne square".split())
+# These keep both the sign and the zeros of their first operand.
+_ODD = set(
+    """atan cbrt convert_element_type expm1 integer_pow log1p pow sign sinh sqrt
+    stop_gradient tanh""".split()
+)
+# An array with more entries than this is not worth the time to examine.
+_MAX_ENTRIES = 200_000
+
+
+class _Part(NamedTuple):
+    """A non-negative array, with a row for each entry and a column for each state."""
+
+    present: np.ndarray  # False where it is always zero.
+    links: Any  # The states that it may depend on.
+    factors: Any  # Those that it surely vanishes with.
+
+    def where(self, keep: np.ndarray) -> "_Part":
+        rows = sp.diags_array((keep & self.present).astype(float))
+        return _Part(keep & self.present, rows @ self.links, rows @ self.factors)
+
+    def times(self, other: "_Part") -> "_Part":
+        links, factors = self.links + other.links, self.factors + other.factors
+        return _Part(self.present, links.sign(), factors.sign()).where(other.present)
+
+
+class _Difference(NamedTuple):
+    plus: _Part
+    minus: _Part
+
+
+def _sums(routes: Any, parts: Sequence[_Part]) -> _Part:
+    """Row `i` of `routes` says which of the stacked entries add up to entry `i`."""
+    routes = sp.csr_array(routes, dtype=float)
+    terms = routes @ np.concatenate([part.present for part in parts])
+    links = routes @ sp.vstack([part.links for part in parts])
+    factors = sp.csr_array(routes @ sp.vstack([part.factors for part in parts]))
+    factors.data = 1.0 * (factors.data == np.repeat(terms, np.diff(factors.indptr)))
+    return _Part(terms > 0, links.sign(), factors)
+
+
+def _add(parts: Sequence[_Part]) -> _Part:
+    return _sums(sp.hstack([sp.eye_array(len(parts[0].present))] * len(parts)), parts)
+
+
+class _TooLarge(Exception):
+    pass
+
+
+class _Reader:
+    def __init__(self, states: int):
+        self.states = states
+
+    def constant(self, plus: Any, minus: Any, size: int) -> _Difference:
+        if size > _MAX_ENTRIES:
+            raise _TooLarge
+        none = sp.csr_array((size, self.states))
+        part = lambda flags: _Part(np.broadcast_to(np.ravel(flags), size), none, none)
+        return _Difference(part(plus), part(minus))
+
+    def split(self, value: Any, var: Any) -> _Difference:
+        if not callable(value):
+            return value
+        return self.constant(value() > 0, value() < 0, var.aval.size)
+
+    def run(self, jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+        read = lambda v: known(v.val) if isinstance(v, Literal) else values[v]
+        for eqn in jaxpr.eqns:
+            outputs = self._apply(eqn, list(map(read, eqn.invars)))
+            values.update(zip(eqn.outvars, outputs, strict=True))
+        return list(map(read, jaxpr.outvars))
+
+    def _apply(self, eqn: Any, inputs: list[Any]) -> Sequence[Any]:
+        name = eqn.primitive.name
+        if name in CALLS or name == "custom_jvp_call":
+            inner = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
+            if not getattr(inner, "consts", ()):
+                return self.run(getattr(inner, "jaxpr", inner), inputs)
+        if all(map(callable, inputs)) and None not in (folded := fold(eqn, inputs)):
+            return folded
+        if name in SUMS or name in POINTWISE:
+            return [self._pointwise(eqn, inputs)]
+        return self._linear(eqn, inputs) or self._opaque(eqn, inputs)
+
+    def _opaque(self, eqn: Any, inputs: list[Any]) -> list[_Difference]:
+        """Outputs of either sign, that depend on all the inputs."""
+        links = [part.links for x in inputs if not callable(x) for part in x]
+        row = sp.vstack([sp.csr_array((1, self.states)), *links]).sum(axis=0) > 0
+        outputs = []
+        for size in (getattr(var.aval, "size", 0) for var in eqn.outvars):
+            if size * row.sum() > _MAX_ENTRIES:
+                raise _TooLarge
+            spread = sp.csr_array(1.0 * row[None])[np.zeros(size, int)]
+            part = self.constant(True, True, size).plus._replace(links=spread)
+            outputs.append(_Difference(part, part))
+        return outputs
+
+    def _linear(self, eqn: Any, inputs: list[Any]) -> list[_Difference] | None:
+        """Moves and sums, and products with a matrix that is known."""
+        name, count = eqn.primitive.name, len(inputs)
+        if name in MOVES or name == "reduce_sum":
+            data = list(range(MOVES.get(name) or count))
+        elif name in ("scatter", "scatter-add"):
+            data = [0, 2]
+        elif name == "dot_general":
+            data = [int(callable(inputs[0]))]
+        else:
+            return None
+        if not all(callable(inputs[i]) for i in range(count) if i not in data):
+            return None
+        plus, minus = zip(
+            *(self.split(inputs[i], eqn.invars[i]) for i in data), strict=True
+        )
+
+        def routes(sign: int) -> list[Any]:
+            """Runs the operation on a link to each entry, to see where it goes."""
+            sizes = [len(part.present) for part in plus]
+            identity = sp.csr_array(sp.eye_array(sum(sizes), dtype=bool))
+            operands = list(inputs)
+            if name == "dot_general":
+                operands[1 - data[0]] = lambda: sign * inputs[1 - data[0]]() > 0
+            for i, end, size in zip(data, np.cumsum(sizes), sizes, strict=True):
+                links = sp.csr_array(identity[end - size : end])
+                operands[i] = Dependence(links, np.zeros(size, np.int8))
+            outputs: Any = propagate(eqn, operands)
+            return [output.links for output in outputs]
+
+        if name != "dot_general":
+            return [_Difference(_sums(r, plus), _sums(r, minus)) for r in routes(1)]
+        both = sp.hstack([*routes(1), *routes(-1)])
+        return [_Difference(_sums(both, plus + minus), _sums(both, minus + plus))]
+
+    def _pointwise(self, eqn: Any, inputs: list[Any]) -> _Difference:
+        name, out = eqn.primitive.name, eqn.outvars[0].aval
+
+        def broadcast(value: Any, var: Any) -> _Difference:
+            x = self.split(value, var)
+            if var.aval.shape == out.shape:
+                return x
+            rows = np.broadcast_to(positions(var.aval.shape), out.shape).ravel()
+            routes = sp.csr_array(sp.eye_array(var.aval.size))[rows]
+            return _Difference(*(_sums(routes, [part]) for part in x))
+
+        xs = list(map(broadcast, inputs, eqn.invars))
+        a, b = xs[0], xs[-1]
+        if name in ("neg", "sub"):
+            xs[-1] = _Difference(b.minus, b.plus)
+        if name in SUMS:
+            return _Difference(*map(_add, zip(*xs, strict=True)))
+        one = self.constant(True, False, out.size).plus
+        # Of any size, but never known to vanish.
+        loose = lambda xs: _add([one, *(part for x in xs for part in x)])
+        signed = lambda x, part: _Difference(*(part.where(p.present) for p in x))
+        if name in ("mul", "div"):
+            b = b if name == "mul" else signed(b, loose([b]))
+            same = [a.plus.times(b.plus), a.minus.times(b.minus)]
+            opposite = [a.plus.times(b.minus), a.minus.times(b.plus)]
+            return _Difference(_add(same), _add(opposite))
+        if name == "select_n":
+            cases = map(_add, zip(*xs[1:], strict=True))
+            return _Difference(*(part.times(loose([a])) for part in cases))
+        nowhere = np.zeros(out.size, bool)
+        if name in _NON_NEGATIVE or out.dtype == bool:
+            return _Difference(loose(xs), one.where(nowhere))
+        if name not in _ODD:
+            return _Difference(loose(xs), loose(xs))
+        # A power vanishes with its base only if the exponent is surely positive.
+        vanishes = np.full(out.size, eqn.params.get("y", 1) > 0)
+        if name == "pow":
+            vanishes = b.plus.present & ~b.minus.present
+        size = _add([_add(a).times(loose(xs)), loose(xs).where(~vanishes)])
+        return _Difference(
+            size.where(a.plus.present | ~vanishes | (name in ("pow", "integer_pow"))),
+            size.where(a.minus.present),
+        )
+
+
+@ft.lru_cache(maxsize=CACHED_PROGRAMS)
+def may_produce_itself(jaxpr: Any, constants: Keyed, size: int) -> np.ndarray:
+    """For each state of a field of `(t, y)`, whether the argument above fails."""
+    reader, identity = _Reader(size), sp.csr_array(sp.eye_array(size))
+    try:
+        inputs = [
+            known(value) or reader.constant(True, False, var.aval.size)
+            for value, var in zip(constants.value, jaxpr.invars, strict=False)
+        ]
+        state = reader.constant(False, False, size)
+        state = state._replace(plus=_Part(np.ones(size, bool), identity, identity))
+        with jax.ensure_compile_time_eval():
+            [f] = reader.run(jaxpr, [*inputs, reader.constant(True, True, 1), state])
+            production, destruction = reader.split(f, jaxpr.outvars[0])
+    except _TooLarge:
+        return np.ones(size, bool)
+    # Where destruction can cancel production, what is left may be the state's own.
+    vanishes = (destruction.factors.diagonal() > 0) | ~destruction.present
+    feeds = sp.csr_array(production.links + destruction.where(~vanishes).links)
+    feeds.eliminate_zeros()
+    _, component = connected_components(feeds, connection="strong")
+    return (np.bincount(component)[component] > 1) | (feeds.diagonal() > 0)

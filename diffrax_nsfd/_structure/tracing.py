@@ -1,0 +1,108 @@
+"""Traces a function afresh each time, and still shares the work that follows.
+
+Caching on the function itself would miss a change to a value that it closes over. So
+it is always traced, and equal programs are replaced by one object, on which the caches
+of `jit` and of the analysis then hit.
+"""
+
+import dataclasses
+import functools as ft
+import hashlib
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.core
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jaxtyping import Array
+
+# Enough for the fields, splits and adjoints of several models that are used in turn.
+CACHED_PROGRAMS = 64
+
+
+@dataclasses.dataclass(frozen=True)
+class Keyed:
+    """A value that is hashed and compared by its key."""
+
+    key: Hashable
+    value: Any = dataclasses.field(compare=False)
+
+
+def fingerprint(x: Any) -> Hashable:
+    """Equal only for values, or programs, that are interchangeable."""
+    if isinstance(x, (Jaxpr, ClosedJaxpr)):
+        program = _program_fingerprint(getattr(x, "jaxpr", x))
+        return program, fingerprint(getattr(x, "consts", ()))
+    if type(x) in (tuple, list):
+        return tuple(map(fingerprint, x))
+    if eqx.is_array_like(x) and not isinstance(x, jax.core.Tracer):
+        if not jax.dtypes.issubdtype(getattr(x, "dtype", float), jax.dtypes.extended):
+            array = np.asarray(x)
+            return array.shape, array.dtype, hashlib.sha256(array.tobytes()).digest()
+    try:
+        return hash(x), x
+    except TypeError:
+        return Keyed(id(x), x)
+
+
+def _program_fingerprint(jaxpr: Any) -> Hashable:
+    numbers: dict[Any, int] = {}
+
+    def atom(v: Any) -> Hashable:
+        if isinstance(v, Literal):
+            return v.aval, fingerprint(v.val)
+        return v.aval, numbers.setdefault(v, len(numbers))
+
+    atoms = lambda variables: tuple(map(atom, variables))
+    equation = lambda eqn: (
+        eqn.primitive,
+        atoms([*eqn.invars, *eqn.outvars]),
+        fingerprint(list(eqn.params.items())),
+    )
+    inputs = atoms([*jaxpr.constvars, *jaxpr.invars])
+    return inputs, tuple(map(equation, jaxpr.eqns)), atoms(jaxpr.outvars)
+
+
+@ft.lru_cache(maxsize=CACHED_PROGRAMS)
+def _first_seen(program: Keyed) -> Any:
+    return program.value
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Those of a program and of every program within it."""
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for value in eqn.params.values():
+            for inner in value if isinstance(value, tuple) else [value]:
+                if isinstance(inner, (Jaxpr, ClosedJaxpr)):
+                    yield from equations(inner)
+
+
+@ft.partial(jax.jit, static_argnums=0)
+def _evaluate(jaxpr: Any, inputs: Sequence[Array]) -> Array:
+    return jax.core.eval_jaxpr(jaxpr, (), *inputs)[0]
+
+
+class Traced(eqx.Module):
+    """A function whose closed-over arrays are leaves, as custom derivatives need."""
+
+    jaxpr: Any = eqx.field(static=True)  # It takes the constants, then the inputs.
+    constants: tuple[Any, ...]
+
+    @property
+    def known_constants(self) -> Keyed:
+        """With `None` for each that is being traced."""
+        known = [None if isinstance(x, jax.core.Tracer) else x for x in self.constants]
+        return Keyed(fingerprint(known), known)
+
+    def __call__(self, *inputs: Array) -> Array:
+        return _evaluate(self.jaxpr, (*self.constants, *inputs))
+
+
+def trace(function: Callable[..., Array], *inputs: Array) -> Traced:
+    closed = jax.make_jaxpr(function)(*inputs)
+    variables = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
+    jaxpr = closed.jaxpr.replace(constvars=[], invars=variables)
+    return Traced(_first_seen(Keyed(fingerprint(jaxpr), jaxpr)), tuple(closed.consts))

@@ -91,7 +91,7 @@ def _lsoda(network, rtol):
     for start, end in zip(edges, edges[1:], strict=False):
         ts = [start, *TS[(TS > start) & (TS <= end)], end]
         ys = odeint(
-            f, y, ts, ((start + end) / 2,), rtol=rtol, atol=1e-40, mxstep=20_000
+            f, y, ts, ((start + end) / 2,), rtol=rtol, atol=1e-80, mxstep=20_000
         )
         y, saved = ys[-1], [*saved, *ys[1:-1]]
     return np.array(saved)

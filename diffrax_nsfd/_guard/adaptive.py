@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core.rounding import NEAR_SHORTEST, shortest_step
-from .._core.status import OK, status_if
+from .._core.status import INACCURATE, OK, status_if
 from .._model.region import Region
 from .derivatives import mask_failed_derivative
 from .populations import Populations, population_rtol
@@ -40,7 +40,8 @@ def _attempt(
     control: ErrorControl,
     populations: Populations | None,
 ) -> Outcome:
-    trial = Trial(method, region, t, h, y0, may_empty=True)
+    eps = method.field.layout.eps
+    trial = Trial(method, region, t, h, y0, may_empty=True, projected_below=eps)
     trial.check_domain_to_rounding(normwise=True)
     out = trial.outcome_with_estimate()
     assert out.error is not None
@@ -49,11 +50,17 @@ def _attempt(
     error = jnp.where(trial.emptied & ~resolvable & (out.status == OK), 0, out.error)
     if populations is None:
         return out._replace(error=error)
-    ratio = populations.error_ratio(trial, population_rtol(control.rtol))
+    rtol = population_rtol(control.rtol, control.atol, out.y1)
+    ratio = populations.error_ratio(trial, rtol)
     ratio = jnp.where(resolvable & (out.status == OK), ratio, 0)
     # Put on every state, it cannot be diluted by the controller's norm.
     error = jnp.maximum(error, ratio * control.scale(y0, out.y1))
-    return out._replace(error=error, population_ratio=ratio)
+    populations, lost = populations.carry_error(trial)
+    # No shorter step can undo that, so the error stays finite and the solve ends.
+    status = status_if(lost & (out.status == OK), INACCURATE, out.status)
+    return Outcome(
+        out.y1, status, out.controls, error, ratio, populations.after(out.y1)
+    )
 
 
 def adaptive_step(

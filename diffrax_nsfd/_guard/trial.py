@@ -1,7 +1,7 @@
 """The checks and corrections that a proposed step can be put through."""
 
 import functools as ft
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,6 +26,7 @@ class Outcome(NamedTuple):
     controls: Array | None = None  # The interpolant's inner Bézier control points.
     error: Array | None = None  # Infinite if the step failed.
     population_ratio: Array | None = None  # See `Populations.error_ratio`.
+    populations: Any = None  # As they stand after the step.
 
 
 class Trial:
@@ -39,12 +40,18 @@ class Trial:
         h: Array,
         y0: Array,
         may_empty: Array | bool = False,
+        projected_below: float = 0,
     ):
-        """With `may_empty`, it first runs to where the model empties a state."""
+        """With `may_empty`, it first runs to where the model empties a state.
+
+        An undershoot in decay is left to `check_domain_to_rounding` if it is within
+        `projected_below` of the largest state.
+        """
         field = method.field
         self.region, self.y0, self.eps = region, y0, field.layout.eps
+        self.smooth = field.structure.smooth
         self._start, self.emptied = y0, jnp.asarray(False)
-        if region is not None and may_empty is not False and not field.structure.smooth:
+        if region is not None and may_empty is not False and not self.smooth:
             elapsed, self._start = run_to_empty(field, region, t, h, y0, may_empty)
             t, h, self.emptied = t + elapsed, h - elapsed, elapsed > 0
 
@@ -52,8 +59,11 @@ class Trial:
         self.status = proposal.status
         shift = jnp.zeros_like(y0)
         if region is not None and proposal.low_order_increment is not None:
+            low_order = proposal.low_order_increment
+            # Lifting a state that fills from empty would cost order for nothing.
+            ignored = jnp.where(low_order < 0, projected_below, self.eps)
             shift = _limit_undershoot(
-                region, self._start, proposal.increment, proposal.low_order_increment
+                region, self._start, proposal.increment, low_order, ignored
             )
         self._increment = proposal.increment + shift
         self.y1 = self._start + self._increment
@@ -131,7 +141,7 @@ class Trial:
 
 
 def _limit_undershoot(
-    region: Region, y0: Array, increment: Array, low_order: Array
+    region: Region, y0: Array, increment: Array, low_order: Array, ignored: Array
 ) -> Array:
     """A shift towards the low-order step that lifts an undershoot just above zero.
 
@@ -139,8 +149,7 @@ def _limit_undershoot(
     step. Rejecting such steps would stall the solve.
     """
     y1, gain = y0 + increment, low_order - increment
-    # Those that fill from empty undershoot by next to nothing, and would cost order.
-    matters = jnp.where(low_order < 0, 0, region.eps * largest_size(y0))
-    lifted = region.enforced & region.unsigned(y1 < -matters) & (gain >= -y1)
+    undershot = region.unsigned(y1 < -ignored * largest_size(y0))
+    lifted = region.enforced & undershot & (gain >= -y1)
     needed = largest(jnp.where(lifted, -_LIFT * y1, 0) / jnp.where(lifted, gain, 1))
     return jnp.minimum(needed, 1) * gain

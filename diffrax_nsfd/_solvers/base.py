@@ -154,14 +154,14 @@ class AbstractNSFD(dfx.AbstractAdaptiveSolver[SolverState]):
                 problem, h, state, root_finder, tolerance, estimate
             )
             y1 = out.y1
+            if tolerance is not None and state.populations is not None:
+                out = out._replace(populations=state.populations.after(y1))
         if isinstance(summands[0], AdjointTerm):
             # `BacksolveAdjoint` drops our result, so only a NaN can show a failure.
             needed = jnp.any(ravel_pytree(y0[1])[0] != 0)
             y1 = jnp.where((out.status != OK) & needed, jnp.nan, y1)
 
-        populations = state.populations
-        if populations is not None and out.error is not None:
-            populations = populations.after(out.y1)
+        populations = out.populations or state.populations
         state = SolverState(state.step_limit, state.cap_bounds, out.status, populations)
         error = None if out.error is None else layout.unflatten(out.error)
         dense_info = dict(

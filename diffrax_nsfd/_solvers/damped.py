@@ -23,6 +23,8 @@ _WEIGHTS = {2: (1 / 2, 1 / 2), 4: (-13 / 64, 1 / 2, 45 / 64)}
 _TO_CONTROLS = {2: np.array([[2.0]]), 4: np.array([[3.0, -1.5], [-1.5, 3.0]])}
 # It is small for a smooth field, and at least the size of any jump between its samples.
 _FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1])
+# In a slow mode, the true error of either blend is about this many times the estimate.
+_SLOW_MODE_FACTOR = 3
 
 
 class _Blend(AbstractMethod):
@@ -54,7 +56,8 @@ class _Blend(AbstractMethod):
             if self.field.structure.timed:
                 parts.append(system.solve(self._switch(t, h, y0 + increment / 2)))
             size = lambda parts: sum(map(jnp.abs, parts), 0 * y0)
-            return Estimate(size(parts), offsets, size(map(system.solve, parts)))
+            lasting = _SLOW_MODE_FACTOR * size(map(system.solve, parts))
+            return Estimate(size(parts), offsets, lasting)
 
         status = jnp.maximum(status, jnp.max(statuses))
         # K₂'s factor is a square, so a decaying state cannot undershoot in it.

@@ -98,6 +98,9 @@ def test_it_can_be_turned_off_or_taken_deeper():
 
     assert depth(None, 40.0) > 1 and depth(1e-30, 40.0) < 0.3
     assert depth(0, 200.0) < 1
+    # Below the floor it is not followed, and coming back from there is a failure.
+    with pytest.raises(Exception, match="minimum step size"):
+        depth(1e-30, 120.0)
 
 
 @pytest.mark.slow

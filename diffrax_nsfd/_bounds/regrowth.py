@@ -32,7 +32,7 @@ def self_producing(field: Field) -> Array | None:
     pairs = zip(f.constants, known.value, strict=True)
     traced = [x for x, value in pairs if value is None and x.dtype.kind in "if"]
     negative = jnp.any(jnp.hstack([jnp.zeros(0), *map(jnp.ravel, traced)]) < 0)
-    return flags | negative
+    return negative | flags
 
 
 def can_regrow(field: Field, t: Array, y: Array) -> Array | None:

@@ -58,9 +58,8 @@ def _attempt(
     populations, lost = populations.carry_error(trial)
     # No shorter step can undo that, so the error stays finite and the solve ends.
     status = status_if(lost & (out.status == OK), INACCURATE, out.status)
-    return Outcome(
-        out.y1, status, out.controls, error, ratio, populations.after(out.y1)
-    )
+    y1 = jnp.where(lost, y0, out.y1)
+    return Outcome(y1, status, out.controls, error, ratio, populations.after(y1))
 
 
 def adaptive_step(

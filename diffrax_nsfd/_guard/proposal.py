@@ -35,7 +35,10 @@ class Proposal(NamedTuple):
 class AbstractMethod(eqx.Module):
     """A one-step method, bound to its field. It is not told of the domain."""
 
-    field: eqx.AbstractVar[Field]
+    @property
+    @abc.abstractmethod
+    def field(self) -> Field:
+        """The guard evaluates it where a state runs out, or may be undefined."""
 
     @abc.abstractmethod
     def propose(self, t: Array, h: Array, y0: Array) -> Proposal:

@@ -84,9 +84,9 @@ def _regular(function: Traced, structure: Structure) -> Traced:
 
 
 def _with_jax_arrays(tree: PyTree) -> PyTree:
-    """A NumPy scalar would be written into the program, and compiled for each value."""
-    is_number = lambda x: isinstance(x, np.ndarray | np.generic) and x.shape == ()
-    convert = lambda x: jnp.asarray(x) if is_number(x) and x.dtype.kind == "f" else x
+    """NumPy's numbers would become literals, and be compiled for each value."""
+    is_float = lambda x: isinstance(x, np.ndarray | np.generic) and x.dtype.kind == "f"
+    convert = lambda x: jnp.asarray(x) if is_float(x) else x
     return jtu.tree_map(convert, tree)
 
 

@@ -64,7 +64,7 @@ def find_exit(problem: Problem, t1: float, faces: list[str]) -> Exit | None:
     return None
 
 
-def _crossing(room: Callable, path: Any, face: int) -> float:
+def _crossing(room: Callable, path: Any, face: Any) -> float:
     distance = lambda t: room(path(t))[face]
     if not distance(path.t_old) > 0 > distance(path.t):
         return float(path.t_old)

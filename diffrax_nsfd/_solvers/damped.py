@@ -67,7 +67,7 @@ class _Blend(AbstractMethod):
         """The error that a jump in time could cause, even before the first midpoint."""
         times = t + h * np.linspace(0, 1, len(_FOURTH_DIFFERENCE), dtype=h.dtype)
         samples = jax.vmap(self.field.f, (0, None))(times, y)
-        jump = total(_FOURTH_DIFFERENCE.astype(y.dtype) * (samples - samples[0]).T)
+        jump = total((samples - samples[0]).T * _FOURTH_DIFFERENCE.astype(y.dtype))
         # A jump is at most a quarter of the step from one of K₂'s midpoints or ends.
         return lax.stop_gradient(h.astype(y.dtype) / 4 * jump)
 

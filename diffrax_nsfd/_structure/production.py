@@ -85,7 +85,8 @@ class _Reader:
     def split(self, value: Any, var: Any) -> _Difference:
         if not callable(value):
             return value
-        return self.constant(value() > 0, value() < 0, var.aval.size)
+        array = np.asarray(value())
+        return self.constant(array > 0, array < 0, var.aval.size)
 
     def run(self, jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))

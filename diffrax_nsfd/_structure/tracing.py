@@ -14,6 +14,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.core
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import Array
@@ -38,7 +39,7 @@ def fingerprint(x: Any) -> Hashable:
     if type(x) in (tuple, list):
         return tuple(map(fingerprint, x))
     if eqx.is_array_like(x) and not isinstance(x, jax.core.Tracer):
-        if not jax.dtypes.issubdtype(getattr(x, "dtype", float), jax.dtypes.extended):
+        if not jnp.issubdtype(getattr(x, "dtype", float), jax.dtypes.prng_key):
             array = np.asarray(x)
             return array.shape, array.dtype, hashlib.sha256(array.tobytes()).digest()
     try:

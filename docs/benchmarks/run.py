@@ -1,6 +1,6 @@
 """Runs the benchmarks, prints their tables as Markdown, and redraws their plots.
 
-python docs/benchmarks/run.py [fixed] [sparse] [scale] [stiff] [precision]
+python docs/benchmarks/run.py [fixed] [sparse] [scale] [stiff] [precision] [populations]
 """
 
 import argparse
@@ -8,6 +8,7 @@ import platform
 
 import jax
 from fixed_steps import fixed_steps
+from populations import small_populations
 from scaling import scaling
 from sparse_networks import sparse_networks
 from work_precision import stiff_speedups, work_precision
@@ -18,6 +19,7 @@ SECTIONS = {
     "scale": scaling,
     "stiff": stiff_speedups,
     "precision": work_precision,
+    "populations": small_populations,
 }
 
 if __name__ == "__main__":

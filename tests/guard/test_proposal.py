@@ -17,7 +17,8 @@ from diffrax_nsfd._model.region import Region
 
 
 class Euler(AbstractMethod):
-    field: Field
+    f: Field
+    field = property(lambda self: self.f)
 
     def propose(self, t, h, y0):
         slope = lambda y: h * self.field.f(t, y)

@@ -120,7 +120,7 @@ def solve(name, network):
         nsfd.NonlocalTerm.from_vector_field(field, nsfd.Domain()),
         SOLVERS[name],
         *(0, TS[-1], None, network.y0, network),
-        saveat=dfx.SaveAt(ts=TS),
+        saveat=dfx.SaveAt(ts=TS.tolist()),
         stepsize_controller=nsfd.ClampedStepSize() if "dt0" in name else controller,
         throw=False,
     )

@@ -36,6 +36,11 @@ def population_rtol(rtol: Array, atol: Array, y: Array) -> Array:
     return jnp.where(small, 1, _DILUTION) * jnp.maximum(rtol, between)
 
 
+def _underflow(y: Array, eps: float) -> float:
+    """Below this, a state's last digits are lost to underflow."""
+    return float(jnp.finfo(y.dtype).tiny) / eps
+
+
 class Populations(eqx.Module):
     """What is remembered from step to step about the states that are followed."""
 
@@ -63,7 +68,7 @@ class Populations(eqx.Module):
         """Each state's seed, or with none the peak; and its floor."""
         peak = jnp.maximum(self.peak, largest(size))
         scale = jnp.where(self.seeds > 0, self.seeds, peak)
-        return scale, self.floor * scale + jnp.finfo(size.dtype).tiny / eps
+        return scale, self.floor * scale + _underflow(size, eps)
 
     def carry_error(self, trial: Trial) -> tuple["Populations", Array]:
         """Grows errors from below the floor at each state's own rate.
@@ -75,9 +80,9 @@ class Populations(eqx.Module):
         scale, floor = self._scales(size, trial.eps)
         rate = 2 * lax.stop_gradient(trial.proposal.rounding(size).diagonal)
         carried = jnp.where(self.carried > 0, self.carried * jnp.exp(rate), 0)
-        carried += jnp.where((0 < y0) & (y0 <= floor), jnp.minimum(error, floor), 0)
+        carried += jnp.where(y0 <= floor, jnp.minimum(error, floor), 0)
         # A state that has truly run out is known exactly.
-        drained = (rate <= 0) & (y0 > jnp.finfo(y0.dtype).tiny / trial.eps)
+        drained = (rate <= 0) & (y0 > _underflow(y0, trial.eps))
         ran_out = (y1 == 0) & (y0 > 0) & (trial.emptied | drained) & (not trial.smooth)
         washed_out = (y1 > floor) & (carried < _WASHED_OUT * y1)
         known = ran_out | washed_out | jnp.isinf(self.seeds)
@@ -95,7 +100,11 @@ class Populations(eqx.Module):
 
         rounding = trial.proposal.rounding(size)
         noise = largest(jnp.abs(y1 - y0)) if rounding.normwise else rounding.noise
-        ratio = error / (rtol * (jnp.abs(y1) + floor) + ULPS * trial.eps * noise)
+        # A state that grows by itself can come to matter from any size.
+        ignored = jnp.where(
+            rounding.diagonal > _RESOLVED, _underflow(y0, trial.eps), floor
+        )
+        ratio = error / (rtol * (jnp.abs(y1) + ignored) + ULPS * trial.eps * noise)
         # A state that fills from empty as a high power of time has the same relative
         # error at any step, and later inflow washes it out.
         filling = (y0 <= floor) & (jnp.abs(rounding.diagonal) <= _RESOLVED)

@@ -51,6 +51,15 @@ def test_an_epidemic_starts_on_time_from_any_seed(solver):
         )
 
 
+@pytest.mark.slow
+@each_solver
+def test_growth_from_an_inflow_below_the_floor(solver):
+    term = nsfd.MassActionTerm(lambda t, y, _: jnp.stack([0.0, 1e-50 + y[0] * y[1]]))
+    options = dict(solver=solver, stepsize_controller=pid(1e-6, 1e-2))
+    sol = solve(term, 0, 100, 10, np.array([1.0, 0]), **options)
+    assert_allclose(sol.ys[0, 1], 1e-50 * np.exp(100), rtol=0.15)
+
+
 def treated(t, y, k):
     """Bacteria on a saturating food, killed for a while, with no warning."""
     growth = y[0] * y[1] / (0.1 + y[0])

@@ -147,7 +147,7 @@ class AbstractNSFD(dfx.AbstractAdaptiveSolver[SolverState]):
             if isinstance(caller.solver, dfx.AbstractWrappedSolver):
                 y1 = state_for_wrapper(out, t, h, y, control)
         else:
-            tolerance = self._tolerance(caller, terms, guarded=region is not None)
+            tolerance = self._tolerance(caller, terms, has_domain=region is not None)
             # A caller that is not known may want the error.
             estimate = tolerance is not None or not caller.found
             out, knots = self._fixed(
@@ -216,7 +216,9 @@ class AbstractNSFD(dfx.AbstractAdaptiveSolver[SolverState]):
             quick, region, t, h, y, status, subdivision, accuracy, estimate
         )
 
-    def _tolerance(self, caller: Caller, terms: Any, guarded: bool) -> Tolerance | None:
+    def _tolerance(
+        self, caller: Caller, terms: Any, has_domain: bool
+    ) -> Tolerance | None:
         """What a fixed step's error estimate is held to, if anything."""
         if caller.automatic_step:
             return AUTOMATIC
@@ -224,7 +226,7 @@ class AbstractNSFD(dfx.AbstractAdaptiveSolver[SolverState]):
             return GROSS if self.for_stiff_problems else None
         # Whoever steps by hand gets the estimate, and with no domain the plain step.
         in_a_solve = isinstance(terms, WrapTerm)
-        return GROSS if in_a_solve or (self.for_stiff_problems and guarded) else None
+        return GROSS if in_a_solve or (self.for_stiff_problems and has_domain) else None
 
     def _scheme(
         self, field: Field, root_finder: optx.AbstractRootFinder | None, **options: Any

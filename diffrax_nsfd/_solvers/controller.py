@@ -6,31 +6,22 @@ from typing import Any
 
 import diffrax as dfx
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._bounds.preflight import SAFE_FRACTION, Fault, preflight, report
-from .._core.caller import Caller, find_caller
+from .._core.caller import find_caller
 from .._core.private import nextafter, prevbefore
 from .._core.promotion import standard_promotion
 from .._core.status import NONFINITE, OK, OUTSIDE, TOO_STIFF, to_result
 from .._model.field import as_time
-from .._model.problem import Problem
-from .base import AbstractNSFD
+from .automatic_step import automatic_step
 
 # Diffrax moves the end of a step onto `t1` from 100 units in the last place away.
 _TIME_ULPS = 256
 # How much longer than the spacing a step may be, and still end on the grid.
 _GRID_STRETCH = 1.001
-# With `dt0=None`: steps in h̄, in the span and in the fastest time scale. Together
-# they keep the error of the ready models below 1%.
-_STEPS_PER_BOUND, _STEPS_PER_SPAN, _STEPS_PER_TIME_SCALE = 16, 128, 10
-# The part of `max_steps` that it may use, and Diffrax's default for that.
-_STEP_BUDGET, _DEFAULT_MAX_STEPS = 0.75, 4096
-# The first half of these lets the slower modes die away.
-_POWER_ITERATIONS = 8
 
 
 class _Grid(eqx.Module):
@@ -103,9 +94,11 @@ class ClampedStepSize(dfx.AbstractStepSizeController[_Grid, Any]):
         t0, t1 = as_time(t0), as_time(t1)
         problem, limit, _, faults = preflight(terms, t0, y0, args)
         clamp = SAFE_FRACTION * limit if self.h_max is None else jnp.asarray(self.h_max)
-        wanted = (
-            _automatic_step(problem, limit, t1 - t0, caller) if dt0 is None else dt0
-        )
+        wanted = dt0
+        if dt0 is None:
+            wanted = automatic_step(
+                problem, limit, t1 - t0, caller.solver, caller.max_steps
+            )
         clamp, longest = lax.stop_gradient(
             (clamp.astype(t0.dtype), jnp.minimum(wanted, clamp).astype(t0.dtype))
         )
@@ -199,35 +192,6 @@ def _next_even_time(start: Array, end: Array, longest: Array, t: Array) -> Array
     on_grid = end - (left - 1) * spacing
     near = on_grid - t <= spacing * _GRID_STRETCH + 4 * jnp.spacing(abs(end))
     return jnp.where(finite & (left >= 1) & near, on_grid, t + longest)
-
-
-def _spectral_radius(problem: Problem) -> Array:
-    """That of the Jacobian at the start, roughly."""
-    field, _, t, y = lax.stop_gradient(problem)
-    _, J = jax.linearize(lambda y: field.f(t, y), y)
-
-    def power_step(v: Array, _: None) -> tuple[Array, Array]:
-        size = jnp.linalg.norm(image := J(v))
-        return image / jnp.where(size > 0, size, 1), size
-
-    start = jnp.cos(jnp.arange(y.size, dtype=y.dtype))
-    growth = lax.scan(power_step, start, length=_POWER_ITERATIONS)[1]
-    return jnp.exp(jnp.mean(jnp.log(growth[_POWER_ITERATIONS // 2 :])))
-
-
-def _automatic_step(
-    problem: Problem, limit: Array, span: Array, caller: Caller
-) -> Array:
-    """A small part of the fastest time scale, of h̄, and of the span."""
-    time_scale = 1 / _spectral_radius(problem)
-    step = jnp.minimum(limit / _STEPS_PER_BOUND, span / _STEPS_PER_SPAN)
-    step = jnp.fmin(step, time_scale / _STEPS_PER_TIME_SCALE)
-    budget = _STEP_BUDGET * (caller.max_steps or _DEFAULT_MAX_STEPS)
-    affordable = jnp.where(jnp.isfinite(span), span / budget, 0)
-    if not isinstance(caller.solver, AbstractNSFD):
-        # Only our solvers check a step that was lengthened to fit `max_steps`.
-        affordable = jnp.fmin(affordable, time_scale)
-    return jnp.where(jnp.isfinite(step), jnp.maximum(step, affordable), 1)
 
 
 _BAD_STEP = (

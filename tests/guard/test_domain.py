@@ -56,6 +56,7 @@ def test_backward_solves_may_leave_the_domain():
     assert_allclose(sol.ys, reference(TERM.vf, [-1.0], Y0, RATES), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_long_steps_are_divided_into_equal_safe_parts():
     # 30 / (0.9 * 6.676) rounds up to 5 parts, whose ends are kept for dense output.
     ts = np.arange(0, 61.0, 6)

@@ -78,7 +78,9 @@ def regrowth(term, solver, **options):
 
 
 @each_solver
-@pytest.mark.parametrize("name", TREATED)
+@pytest.mark.parametrize(
+    "name", ["domain", pytest.param("no domain", marks=pytest.mark.slow)]
+)
 def test_regrowth_after_treatment(name, solver):
     # Seventy factors of e, at 0.5% each at the loosest tolerance and 0.1% at best.
     for rtol, allowed in [(1e-3, 0.35), (1e-6, 0.07)]:

@@ -53,10 +53,8 @@ def awkward(t, y, args):
     )
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["fixed", *(pytest.param(x, marks=pytest.mark.slow) for x in list(METHODS)[1:])],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", METHODS)
 def test_infinite_slopes_loops_and_floors(name):
     y0, ts = np.array([0, 0, 0, 1, 0, 1, 0, 1, 1.0]), np.linspace(0, 5, 21)
     sol = solve(positive(awkward), 0, 5, 0.002, y0, ts=ts, **METHODS[name])

@@ -47,6 +47,7 @@ def test_the_face_that_fails_is_named():
     assert "NO" in str(report)
 
 
+@pytest.mark.slow
 def test_conserved_totals_and_stability_within_them():
     report = check("enzyme", equilibrium=dict(E=1.0, S=0.0, C=0.0, P=10.0))
     assert report.conserved == ((dict(C=1, E=1), 1), (dict(C=1, P=1, S=1), 10))

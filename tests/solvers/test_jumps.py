@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 import diffrax_nsfd as nsfd
 
 from ..helpers import (
-    SOLVERS,
     each_solver,
     finite_differences,
     pid,
@@ -48,12 +47,10 @@ def cost_of_a_switch(solver, rtol):
     return max(error(stop, np.inf) - error(stop, stop) for stop in STOPS)
 
 
-@pytest.mark.parametrize("name", SOLVERS)
-def test_an_undeclared_switch_costs_no_more_than_it_costs_tsit5(name):
+@each_solver
+def test_an_undeclared_switch_costs_no_more_than_it_costs_tsit5(solver):
     for rtol in (1e-4, 1e-6):
-        assert cost_of_a_switch(SOLVERS[name], rtol) < cost_of_a_switch(
-            dfx.Tsit5(), rtol
-        )
+        assert cost_of_a_switch(solver, rtol) < cost_of_a_switch(dfx.Tsit5(), rtol)
 
 
 @pytest.mark.slow
@@ -62,6 +59,7 @@ def test_half_solver_sees_an_undeclared_switch():
     assert cost_of_a_switch(solver, 1e-6) < cost_of_a_switch(dfx.Tsit5(), 1e-6)
 
 
+@pytest.mark.slow
 @each_solver
 def test_a_rate_that_is_infinite_at_the_start(solver):
     term = nsfd.MassActionTerm(lambda t, y, args: -y / (2 * jnp.sqrt(t)))

@@ -13,6 +13,7 @@ from ._report.report import ModelReport
 from ._solvers.controller import ClampedStepSize
 from ._solvers.damped import DampedNSFD
 from ._solvers.reversible import ReversibleNSFD
+from ._solvers.rodas5p import Rodas5P
 
 __all__ = [
     "AtLeast",
@@ -25,6 +26,7 @@ __all__ = [
     "ReactionError",
     "ReactionNetwork",
     "ReversibleNSFD",
+    "Rodas5P",
     "Stability",
     "Stiffness",
     "check_model",

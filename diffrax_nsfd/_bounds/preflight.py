@@ -58,18 +58,23 @@ def _of_rates(names: list[str], found: Array, status: int, problem: str) -> Faul
     )
 
 
-def preflight(terms: dfx.AbstractTerm, t0: Any, y0: PyTree, args: PyTree) -> Preflight:
-    """`terms` and `t0` are as Diffrax passes them, flipped for a backward solve."""
+def preflight(
+    terms: dfx.AbstractTerm, t0: Any, y0: PyTree, args: PyTree, bound: bool = True
+) -> Preflight:
+    """`terms` and `t0` are as Diffrax passes them, flipped for a backward solve.
+
+    Without `bound`, h̄ is not worked out.
+    """
     problem = flatten_problem(terms, t0, y0, args)
     summands, direction = unwrap(terms)
     networks = filter(None, map(kinetics_of, summands))
     rates = [network.rate_constants(problem.t, args) for network in networks]
-    limit, followed, faults = _examine(problem, direction, rates)
+    limit, followed, faults = _examine(problem, direction, rates, bound)
     region = problem.region
     if followed is not None and region is not None and region.signed is None:
         if (producing := self_producing(problem.field)) is not None:
             followed &= producing | ~region.enforced
-    if isinstance(summands[0], AdjointTerm):
+    if bound and isinstance(summands[0], AdjointTerm):
         # `BacksolveAdjoint` retraces the user's model, so it takes the same steps.
         model = preflight(summands[0].term, problem.t, y0[0], args)
         limit = model.step_limit.astype(limit.dtype)
@@ -79,7 +84,10 @@ def preflight(terms: dfx.AbstractTerm, t0: Any, y0: PyTree, args: PyTree) -> Pre
 # The solver and the controller both ask, and XLA merges the two identical calls.
 @eqx.filter_jit
 def _examine(
-    problem: Problem, direction: Array, rates: list[tuple[list[str], Array]]
+    problem: Problem,
+    direction: Array,
+    rates: list[tuple[list[str], Array]],
+    bound: bool,
 ) -> tuple[Array, Array | None, list[Fault]]:
     field, region, t, y = lax.stop_gradient(problem)
     layout, timed = field.layout, field.structure.timed
@@ -102,9 +110,9 @@ def _examine(
     limit = jnp.full((), jnp.inf, y.dtype)
     if region is None:
         return limit, followed, faults
-    if (quadratic := coefficients(field, t)) is not None:
-        bound = examine_faces(quadratic, region, y).step_bound
-        limit = jnp.where(bound > 0, bound, limit)
+    if bound and (quadratic := coefficients(field, t)) is not None:
+        tangent = examine_faces(quadratic, region, y).step_bound
+        limit = jnp.where(tangent > 0, tangent, limit)
     states, caps = leaks_at(field, region, t, y)
     if timed:
         later = leaks_at(field, region, just_after, y)

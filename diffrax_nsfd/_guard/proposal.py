@@ -28,8 +28,9 @@ class Proposal(NamedTuple):
     # Of the increment as the guard has corrected it.
     estimate: Callable[[Array], Estimate]
     rounding: Callable[[Array], Rounding]  # For states of a given size.
-    # A less accurate increment that is less apt to undershoot, if there is one.
-    low_order_increment: Array | None = None
+    # Given how far each state is below zero, a shift that keeps the linear invariants
+    # and may raise them. The guard adds as much of it as is needed, and at most all.
+    lift: Callable[[Array], Array] | None = None
 
 
 class AbstractMethod(eqx.Module):

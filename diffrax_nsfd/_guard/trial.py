@@ -13,7 +13,7 @@ from .._core.rounding import NEGLIGIBLE, ULPS
 from .._core.status import NONFINITE, OK, OUTSIDE, UNDECIDED, status_if
 from .._model.region import Region
 from .depletion import run_to_empty
-from .proposal import AbstractMethod, Estimate
+from .proposal import AbstractMethod, Estimate, Proposal
 
 # The multiple of an undershoot that is added back. Exactly 1 would end the state for
 # good, and much more would leave fast modes undamped.
@@ -58,13 +58,8 @@ class Trial:
         self.proposal = proposal = method.propose(t, h, self._start)
         self.status = proposal.status
         shift = jnp.zeros_like(y0)
-        if region is not None and proposal.low_order_increment is not None:
-            low_order = proposal.low_order_increment
-            # Lifting a state that fills from empty would cost order for nothing.
-            ignored = jnp.where(low_order < 0, projected_below, self.eps)
-            shift = _limit_undershoot(
-                region, self._start, proposal.increment, low_order, ignored
-            )
+        if region is not None and proposal.lift is not None:
+            shift = _limit_undershoot(region, self._start, proposal, projected_below)
         self._increment = proposal.increment + shift
         self.y1 = self._start + self._increment
         # Whatever the guard changes counts as error.
@@ -141,14 +136,18 @@ class Trial:
 
 
 def _limit_undershoot(
-    region: Region, y0: Array, increment: Array, low_order: Array, ignored: Array
+    region: Region, y0: Array, proposal: Proposal, projected_below: float
 ) -> Array:
-    """A shift towards the low-order step that lifts an undershoot just above zero.
+    """The part of the method's lift that brings an undershoot just above zero.
 
     A state that decays much faster than the step can end just below zero at any long
     step. Rejecting such steps would stall the solve.
     """
-    y1, gain = y0 + increment, low_order - increment
+    assert proposal.lift is not None
+    y1 = y0 + proposal.increment
+    gain = proposal.lift(jnp.where(region.unsigned(y1 < 0), -y1, 0))
+    # Lifting a state that fills from empty would cost order for nothing.
+    ignored = jnp.where(proposal.increment + gain < 0, projected_below, region.eps)
     undershot = region.unsigned(y1 < -ignored * largest_size(y0))
     lifted = region.enforced & undershot & (gain >= -y1)
     needed = largest(jnp.where(lifted, -_LIFT * y1, 0) / jnp.where(lifted, gain, 1))

@@ -13,7 +13,7 @@ from jaxtyping import Array
 from .._core.private import unvmap_any
 from .._core.reductions import largest_size
 from .._core.rounding import Rounding
-from .._core.status import SINGULAR, STALLED
+from .._core.status import NONFINITE, SINGULAR, STALLED, UNDECIDED, status_if
 from .._structure.sparsity import Sparsity
 from . import elimination
 from .krylov import bicgstab
@@ -53,11 +53,13 @@ class System(abc.ABC):
     def rounding(self, size: Array) -> Rounding:
         """The rounding in a step from a state of this size."""
 
-    def unsolved(self, b: Array, x: Array, eps: float) -> Array:
-        """Whether `x` is not finite, or huge since only rounding kept it finite."""
+    def status(self, b: Array, x: Array, eps: float) -> Array:
+        """Fails an `x` that is not finite, or that only rounding has kept finite."""
         size = largest_size(x)
         huge = ~(size <= largest_size(b) / (_SINGULAR_ULPS * eps))
-        return ~jnp.isfinite(size) | (huge & self._nearly_singular(x, huge, eps))
+        unsolved = ~jnp.isfinite(size) | (huge & self._nearly_singular(x, huge, eps))
+        status = status_if(self.stable, status_if(unsolved, self.failure), UNDECIDED)
+        return status_if(jnp.isfinite(largest_size(b)), status, NONFINITE)
 
     def _nearly_singular(self, x: Array, huge: Array, eps: float) -> Array:
         """States in different units make `x` huge too, but do not enlarge it twice."""

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import jax.tree_util as jtu
 import numpy as np
+from jax import lax
 from jax.ref import AbstractRef
 from jaxtyping import Array, PyTree
 
@@ -68,6 +69,19 @@ class Field(eqx.Module):
 
     def f(self, t: Array, y: Array) -> Array:
         return _regular(self.written, self.structure)(self._time(t), y)
+
+    def time_derivative(self, t: Array, h: Array, y: Array) -> Array:
+        """`∂f/∂t` at the start of a step of `h`, or zero where that is not finite."""
+        f, t = _regular(self.written, self.structure), self._time(t)
+        if self.structure.differentiable_in_time:
+            slope = jax.jvp(lambda t: f(t, y), (t,), (jnp.ones_like(t),))[1]
+        else:
+            # A one-sided difference of order 2, at the spacing that balances its error
+            # against rounding.
+            dt = lax.stop_gradient((t + h * self.layout.eps ** (1 / 3)) - t)
+            near, far = (f(t + k * dt, y) - f(t, y) for k in (1, 2))
+            slope = (2 * near - far / 2) / jnp.where(dt == 0, 1, dt).astype(y.dtype)
+        return jnp.where(jnp.isfinite(slope), slope, 0)
 
     def undefined(self, t: Array, y: Array) -> Array:
         """Where the user's field is NaN."""

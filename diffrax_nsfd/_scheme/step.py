@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import optimistix as optx
 from jaxtyping import Array
 
-from .._core.reductions import largest_size
-from .._core.status import NO_ROOT, NONFINITE, UNDECIDED, status_if
+from .._core.status import NO_ROOT, status_if
 from .._linear.choice import Factoriser
 from .._linear.systems import Scaled, System
 from .._model.field import Field
@@ -36,7 +35,7 @@ class Scheme(NamedTuple):
         f, J = jax.linearize(lambda x: self.field.f(middle, x), x)
         system = self.factorise(Scaled(h / 2, J, self.field.transposable))
         slope = system.solve(f)
-        increment, status = h * slope, self._check(system, f, slope)
+        increment, status = h * slope, system.status(f, slope, self.field.layout.eps)
 
         # For any other, that is the first guess at the root.
         if not self.linear:
@@ -47,10 +46,3 @@ class Scheme(NamedTuple):
             )
             status = jnp.maximum(status, status_if(~found, NO_ROOT))
         return Step(increment, status, system)
-
-    def _check(self, system: System, f: Array, slope: Array) -> Array:
-        unsolved = system.unsolved(f, slope, self.field.layout.eps)
-        status = status_if(
-            system.stable, status_if(unsolved, system.failure), UNDECIDED
-        )
-        return status_if(jnp.isfinite(largest_size(f)), status, NONFINITE)

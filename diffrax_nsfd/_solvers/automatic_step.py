@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._model.problem import Problem
-from .base import AbstractNSFD
+from .base import AbstractGuardedSolver
 
 # Steps in h̄, in the span and in the fastest time scale. Together they
 # keep the error of the ready models below 1%.
@@ -42,7 +42,7 @@ def automatic_step(
     step = jnp.fmin(step, time_scale / _STEPS_PER_TIME_SCALE)
     budget = _STEP_BUDGET * (max_steps or _DEFAULT_MAX_STEPS)
     affordable = jnp.where(jnp.isfinite(span), span / budget, 0)
-    if not isinstance(solver, AbstractNSFD):
+    if not isinstance(solver, AbstractGuardedSolver):
         # Only our solvers check a step that was lengthened to fit `max_steps`.
         affordable = jnp.fmin(affordable, time_scale)
     return jnp.where(jnp.isfinite(step), jnp.maximum(step, affordable), 1)

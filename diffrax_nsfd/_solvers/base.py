@@ -1,14 +1,12 @@
-"""The options of the NSFD solvers, and their place in Diffrax's loop."""
+"""A guarded solver's place in Diffrax's loop, whatever its method."""
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, Literal, Self, TypeAlias
 
 import diffrax as dfx
 import equinox as eqx
 import jax.numpy as jnp
-import lineax as lx
-import optimistix as optx
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
@@ -16,7 +14,6 @@ from .._bounds.preflight import Fault, count_parts, preflight, report
 from .._core.caller import Caller, find_caller
 from .._core.private import AdjointTerm, WrapTerm
 from .._core.promotion import standard_promotion
-from .._core.rounding import NEGLIGIBLE
 from .._core.status import OK, TOO_STIFF, status_if, to_result
 from .._guard.accuracy import AUTOMATIC, GROSS, Accuracy, Tolerance
 from .._guard.adaptive import ErrorControl, adaptive_step, state_for_wrapper
@@ -26,11 +23,12 @@ from .._guard.populations import Populations
 from .._guard.proposal import AbstractMethod
 from .._guard.substeps import Subdivision
 from .._guard.trial import Outcome
-from .._linear.choice import METHODS, Factoriser, LinearSolver, choose
 from .._model.field import Field, as_time, unwrap, velocity
 from .._model.problem import Problem, flatten_problem
-from .._scheme.step import Scheme
-from .control import error_control, with_controller_tolerances
+from .control import error_control
+
+# A step under error control, a fixed one tried whole, or a part of one that is redone.
+Use: TypeAlias = Literal["adaptive", "whole", "substep"]
 
 
 class SolverState(eqx.Module):
@@ -46,7 +44,7 @@ _Output: TypeAlias = tuple[
 ]
 
 
-class AbstractNSFD(dfx.AbstractAdaptiveSolver[SolverState]):
+class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
     # Not an `AbstractImplicitSolver`, since `HalfSolver` cannot wrap one of those.
 
     term_structure: ClassVar = dfx.AbstractTerm
@@ -56,30 +54,13 @@ class AbstractNSFD(dfx.AbstractAdaptiveSolver[SolverState]):
     # Whether the solver is meant for steps far beyond h̄.
     for_stiff_problems: eqx.AbstractClassVar[bool]
 
-    root_finder: optx.AbstractRootFinder | None = eqx.field(default=None, kw_only=True)
-    root_find_max_steps: int = eqx.field(default=16, kw_only=True)
-    linear_solver: LinearSolver = eqx.field(default="auto", kw_only=True)
-    max_substeps: int = eqx.field(default=4096, kw_only=True)
-    population_floor: float | None = eqx.field(
-        default=NEGLIGIBLE, kw_only=True, static=True
-    )
+    # Whether h̄ is proved for its steps, so that fixed ones are held to it.
+    keeps_to_bound: eqx.AbstractClassVar[bool]
+    max_substeps: eqx.AbstractVar[int]
+    population_floor: eqx.AbstractVar[float | None]
 
     def __check_init__(self) -> None:
-        if not isinstance(self.root_finder, optx.AbstractIterativeSolver | None):
-            raise TypeError(
-                "`root_finder` must be `None` or an Optimistix solver, such as "
-                "`optimistix.Newton(rtol=1e-12, atol=1e-12)`."
-            )
-        ours = isinstance(self.linear_solver, str) and self.linear_solver in METHODS
-        if not ours and not isinstance(self.linear_solver, lx.AbstractLinearSolver):
-            raise ValueError(
-                f"`linear_solver` must be a Lineax solver or one of {METHODS}, not "
-                f"{self.linear_solver!r}."
-            )
-        for name in ("root_find_max_steps", "max_substeps"):
-            value = getattr(self, name)
-            if not isinstance(value, int) or value < 1:
-                raise ValueError(f"`{name}` must be a positive integer, not {value!r}.")
+        require_count("max_substeps", self.max_substeps)
         floor = self.population_floor
         number = isinstance(floor, (int, float)) and not isinstance(floor, bool)
         if floor is not None and not (number and 0 <= floor < 1):
@@ -89,8 +70,12 @@ class AbstractNSFD(dfx.AbstractAdaptiveSolver[SolverState]):
             )
 
     @abc.abstractmethod
-    def _method(self, scheme: Scheme) -> AbstractMethod:
+    def _method(self, field: Field, use: Use) -> AbstractMethod:
         """The method whose steps the guard is to judge."""
+
+    def _under(self, controller: Any) -> Self:
+        """The solver, with any options that it takes from the controller."""
+        return self
 
     @standard_promotion()
     def func(self, terms: Any, t0: Any, y0: PyTree, args: PyTree) -> PyTree:
@@ -102,7 +87,9 @@ class AbstractNSFD(dfx.AbstractAdaptiveSolver[SolverState]):
         self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: PyTree
     ) -> SolverState:
         caller = find_caller()
-        (_, region, _, y), limit, followed, faults = preflight(terms, t0, y0, args)
+        (_, region, _, y), limit, followed, faults = preflight(
+            terms, t0, y0, args, self.keeps_to_bound
+        )
         if self.for_stiff_problems:
             if isinstance(terms, WrapTerm) and not caller.found:
                 # An unseen controller may be adaptive, and h̄ would make it crawl.
@@ -138,11 +125,11 @@ class AbstractNSFD(dfx.AbstractAdaptiveSolver[SolverState]):
         field, region, t, y = flatten_problem(terms, t0, y0, args, state.cap_bounds)
         problem = Problem(field.within(t, as_time(t1, direction)), region, t, y)
         h, layout = as_time(t1 - t0, direction), field.layout
-        root_finder = with_controller_tolerances(self.root_finder, controller)
+        solver = self._under(controller)
 
         if caller.adaptive:
             control = error_control(controller, layout, y0)
-            out, knots = self._adaptive(problem, h, state, root_finder, control), None
+            out, knots = solver._adaptive(problem, h, state, control), None
             y1 = out.y1
             if isinstance(caller.solver, dfx.AbstractWrappedSolver):
                 y1 = state_for_wrapper(out, t, h, y, control)
@@ -150,9 +137,7 @@ class AbstractNSFD(dfx.AbstractAdaptiveSolver[SolverState]):
             tolerance = self._tolerance(caller, terms, has_domain=region is not None)
             # A caller that is not known may want the error.
             estimate = tolerance is not None or not caller.found
-            out, knots = self._fixed(
-                problem, h, state, root_finder, tolerance, estimate
-            )
+            out, knots = solver._fixed(problem, h, state, tolerance, estimate)
             y1 = out.y1
             if tolerance is not None and state.populations is not None:
                 out = out._replace(populations=state.populations.after(y1))
@@ -172,26 +157,12 @@ class AbstractNSFD(dfx.AbstractAdaptiveSolver[SolverState]):
     # Diffrax traces each step three times or more, which `jit` makes once.
     @eqx.filter_jit
     def _adaptive(
-        self,
-        problem: Problem,
-        h: Array,
-        state: SolverState,
-        root_finder: optx.AbstractRootFinder | None,
-        control: ErrorControl,
+        self, problem: Problem, h: Array, state: SolverState, control: ErrorControl
     ) -> Outcome:
         field, region, t, y = problem
-        # A shorter step needs no pivoting, and error control needs fewer digits.
-        growth = field.layout.eps ** (-1 / 3)
-        scheme = self._scheme(field, root_finder, pivot=False, max_growth=growth)
+        method = self._method(field, "adaptive")
         return adaptive_step(
-            self._method(scheme),
-            region,
-            t,
-            h,
-            y,
-            state.status,
-            control,
-            state.populations,
+            method, region, t, h, y, state.status, control, state.populations
         )
 
     @eqx.filter_jit
@@ -200,20 +171,16 @@ class AbstractNSFD(dfx.AbstractAdaptiveSolver[SolverState]):
         problem: Problem,
         h: Array,
         state: SolverState,
-        root_finder: optx.AbstractRootFinder | None,
         tolerance: Tolerance | None,
         estimate: bool,
     ) -> tuple[Outcome, Knots]:
         field, region, t, y = problem
-        quick, pivoting = (
-            self._method(self._scheme(field, root_finder, pivot=pivot))
-            for pivot in (False, True)
-        )
+        whole, substep = self._method(field, "whole"), self._method(field, "substep")
         parts, status = self._safe_parts(h, state)
-        subdivision = Subdivision(pivoting, parts, self.max_substeps)
+        subdivision = Subdivision(substep, parts, self.max_substeps)
         accuracy = None if tolerance is None else Accuracy(tolerance, state.populations)
         return fixed_step(
-            quick, region, t, h, y, status, subdivision, accuracy, estimate
+            whole, region, t, h, y, status, subdivision, accuracy, estimate
         )
 
     def _tolerance(
@@ -228,15 +195,6 @@ class AbstractNSFD(dfx.AbstractAdaptiveSolver[SolverState]):
         in_a_solve = isinstance(terms, WrapTerm)
         return GROSS if in_a_solve or (self.for_stiff_problems and has_domain) else None
 
-    def _scheme(
-        self, field: Field, root_finder: optx.AbstractRootFinder | None, **options: Any
-    ) -> Scheme:
-        sparsity = field.structure.sparsity
-        linear_solver = choose(self.linear_solver, sparsity, self.for_stiff_problems)
-        factorise = Factoriser(sparsity, linear_solver, **options)
-        linear = field.declared_quadratic or (field.quadratic and root_finder is None)
-        return Scheme(field, factorise, linear, root_finder, self.root_find_max_steps)
-
     def _safe_parts(self, h: Array, state: SolverState) -> tuple[Array, Array]:
         """How many parts hold a fixed step to h̄, and the status if too many do."""
         parts = count_parts(jnp.abs(h), state.step_limit)
@@ -246,8 +204,13 @@ class AbstractNSFD(dfx.AbstractAdaptiveSolver[SolverState]):
         return parts, status_if(too_many & (status == OK), TOO_STIFF, status)
 
 
+def require_count(name: str, value: Any) -> None:
+    if not isinstance(value, int) or value < 1:
+        raise ValueError(f"`{name}` must be a positive integer, not {value!r}.")
+
+
 _TOO_STIFF = (
     "The safe step h̄ is so small that one step needs more than `max_substeps` parts. "
-    "The problem is stiff: use `DampedNSFD()` with `diffrax.PIDController`. Or take "
+    "The problem is stiff: use `Rodas5P()` with `diffrax.PIDController`. Or take "
     "shorter steps, or raise `ReversibleNSFD(max_substeps=...)`."
 )

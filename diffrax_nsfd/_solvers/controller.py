@@ -53,8 +53,8 @@ class ClampedStepSize(dfx.AbstractStepSizeController[_Grid, Any]):
     with the same h̄ retraces the same grid. Where there is no certificate it takes
     `dt0`, and the solver redoes any step that leaves the domain.
 
-    With `dt0=None` it picks a step from the model's time scales at the start. The NSFD
-    solvers then divide any step whose estimated error shows it to be too long.
+    With `dt0=None` it picks a step from the model's time scales at the start. The
+    solvers here then divide any step whose estimated error shows it to be too long.
 
     **Arguments:**
 
@@ -201,5 +201,5 @@ _BAD_STEP = (
 _TOO_MANY_STEPS = (
     "The safe step h̄ (or `h_max`, or with `dt0=None` the fastest time scale) is so "
     "small that `max_steps` cannot reach `t1`. The problem is stiff: use "
-    "`DampedNSFD()` with `diffrax.PIDController`, or raise `max_steps`."
+    "`Rodas5P()` with `diffrax.PIDController`, or raise `max_steps`."
 )

@@ -15,7 +15,7 @@ from .._guard.proposal import AbstractMethod, Estimate, Proposal
 from .._linear.choice import LinearSolver
 from .._model.field import Field
 from .._scheme.step import Scheme
-from .base import AbstractNSFD
+from .nsfd import AbstractNSFD
 
 # The weights of K₁, K₂, ..., where Kₙ is the result of n steps of h/n.
 _WEIGHTS = {2: (1 / 2, 1 / 2), 4: (-13 / 64, 1 / 2, 45 / 64)}
@@ -61,7 +61,8 @@ class _Blend(AbstractMethod):
 
         status = jnp.maximum(status, jnp.max(statuses))
         # K₂'s factor is a square, so a decaying state cannot undershoot in it.
-        return Proposal(blend, status, estimate, system.rounding, ends[1])
+        lift = lambda undershoot: ends[1] - blend
+        return Proposal(blend, status, estimate, system.rounding, lift)
 
     def _switch(self, t: Array, h: Array, y: Array) -> Array:
         """The error that a jump in time could cause, even before the first midpoint."""
@@ -139,5 +140,5 @@ class DampedNSFD(AbstractNSFD):
     def error_order(self, terms: Any) -> int:
         return len(_WEIGHTS[self.blend_order]) + 1
 
-    def _method(self, scheme: Scheme) -> AbstractMethod:
+    def _from_scheme(self, scheme: Scheme) -> AbstractMethod:
         return _Blend(scheme, self.blend_order)

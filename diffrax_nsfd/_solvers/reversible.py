@@ -8,7 +8,7 @@ from jaxtyping import Array
 from .._guard.proposal import AbstractMethod, Estimate, Proposal
 from .._model.field import Field
 from .._scheme.step import Scheme
-from .base import AbstractNSFD
+from .nsfd import AbstractNSFD
 
 # A fast mode rings undamped from step to step, so it is held this many times below
 # the tolerance.
@@ -49,7 +49,7 @@ class ReversibleNSFD(AbstractNSFD):
     that would still leave the domain is redone in smaller ones.
 
     It does not damp fast modes. For stiff problems use
-    [`DampedNSFD`][diffrax_nsfd.DampedNSFD].
+    [`Rodas5P`][diffrax_nsfd.Rodas5P].
 
     **Arguments:**
 
@@ -73,5 +73,5 @@ class ReversibleNSFD(AbstractNSFD):
     def error_order(self, terms: Any) -> int:
         return 3
 
-    def _method(self, scheme: Scheme) -> AbstractMethod:
+    def _from_scheme(self, scheme: Scheme) -> AbstractMethod:
         return _SingleStep(scheme)

@@ -43,6 +43,7 @@ from .tracing import CACHED_PROGRAMS, Keyed, Traced, equations
 
 # How a state can act on its own rate, directly or through others.
 NO_FEEDBACK, CONSTANT_FEEDBACK, VARIABLE_FEEDBACK = range(3)
+_NO_FORWARD_MODE = {"custom_vjp_call", "pure_callback", "io_callback", "ffi_call"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,6 +59,8 @@ class Structure:
     singular: frozenset[int]
     # False if a `custom_vjp` acts on anything, such as a parameter.
     forward_differentiable: bool
+    # False if time passes through a `custom_vjp` or a callback.
+    differentiable_in_time: bool
     # A byte for each state, so that this stays hashable.
     feedback: bytes = dataclasses.field(repr=False)
 
@@ -97,6 +100,7 @@ def _analyse(jaxpr: Any, constants: Keyed, size: int) -> Structure:
         operations=frozenset(reader.operations),
         singular=frozenset(reader.singular),
         forward_differentiable="custom_vjp_call" not in names,
+        differentiable_in_time=not reader.opaque,
         feedback=feedback.astype(np.int8).tobytes(),
     )
 
@@ -128,6 +132,7 @@ class _Reader:
         self.culprit: str | None = None
         self.operations: set[str] = set()
         self.singular: set[int] = set()
+        self.opaque = False
 
     def run(self, jaxpr: Any, inputs: Sequence[Value]) -> list[Value]:
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
@@ -164,6 +169,7 @@ class _Reader:
             outputs = pool(eqn, inputs, self._loop_degree(eqn, inputs))
         else:
             outputs = propagate(eqn, inputs)
+        self.opaque |= name in _NO_FORWARD_MODE
         if any(map(degree_of, inputs)):
             self.operations.add(name)
         if _can_be_singular(eqn, inputs):

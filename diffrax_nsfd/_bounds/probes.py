@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._core.reductions import largest
 from .._core.rounding import NEGLIGIBLE
 from .._model.field import Field
 from .._model.region import Region
@@ -22,7 +21,7 @@ def leaks_at(field: Field, region: Region, t: Array, y: Array) -> tuple[Array, A
     f, scale = jax.jvp(lambda x: field.f(t, x), (y,), (y,))
     # The derivative stands in for the size of the terms that cancel in `f`.
     noise = region.eps**0.5 * (jnp.abs(f) + jnp.abs(scale))
-    falling = f < -largest(noise + NEGLIGIBLE * jnp.abs(y))
+    falling = f < -jnp.max(noise + NEGLIGIBLE * jnp.abs(y))
     full = region.totals(y) >= region.bounds - region.margin(y)
     rising = region.totals(f) > region.totals(noise)
     return region.unsigned((y == 0) & falling), full & rising

@@ -1,11 +1,11 @@
-"""Reductions over the last axis, written out when it is short.
+"""The reductions that every fixed step needs, written out for a few states.
 
 On CPU, XLA hands each reduction of a batch to a library call, which for a handful of
 states costs more than the rest of the step. Written out, they fuse with their inputs.
+That is slow to compile, so the rest of the guard uses JAX's own.
 """
 
 import functools as ft
-from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import lax
@@ -15,18 +15,10 @@ from jaxtyping import Array
 SHORT = 12
 
 
-def _reduction(pairwise: Callable, whole: Callable) -> Callable[[Array], Array]:
-    def reduce(x: Array) -> Array:
-        if 0 < x.shape[-1] <= SHORT:
-            return ft.reduce(pairwise, jnp.unstack(x, axis=-1))
-        return whole(x, axis=-1)
-
-    return reduce
-
-
-total = _reduction(lax.add, jnp.sum)
-largest = _reduction(lax.max, jnp.max)
-smallest = _reduction(lax.min, ft.partial(jnp.min, initial=jnp.inf))
+def total(x: Array) -> Array:
+    if 0 < x.shape[-1] <= SHORT:
+        return ft.reduce(lax.add, jnp.unstack(x, axis=-1))
+    return jnp.sum(x, axis=-1)
 
 
 def largest_size(x: Array) -> Array:

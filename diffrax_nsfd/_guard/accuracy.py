@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._core.reductions import largest
 from .populations import Populations
 from .trial import Trial
 
@@ -32,7 +31,7 @@ class Accuracy(NamedTuple):
         of_state, of_largest, of_population = self.tolerance
         size = jnp.maximum(jnp.abs(trial.y0), jnp.abs(trial.y1))
         # Errors this close to underflow are rounding.
-        allowed = of_state * size + of_largest * largest(size)
+        allowed = of_state * size + of_largest * jnp.max(size)
         allowed += jnp.finfo(size.dtype).tiny / trial.eps
         missed = jnp.any(trial.estimate.error > allowed)
         if self.populations is not None:

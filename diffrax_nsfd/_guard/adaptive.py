@@ -40,8 +40,7 @@ def _attempt(
     control: ErrorControl,
     populations: Populations | None,
 ) -> Outcome:
-    eps = method.field.layout.eps
-    trial = Trial(method, region, t, h, y0, may_empty=True, projected_below=eps)
+    trial = Trial(method, region, t, h, y0, may_empty=True, adaptive=True)
     trial.check_domain_to_rounding(normwise=True)
     out = trial.outcome_with_estimate()
     assert out.error is not None

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._core.reductions import smallest
 from .._core.rounding import NEAR_SHORTEST, ULPS, shortest_step
 from .._model.field import Field
 from .._model.region import Region
@@ -27,7 +26,7 @@ def run_to_empty(
     f, length = field.f(t, y0), h.astype(y0.dtype)
     running_out = region.unsigned((y0 > 0) & (y0 < -length * f))
     lasts = jnp.where(running_out, y0 / jnp.where(running_out, -f, 1), length)
-    elapsed = smallest(lasts)
+    elapsed = jnp.min(lasts)
     first = running_out & (lasts <= elapsed * (1 + ULPS * region.eps))
 
     # If even a trace drains in no time, the state runs out, or else it underflows.

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._core.reductions import largest
 from .._core.rounding import ULPS
 from .trial import Trial
 
@@ -60,13 +59,13 @@ class Populations(eqx.Module):
     def after(self, y: Array) -> "Populations":
         """Without a domain a state can go negative, and is then no population."""
         y = lax.stop_gradient(y)
-        peak = jnp.maximum(self.peak, largest(jnp.abs(y)))
+        peak = jnp.maximum(self.peak, jnp.max(jnp.abs(y)))
         seeds = jnp.where(y < 0, jnp.inf, self.seeds)
         return dataclasses.replace(self, seeds=seeds, peak=peak)
 
     def _scales(self, size: Array, eps: float) -> tuple[Array, Array]:
         """Each state's seed, or with none the peak; and its floor."""
-        peak = jnp.maximum(self.peak, largest(size))
+        peak = jnp.maximum(self.peak, jnp.max(size))
         scale = jnp.where(self.seeds > 0, self.seeds, peak)
         return scale, self.floor * scale + _underflow(size, eps)
 
@@ -99,7 +98,7 @@ class Populations(eqx.Module):
         _, floor = self._scales(size, trial.eps)
 
         rounding = trial.proposal.rounding(size)
-        noise = largest(jnp.abs(y1 - y0)) if rounding.normwise else rounding.noise
+        noise = jnp.max(jnp.abs(y1 - y0)) if rounding.normwise else rounding.noise
         # A state that grows by itself can come to matter from any size.
         ignored = jnp.where(
             rounding.diagonal > _RESOLVED, _underflow(y0, trial.eps), floor
@@ -109,4 +108,4 @@ class Populations(eqx.Module):
         # error at any step, and later inflow washes it out.
         filling = (y0 <= floor) & (jnp.abs(rounding.diagonal) <= _RESOLVED)
         followed = jnp.isfinite(self.seeds) & ~filling
-        return lax.stop_gradient(largest(jnp.where(followed, ratio, 0)))
+        return lax.stop_gradient(jnp.max(jnp.where(followed, ratio, 0)))

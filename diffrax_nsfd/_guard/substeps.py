@@ -9,7 +9,6 @@ from jaxtyping import Array
 
 from .._core.private import while_loop
 from .._core.promotion import standard_promotion
-from .._core.reductions import largest
 from .._core.rounding import NEGLIGIBLE
 from .._core.status import INACCURATE, NO_ROOT, OK, OUTSIDE, STALLED, status_if
 from .._model.region import Region
@@ -74,7 +73,7 @@ def _attempt(
 ) -> Outcome:
     short = fraction < _NORMWISE_BELOW
     trial = Trial(method, region, t, h, y0, may_empty=short)
-    empty = y0 <= NEGLIGIBLE * largest(jnp.abs(y0))
+    empty = y0 <= NEGLIGIBLE * jnp.max(jnp.abs(y0))
     trial.check_domain_to_rounding(short | (empty & (fraction < _EMPTY_NORMWISE_BELOW)))
     if accuracy is not None:
         can_halve = fraction >= jnp.maximum(_ACCURATE_BELOW, 2 * smallest)

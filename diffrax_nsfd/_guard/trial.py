@@ -8,7 +8,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._core.reductions import largest, largest_size
 from .._core.rounding import NEGLIGIBLE, ULPS
 from .._core.status import NONFINITE, OK, OUTSIDE, UNDECIDED, status_if
 from .._model.region import Region
@@ -40,16 +39,16 @@ class Trial:
         h: Array,
         y0: Array,
         may_empty: Array | bool = False,
-        projected_below: float = 0,
+        adaptive: bool = False,
     ):
         """With `may_empty`, it first runs to where the model empties a state.
 
-        An undershoot in decay is left to `check_domain_to_rounding` if it is within
-        `projected_below` of the largest state.
+        In an `adaptive` step each correction is within the tolerance, so like the
+        step's length it is left out of the derivative.
         """
         field = method.field
         self.region, self.y0, self.eps = region, y0, field.layout.eps
-        self.smooth = field.structure.smooth
+        self.smooth, self._adaptive = field.structure.smooth, adaptive
         self._start, self.emptied = y0, jnp.asarray(False)
         if region is not None and may_empty is not False and not self.smooth:
             elapsed, self._start = run_to_empty(field, region, t, h, y0, may_empty)
@@ -59,7 +58,10 @@ class Trial:
         self.status = proposal.status
         shift = jnp.zeros_like(y0)
         if region is not None and proposal.lift is not None:
+            # Error control leaves the smallest to `check_domain_to_rounding`.
+            projected_below = self.eps if adaptive else 0
             shift = _limit_undershoot(region, self._start, proposal, projected_below)
+            shift = lax.stop_gradient(shift) if adaptive else shift
         self._increment = proposal.increment + shift
         self.y1 = self._start + self._increment
         # Whatever the guard changes counts as error.
@@ -100,9 +102,9 @@ class Trial:
             return
         y0, increment = lax.stop_gradient((self._start, self._increment))
         size = jnp.abs(y0) + jnp.abs(increment)
-        rounding, scale = self.proposal.rounding(size), largest(size)
+        rounding, scale = self.proposal.rounding(size), jnp.max(size)
         slack = ULPS * (self.eps * (size + rounding.noise) + jnp.finfo(y0.dtype).tiny)
-        cancellation = self.eps * largest(rounding.noise) + NEGLIGIBLE * scale
+        cancellation = self.eps * jnp.max(rounding.noise) + NEGLIGIBLE * scale
         swamped = jnp.minimum(jnp.abs(y0), self.eps * scale)
         slack += jnp.where(normwise, cancellation + swamped, 0)
         outside = ~region.admits(y0, increment, slack, rounding.flux)
@@ -123,9 +125,11 @@ class Trial:
         chord = self.y0 * (1 - along) + self.y1 * along
         controls = chord + offsets
         if self.region is not None:
-            limited = self.region.limit_offsets(chord, offsets)
+            kept = self.region.room_for(chord, offsets)
+            kept = lax.stop_gradient(kept) if self._adaptive else kept
+            limited = self.region.non_negative(chord + kept * offsets)
             # Straightening the curve makes the dense output worse, so it counts.
-            error += largest(jnp.abs(controls - limited).T) / 2
+            error += jnp.max(jnp.abs(controls - limited), axis=0) / 2
             controls = limited
         self.fail_if(~jnp.all(jnp.isfinite(error)), NONFINITE)
         out = self.outcome()
@@ -148,7 +152,7 @@ def _limit_undershoot(
     gain = proposal.lift(jnp.where(region.unsigned(y1 < 0), -y1, 0))
     # Lifting a state that fills from empty would cost order for nothing.
     ignored = jnp.where(proposal.increment + gain < 0, projected_below, region.eps)
-    undershot = region.unsigned(y1 < -ignored * largest_size(y0))
+    undershot = region.unsigned(y1 < -ignored * jnp.max(jnp.abs(y0)))
     lifted = region.enforced & undershot & (gain >= -y1)
-    needed = largest(jnp.where(lifted, -_LIFT * y1, 0) / jnp.where(lifted, gain, 1))
+    needed = jnp.max(jnp.where(lifted, -_LIFT * y1, 0) / jnp.where(lifted, gain, 1))
     return jnp.minimum(needed, 1) * gain

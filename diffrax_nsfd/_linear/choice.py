@@ -1,68 +1,113 @@
-"""The one place that picks a linear solver, from the Jacobian's structure."""
+"""The one place that picks a linear solver, by what each would cost.
+
+Costs are counted in updates of the sparse elimination, which take about 2 ns each.
+"""
 
 from typing import TypeAlias
 
 import equinox as eqx
 import lineax as lx
 
+from .._core.reductions import SHORT
 from .._structure.sparsity import Sparsity
-from . import elimination
-from .systems import DenseSystem, IterativeSystem, Scaled, SparseSystem, System
+from .direct import MAX_DENSE, DenseSystem, SparseSystem
+from .elimination import Looped, WrittenOut
+from .iterative import MatrixFreeSystem, PreconditionedSystem, RefinedSystem
+from .schedule import Schedule, complete, incomplete
+from .systems import Scaled, System
 
 LinearSolver: TypeAlias = lx.AbstractLinearSolver | str
 
-METHODS = ("auto", "sparse", "dense", "iterative")
+METHODS = ("auto", "sparse", "dense", "iterative", "preconditioned")
 _ITERATIVE_SOLVERS = (lx.GMRES, lx.BiCGStab, lx.CG)
-# Iteration wins above this many states, but only while `K` is small, which stiff
-# steps do not keep it.
-_MAX_DIRECT, _MAX_DIRECT_IF_STIFF = 512, 2048
-# The cost of LAPACK, counted in updates: for the call, and for each entry.
-_LAPACK_CALL, _LAPACK_PER_ENTRY = 400, 2
-# Updates are listed in Python while tracing, which limits how many are bearable.
-_MAX_UPDATES, _MAX_UPDATES_IF_FORCED = 500_000, 10**7
+# LAPACK or an iteration costs this much at any size. It includes the loss of having the
+# rest of the step compiled into one function.
+_OVERHEAD = 4000
+# LAPACK costs this much for each entry, and does this many updates in the time of one.
+_LAPACK_PER_ENTRY, _LAPACK_SPEEDUP = 2, 25
+# Iteration costs this much for each state while `K` is small, as it is if not stiff.
+_ITERATION_PER_STATE = 32
+# With a preconditioner, the solves of one stiff step cost this much for each non-zero.
+_PRECONDITIONED_PER_NONZERO = 400
+# Each update takes 16 bytes of the compiled program.
+_MAX_UPDATES, _MAX_UPDATES_IF_FORCED = 5 * 10**6, 2 * 10**7
+# Up to this many states, an iteration can afford to fall back on dense elimination.
+_MAX_REFINED = 512
+# Beyond this many updates, compiling them written out takes longer than fusing saves.
+_MAX_WRITTEN_OUT = 64
 # Growth of this much costs under two digits.
 _MAX_GROWTH = 64
 
 
-def choose(requested: LinearSolver, sparsity: Sparsity, stiff: bool) -> LinearSolver:
-    """Resolves `"auto"`."""
+def _dense_cost(size: int) -> int:
+    return _OVERHEAD + _LAPACK_PER_ENTRY * size**2 + size**3 // (3 * _LAPACK_SPEEDUP)
+
+
+def choose(
+    requested: LinearSolver, sparsity: Sparsity, stiff: bool
+) -> LinearSolver | Schedule:
+    """The schedule of a sparse elimination, or else another way to solve."""
+    if requested == "sparse":
+        if (schedule := complete(sparsity, _MAX_UPDATES_IF_FORCED)) is None:
+            raise ValueError(_TOO_MUCH_FILL.format(requested, "'preconditioned'"))
+        return schedule
+    if requested == "preconditioned" and not _incomplete(sparsity):
+        raise ValueError(_TOO_MUCH_FILL.format(requested, "'iterative'"))
     if requested != "auto":
         return requested
-    if sparsity.size > (_MAX_DIRECT_IF_STIFF if stiff else _MAX_DIRECT):
-        return "iterative"
-    return "dense" if _schedule(sparsity, forced=False) is None else "sparse"
+
+    size = sparsity.size
+    iteration = _OVERHEAD + _ITERATION_PER_STATE * size
+    if not stiff:
+        costs = {"refined" if size <= _MAX_REFINED else "iterative": iteration}
+    else:
+        costs = {"preconditioned": _PRECONDITIONED_PER_NONZERO * sparsity.nonzeros}
+        if size <= MAX_DENSE:
+            costs = {"dense": _dense_cost(size)} | costs
+    if schedule := complete(sparsity, min(*costs.values(), _MAX_UPDATES)):
+        return schedule
+    for name in sorted(costs, key=costs.__getitem__):
+        if name != "preconditioned" or _incomplete(sparsity):
+            return name
+    return "iterative"
 
 
-def _schedule(sparsity: Sparsity, forced: bool) -> elimination.Schedule | None:
-    dense_cost = _LAPACK_CALL + _LAPACK_PER_ENTRY * sparsity.size**2
-    budget = _MAX_UPDATES_IF_FORCED if forced else min(dense_cost, _MAX_UPDATES)
-    return elimination.plan(sparsity, budget)
+def _incomplete(sparsity: Sparsity) -> Schedule | None:
+    return incomplete(sparsity, _MAX_UPDATES_IF_FORCED)
 
 
 class Factoriser(eqx.Module):
     """Prepares `I - K`, for any `K` with this sparsity."""
 
     sparsity: Sparsity = eqx.field(static=True)
-    method: LinearSolver
+    method: LinearSolver | Schedule
     # Elimination in a fixed order loses accuracy in proportion to its pivots' growth.
     # Past this much it must `pivot`, or else report that it is not `stable`.
     max_growth: float = eqx.field(static=True, default=_MAX_GROWTH)
     pivot: bool = eqx.field(static=True, default=True)
+    # Whether a short elimination is to fuse with its step, and be slower to compile.
+    fuse: bool = eqx.field(static=True, default=True)
 
     def __call__(self, K: Scaled) -> System:
         sparsity, method = self.sparsity, self.method
+        if isinstance(method, Schedule):
+            short = len(method.factor) <= _MAX_WRITTEN_OUT and sparsity.size <= SHORT
+            kind = WrittenOut if short and self.fuse else Looped
+            factors = kind(method, K.factor, K.J)
+            return SparseSystem(K, factors, self.max_growth, self.pivot)
         if isinstance(method, _ITERATIVE_SOLVERS):
-            return IterativeSystem(K, method)
+            return MatrixFreeSystem(K, method)
         if isinstance(method, lx.AbstractLinearSolver):
             return DenseSystem(K, sparsity, method)
-        if method == "iterative":
-            return IterativeSystem(K, None)
         if method == "dense":
             return DenseSystem(K, sparsity, lx.LU())
-        schedule = _schedule(sparsity, forced=False) or _schedule(sparsity, forced=True)
-        if schedule is None:
-            raise ValueError(
-                "This Jacobian fills in too much for `linear_solver='sparse'`. Use "
-                "'dense' or 'iterative'."
-            )
-        return SparseSystem(K, schedule, self.max_growth, self.pivot)
+        if method == "refined":
+            return RefinedSystem(K, sparsity, self.pivot)
+        if method == "preconditioned" and (schedule := _incomplete(sparsity)):
+            return PreconditionedSystem(K, Looped(schedule, K.factor, K.J))
+        return MatrixFreeSystem(K, None)
+
+
+_TOO_MUCH_FILL = (
+    "This Jacobian fills in too much for `linear_solver={!r}`. Use 'dense' or {}."
+)

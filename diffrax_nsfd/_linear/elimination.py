@@ -1,15 +1,13 @@
 """Gaussian elimination in plain JAX, on the non-zeros alone.
 
-The order of pivots and the fill-in are worked out once, while tracing. What remains is
-a list of updates `v[a] -= v[b] * (v[c] / v[d])` to one vector. A short list is written
-out, so that it fuses. A long one runs as a loop, which XLA compiles at once into a
-single function.
+A schedule's updates run as a loop, which XLA compiles at once into a single function.
+A short list can be written out instead, so that it fuses with the rest of a step.
 """
 
-import dataclasses
+import abc
 import functools as ft
-import heapq
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,215 +15,160 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
-from .._core.reductions import SHORT
 from .._core.rounding import ULPS
-from .._structure.sparsity import Sparsity, take
-
-# Up to this many updates in the factorisation, all the lists are written out. Beyond
-# it, compiling them takes longer than fusing them saves.
-_MAX_WRITTEN_OUT = 64
-# Only a pattern with rows longer than this is too large even to list.
-_NARROW = 64
-
-Update = tuple[int, int, int, int]
-Vector = Array | list[Array]
+from .._structure.sparsity import take
+from .schedule import Schedule
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Schedule:
-    """The updates for one pattern.
+class Factors(abc.ABC):
+    """The non-zeros of `K = factor * J`, and the factors of `I - K`. No derivatives."""
 
-    The vector holds the diagonal, the other non-zeros, the fill-in, and then, in a
-    solve, the right-hand side.
-    """
+    entries: Any
+    values: Any
 
-    sparsity: Sparsity
-    rows: np.ndarray
-    columns: np.ndarray
-    fill: int
-    factor: list[Update]
-    solve: list[Update]
-    solve_transposed: list[Update]
+    def __init__(self, schedule: Schedule):
+        self.schedule, self.size = schedule, schedule.sparsity.size
 
-    @property
-    def written_out(self) -> bool:
-        return len(self.factor) <= _MAX_WRITTEN_OUT and self.sparsity.size <= SHORT
+    @abc.abstractmethod
+    def solve(self, b: Array, transposed: bool) -> Array: ...
 
+    @abc.abstractmethod
+    def absolute_product(self, x: Array) -> Array:
+        """`|K| @ x`."""
 
-@ft.lru_cache(maxsize=16)
-def plan(sparsity: Sparsity, budget: int) -> Schedule | None:
-    """Orders the pivots by Markowitz's rule. `None` if that takes over `budget`."""
-    size = sparsity.size
-    if sparsity.width > _NARROW and sparsity.pattern.nnz > budget:
-        return None
-    slot = {(i, i): i for i in range(size)}
-    below: list[set[int]] = [set() for _ in range(size)]
-    right: list[set[int]] = [set() for _ in range(size)]
+    @abc.abstractmethod
+    def _every_pivot(self, test: Callable[[Array, Array], Array]) -> Array:
+        """Whether `test` holds for each pivot and its diagonal entry of `K`."""
 
-    def entry(i: int, j: int) -> int:
-        if (i, j) not in slot:
-            slot[i, j] = len(slot)
-            right[i].add(j)
-            below[j].add(i)
-        return slot[i, j]
+    def modest_growth(self, limit: float) -> Array:
+        """Unlike a bound on the multipliers, this does not depend on units."""
+        modest = lambda pivot, K: (abs(pivot) <= limit * (1 + abs(K))) & (pivot != 0)
+        return self._every_pivot(modest)
 
-    for i, j in zip(*sparsity.pattern.nonzero(), strict=True):
-        entry(int(i), int(j))
-    rows, columns = np.array(list(slot)).T
+    def lost_pivot(self, eps: float) -> Array:
+        """Whether a pivot is all rounding error."""
+        clear = lambda pivot, K: abs(pivot) > 4 * ULPS * eps * (1 + abs(K))
+        return ~self._every_pivot(clear)
 
-    cost = lambda k: len(below[k]) * len(right[k])
-    queue = sorted((cost(k), k) for k in range(size))
-    order: dict[int, None] = {}
-    factor: list[Update] = []
-    while queue:
-        queued_cost, k = heapq.heappop(queue)
-        if k in order or queued_cost != cost(k):
-            continue
-        if len(factor) + queued_cost > budget:
-            return None
-        order[k] = None
-        for j in sorted(right[k]):
-            factor += [
-                (entry(i, j), slot[i, k], slot[k, j], k) for i in sorted(below[k])
-            ]
-            below[j].remove(k)
-        for i in below[k]:
-            right[i].remove(k)
-        for neighbour in below[k] | right[k]:
-            heapq.heappush(queue, (cost(neighbour), neighbour))
+    def diagonal(self) -> Array:
+        return jnp.asarray(self.entries[: self.size])
 
-    rank = {k: position for position, k in enumerate(order)}
-
-    def substitution(entries: dict[tuple[int, int], int]) -> list[Update]:
-        by_column = sorted(entries, key=lambda ij: rank[ij[1]])
-        lower = [(i, j) for i, j in by_column if rank[i] > rank[j]]
-        upper = [(i, j) for i, j in reversed(by_column) if rank[i] < rank[j]]
-        x = len(slot)
-        return [(x + i, entries[i, j], x + j, j) for i, j in lower + upper]
-
-    transposed = {(j, i): index for (i, j), index in slot.items()}
-    fill = len(slot) - len(rows)
-    return Schedule(
-        sparsity, rows, columns, fill, factor, *map(substitution, (slot, transposed))
-    )
+    def dense(self) -> Array:
+        schedule = self.schedule
+        slots = np.full((self.size, self.size), len(self.entries))
+        slots[schedule.rows, schedule.columns] = np.arange(len(self.entries))
+        return take(jnp.append(jnp.asarray(self.entries), 0), slots)
 
 
-def _run(updates: Sequence[Update], v: Vector) -> Vector:
-    if isinstance(v, list):
-        v = list(v)
+class WrittenOut(Factors):
+    """Each number is a scalar of its own."""
+
+    def __init__(self, schedule: Schedule, factor: Array, J: Callable[[Array], Array]):
+        super().__init__(schedule)
+        colours = schedule.sparsity.colours
+        seeds = np.arange(colours.max() + 1)[:, None] == colours
+        images = [jnp.unstack(J(seed)) for seed in seeds.astype(factor.dtype)]
+        pairs = zip(colours[schedule.columns], schedule.rows, strict=True)
+        self.entries = lax.stop_gradient([factor * images[c][i] for c, i in pairs])
+        v = [1 - x if k < self.size else -x for k, x in enumerate(self.entries)]
+        v += [jnp.zeros_like(factor)] * schedule.fill
+        for a, b, c, d in schedule.factor.tolist():
+            v[a] = lax.sub(v[a], lax.mul(v[b], lax.div(v[c], v[d])))
+        self.values = v
+
+    def solve(self, b: Array, transposed: bool) -> Array:
+        table = self.schedule.solve_transposed if transposed else self.schedule.solve
+        v, x = self.values, list(jnp.unstack(b))
         # XLA never duplicates a division. Multiplying by reciprocals instead lets it
         # recompute the whole chain for every entry.
-        for a, b, c, d in updates:
-            v[a] = lax.sub(v[a], lax.mul(v[b], lax.div(v[c], v[d])))
-        return v
-    # Unsigned indices need no check for wrapping round.
-    return _loop(v, jnp.asarray(np.array(updates, np.uint32))) if updates else v
+        for i, j, a in table.tolist():
+            x[i] = lax.sub(x[i], lax.mul(v[a], lax.div(x[j], v[j])))
+        return jnp.stack(list(map(lax.div, x, v)))
+
+    def absolute_product(self, x: Array) -> Array:
+        sizes, sums = jnp.unstack(x), [jnp.zeros((), x.dtype)] * self.size
+        places = zip(self.schedule.rows, self.schedule.columns, strict=True)
+        for (i, j), entry in zip(places, self.entries, strict=True):
+            sums[i] = lax.add(sums[i], lax.mul(lax.abs(entry), sizes[j]))
+        return jnp.stack(sums)
+
+    def _every_pivot(self, test: Callable[[Array, Array], Array]) -> Array:
+        tests = map(test, self.values[: self.size], self.entries)
+        return ft.reduce(lax.bitwise_and, tests)
 
 
-@custom_vmap
-def _loop(v: Array, table: Array) -> Array:
-    def update(step: Array, v: Array) -> Array:
-        slots = lax.dynamic_index_in_dim(table, step, keepdims=False)
-        a, b, c, d = (lax.dynamic_index_in_dim(v, slots[k]) for k in range(4))
-        return lax.dynamic_update_index_in_dim(v, a - b * (c / d), slots[0], 0)
-
-    return lax.fori_loop(np.uint32(0), np.uint32(len(table)), update, v)
-
-
-@_loop.def_vmap
-def _loop_batch(
-    size: int, batched: list[bool], v: Array, table: Array
-) -> tuple[Array, bool]:
-    # With the batch last, each update runs along contiguous memory.
-    return jnp.moveaxis(_loop(jnp.moveaxis(v, 0, -1), table), -1, 0), True
-
-
-def _join(schedule: Schedule, *parts: Vector) -> Vector:
-    if schedule.written_out:
-        return [
-            x for p in parts for x in (p if isinstance(p, list) else jnp.unstack(p))
+class Looped(Factors):
+    def __init__(self, schedule: Schedule, factor: Array, J: Callable[[Array], Array]):
+        super().__init__(schedule)
+        sparsity, size = schedule.sparsity, self.size
+        compressed = sparsity.compress(J, factor.dtype).ravel()
+        slots = sparsity.colours[schedule.columns] * size + schedule.rows
+        self.entries = lax.stop_gradient(factor * take(compressed, slots))
+        fill = jnp.zeros(schedule.fill, factor.dtype)
+        v = jnp.concatenate([1 - self.entries[:size], -self.entries[size:], fill])
+        if len(schedule.factor):
+            v = _eliminate(jnp.asarray(schedule.factor), v)
+        self.values, self._pivots = v, v[:size]
+        # With these worked out once, a substitution divides only at its end.
+        self._substitutions = [
+            (table, -take(v, table[:, 2]) / take(v, table[:, 1]))
+            for table in (schedule.solve, schedule.solve_transposed)
         ]
-    return jnp.concatenate([jnp.asarray(part) for part in parts if len(part)])
+
+    def solve(self, b: Array, transposed: bool) -> Array:
+        table, multipliers = self._substitutions[transposed]
+        if len(table):
+            b = _accumulate(jnp.asarray(table[:, :2]), multipliers, b)
+        return b / self._pivots
+
+    def absolute_product(self, x: Array) -> Array:
+        table = np.column_stack([self.schedule.rows, self.schedule.columns + x.size])
+        start = jnp.concatenate([jnp.zeros_like(x), x])
+        sums = _accumulate(jnp.asarray(table, np.uint32), jnp.abs(self.entries), start)
+        return sums[: x.size]
+
+    def _every_pivot(self, test: Callable[[Array, Array], Array]) -> Array:
+        return jnp.all(test(self._pivots, self.diagonal()))
 
 
-def _array(v: Vector) -> Array:
-    return jnp.stack(v) if isinstance(v, list) else v
+_at = ft.partial(lax.dynamic_index_in_dim, keepdims=False)
 
 
-def _each(function: Callable, v: Vector) -> Vector:
-    return list(map(function, v)) if isinstance(v, list) else function(v)
+def _for_each_row(update: Callable[..., Array]) -> Callable[..., Array]:
+    """`loop(table, *constants, v)`. Row k sets the entry of `v` that it names first."""
+
+    @custom_vmap
+    def loop(table: Array, *arrays: Array) -> Array:
+        def body(k: Array, v: Array) -> Array:
+            row = jnp.unstack(_at(table, k))
+            value = update(k, row, *arrays[:-1], v)
+            return lax.dynamic_update_index_in_dim(v, value, row[0], 0)
+
+        # Unsigned indices need no check for wrapping round.
+        return lax.fori_loop(np.uint32(0), np.uint32(len(table)), body, arrays[-1])
+
+    @loop.def_vmap
+    def _(size: int, batched: list[bool], table: Array, *arrays: Array) -> tuple:
+        # With the batch last, each update runs along contiguous memory.
+        spread = lambda x: jnp.broadcast_to(x[..., None], (*x.shape, size))
+        moved = [
+            jnp.moveaxis(x, 0, -1) if has_batch else spread(x)
+            for x, has_batch in zip(arrays, batched[1:], strict=True)
+        ]
+        return jnp.moveaxis(loop(table, *moved), -1, 0), True
+
+    return loop
 
 
-def gather(schedule: Schedule, factor: Array, J: Callable[[Array], Array]) -> Vector:
-    """The non-zeros of `factor * J`."""
-    sparsity = schedule.sparsity
-    colours = sparsity.colours[schedule.columns]
-    if schedule.written_out:
-        seeds = np.arange(colours.max() + 1)[:, None] == sparsity.colours
-        images = [jnp.unstack(J(seed)) for seed in seeds.astype(factor.dtype)]
-        pairs = zip(colours, schedule.rows, strict=True)
-        return [lax.mul(factor, images[colour][row]) for colour, row in pairs]
-    compressed = sparsity.compress(J, factor.dtype).ravel()
-    return factor * take(compressed, colours * sparsity.size + schedule.rows)
+@_for_each_row
+def _eliminate(k: Array, row: tuple[Array, ...], v: Array) -> Array:
+    a, b, c, d = (_at(v, index) for index in row)
+    return a - b * (c / d)
 
 
-def dense(schedule: Schedule, entries: Vector) -> Array:
-    slots = np.full((schedule.sparsity.size,) * 2, len(entries))
-    slots[schedule.rows, schedule.columns] = np.arange(len(entries))
-    return take(jnp.append(_array(entries), 0), slots)
-
-
-def factorise(
-    schedule: Schedule, entries: Vector, max_growth: float
-) -> tuple[Vector, Array]:
-    """The factors of `I - K`, and whether no pivot grew by over `max_growth`."""
-    size = schedule.sparsity.size
-    diagonal = _each(lambda x: 1 - x, entries[:size])
-    others = _each(jnp.negative, entries[size:])
-    fill = jnp.zeros(schedule.fill, jnp.result_type(entries[0]))
-    factors = _run(schedule.factor, _join(schedule, diagonal, others, fill))
-
-    # Unlike a bound on the multipliers, this does not depend on the states' units.
-    def modest(pivot: Array, entry: Array) -> Array:
-        return (abs(pivot) <= max_growth * (1 + abs(entry))) & (pivot != 0)
-
-    if isinstance(factors, list):
-        return factors, ft.reduce(lax.bitwise_and, map(modest, factors[:size], entries))
-    return factors, jnp.all(modest(factors[:size], _array(entries[:size])))
-
-
-def lost_pivot(
-    schedule: Schedule, entries: Vector, factors: Vector, eps: float
-) -> Array:
-    """Whether a pivot is all rounding error. This does not depend on units."""
-    size = schedule.sparsity.size
-    lost = lambda pivot, entry: abs(pivot) <= 4 * ULPS * eps * (1 + abs(entry))
-    if isinstance(factors, list):
-        return ft.reduce(lax.bitwise_or, map(lost, factors[:size], entries))
-    return jnp.any(lost(factors[:size], _array(entries[:size])))
-
-
-def solve(schedule: Schedule, factors: Vector, b: Array, transposed: bool) -> Array:
-    updates = schedule.solve_transposed if transposed else schedule.solve
-    v = _run(updates, _join(schedule, factors, b))
-    if isinstance(v, list):
-        return jnp.stack(list(map(lax.div, v[len(factors) :], factors)))
-    return v[len(factors) :] / v[: b.size]
-
-
-def absolute_product(schedule: Schedule, entries: Vector, x: Array) -> Array:
-    """`|K| @ x`."""
-    size = schedule.sparsity.size
-    start = len(entries)
-    pairs = enumerate(
-        zip(schedule.rows.tolist(), schedule.columns.tolist(), strict=True)
-    )
-    updates = [
-        (start + size + i, e, start + j, start + 2 * size) for e, (i, j) in pairs
-    ]
-    tail = _join(schedule, x, jnp.zeros_like(x), -jnp.ones(1, x.dtype))
-    v = _run(updates, _join(schedule, _each(jnp.abs, entries), tail))
-    return _array(v[start + size : -1])
+@_for_each_row
+def _accumulate(k: Array, row: tuple[Array, ...], weights: Array, x: Array) -> Array:
+    return _at(x, row[0]) + _at(weights, k) * _at(x, row[1])
 
 
 def solve_with_pivoting(matrix: Array, b: Array) -> Array:

@@ -16,6 +16,8 @@ from jaxtyping import Array
 # Past these, a shorter step is cheaper than more iterations.
 _MAX_ITERATIONS = 200
 _MAX_RESTARTS = 4
+# Each restart resolves at least eight more orders of magnitude, and float64 has 300.
+_MAX_REFINEMENTS = 40
 # The true residual may be this many times its own rounding error.
 _RESIDUAL_MARGIN = 16
 
@@ -37,13 +39,25 @@ def _ratio(a: Array, b: Array) -> Array:
     return jnp.where(b == 0, 0, a / b)
 
 
-def bicgstab(matvec: Callable[[Array], Array], b: Array) -> tuple[Array, Array]:
-    """The solution, and whether its true residual is at rounding level."""
-    shadow = jnp.asarray(np.random.default_rng(0).uniform(-1, 1, b.size), b.dtype)
-    eps = float(jnp.finfo(b.dtype).eps)
-    target = eps * jnp.sqrt(_dot(b, b))
+def _norm(x: Array) -> Array:
+    return jnp.sqrt(_dot(x, x))
 
-    def iterate(now: _Iterate) -> _Iterate:
+
+def _unit(x: Array) -> tuple[Array, Array]:
+    """`x` scaled so that its squares neither overflow nor underflow, and the scale."""
+    scale = jnp.max(jnp.abs(x))
+    return x / jnp.where(scale == 0, 1, scale), scale
+
+
+def probe(like: Array) -> Array:
+    """A fixed vector with no structure."""
+    return jnp.asarray(np.random.default_rng(0).uniform(-1, 1, like.size), like.dtype)
+
+
+def _iterate(matvec: Callable[[Array], Array], b: Array, target: Array) -> Array:
+    shadow = probe(b)
+
+    def advance(now: _Iterate) -> _Iterate:
         v = matvec(now.direction)
         alpha = _ratio(now.rho, _dot(shadow, v))
         s = now.residual - alpha * v
@@ -64,19 +78,52 @@ def bicgstab(matvec: Callable[[Array], Array], b: Array) -> tuple[Array, Array]:
         large = _dot(now.residual, now.residual) > target**2
         return large & (now.steps < _MAX_ITERATIONS)
 
-    def restart(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, residual, _, count = state
-        start = _Iterate(x, residual, residual, _dot(shadow, residual), jnp.asarray(0))
-        x = lax.while_loop(unfinished, iterate, start).x
+    start = _Iterate(jnp.zeros_like(b), b, b, _dot(shadow, b), jnp.asarray(0))
+    return lax.while_loop(unfinished, advance, start).x
+
+
+class _Restart(NamedTuple):
+    x: Array
+    residual: Array  # Zero wherever it needs no more work.
+    failures: Array  # How often the residual's norm has been above rounding.
+    count: Array
+
+
+def bicgstab(
+    matvec: Callable[[Array], Array],
+    b: Array,
+    precondition: Callable[[Array], Array] = lambda x: x,
+    componentwise: bool = False,
+) -> tuple[Array, Array]:
+    """The solution, and whether the norm of its true residual is at rounding level.
+
+    If `componentwise`, it then solves again for the entries too small for that to
+    resolve, until each has half its digits or more.
+    """
+    b, scale = _unit(b)
+    eps, tiny = float(jnp.finfo(b.dtype).eps), float(jnp.finfo(b.dtype).tiny)
+
+    def restart(now: _Restart) -> _Restart:
+        unit, size = _unit(now.residual)
+        # A restart for the norm's sake has little left to gain.
+        wanted = jnp.minimum(eps * _norm(b) / size, eps**0.5 if componentwise else 1)
+        step = _iterate(lambda z: matvec(precondition(z)), unit, wanted)
+        x = now.x + size * precondition(step)
         residual = b - matvec(x)
         # No residual can be smaller than the effect of rounding `x` itself.
-        noise = matvec(shadow * x)
-        floor = target + eps * jnp.sqrt(_dot(noise, noise))
-        converged = jnp.sqrt(_dot(residual, residual)) <= _RESIDUAL_MARGIN * floor
-        return x, residual, converged, count + 1
+        noise = matvec(probe(b) * x)
+        floor = eps * (_norm(b) + _norm(noise))
+        done = normwise = _norm(residual) <= _RESIDUAL_MARGIN * floor
+        if componentwise:
+            own = jnp.abs(b) + jnp.abs(x) + jnp.abs(noise)
+            done &= jnp.abs(residual) <= eps**0.5 * own + tiny / eps
+        failures = now.failures + jnp.where(normwise, 0, 1)
+        return _Restart(x, jnp.where(done, 0, residual), failures, now.count + 1)
 
-    start = (jnp.zeros_like(b), b, jnp.asarray(False), jnp.asarray(0))
-    x, _, converged, _ = lax.while_loop(
-        lambda state: ~state[2] & (state[3] < _MAX_RESTARTS), restart, start
-    )
-    return x, converged
+    def unfinished(now: _Restart) -> Array:
+        within = (now.failures < _MAX_RESTARTS) & (now.count < _MAX_REFINEMENTS)
+        return jnp.any(now.residual != 0) & within
+
+    start = _Restart(jnp.zeros_like(b), b, jnp.asarray(0), jnp.asarray(0))
+    end = lax.while_loop(unfinished, restart, start)
+    return scale * end.x, jnp.all(end.residual == 0)

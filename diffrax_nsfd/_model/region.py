@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._core.reductions import largest, smallest, total
+from .._core.reductions import total
 from .._core.rounding import ULPS
 
 # A decaying state overshoots zero only in a step so long that it truly falls by e² or
@@ -27,7 +27,8 @@ _round_to.defjvp(lambda primals, tangents: (_round_to(*primals), tangents[0]))
 def _fraction(room: Array, used: Array, noise: Array) -> Array:
     """The least `room / used` among the entries that overrun by more than `noise`."""
     blocked = used > room + noise
-    return smallest((jnp.where(blocked, room, 1) / jnp.where(blocked, used, 1)).ravel())
+    ratios = jnp.where(blocked, room, 1) / jnp.where(blocked, used, 1)
+    return jnp.min(ratios, initial=1)
 
 
 class Region(eqx.Module):
@@ -98,18 +99,21 @@ class Region(eqx.Module):
         if len(self.bounds):
             excess = (self.totals(y) - self.bounds) / self.totals(jnp.abs(y))
             excess = jnp.where(self._drifted(y), excess, 0)
-            y -= jnp.abs(y) * largest(jnp.where(self.weights.T > 0, excess, 0))
+            y -= jnp.abs(y) * jnp.max(jnp.where(self.weights.T > 0, excess, 0), axis=1)
         return _round_to(y1, jnp.where(self.enforced, y, y1))
 
-    def limit_offsets(self, chord: Array, offsets: Array) -> Array:
-        """`chord + s * offsets`, for the largest `s <= 1` that keeps every row in."""
+    def room_for(self, chord: Array, offsets: Array) -> Array:
+        """The largest `s <= 1` that keeps every row of `chord + s * offsets` in."""
         room = jnp.maximum(self.bounds - self.totals(chord), 0)
         down = jnp.where(self.unsigned(offsets < 0), -offsets, 0)
         limits = [
-            (jnp.maximum(chord, 0), down, self.eps * largest(chord[0])),
+            (jnp.maximum(chord, 0), down, self.eps * jnp.max(chord[0])),
             (room, self.totals(offsets), self.margin(chord) / 2),
         ]
         kept = jnp.minimum(*(_fraction(*limit) for limit in limits))
-        points = chord + jnp.where(self.enforced, kept, 1) * offsets
+        return jnp.where(self.enforced, kept, 1)
+
+    def non_negative(self, points: Array) -> Array:
+        """Removes the rounding that `room_for` let through."""
         negative = self.enforced & self.unsigned(points < 0)
         return _round_to(points, jnp.where(negative, 0, points))

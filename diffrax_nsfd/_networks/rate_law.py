@@ -20,7 +20,7 @@ from .._structure.sparsity import padded_rows, take
 from .parser import Rate, Reaction
 
 # Up to this many species the field is written out, so that it fuses with the step.
-_MAX_WRITTEN_OUT = 12
+_MAX_WRITTEN_OUT = 24
 # Up to this many reactions of one species, padding them all costs less than a scatter.
 _MAX_PADDED = 32
 

@@ -10,7 +10,6 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core.promotion import standard_promotion
-from .._core.reductions import largest
 from .._core.rounding import NEGLIGIBLE
 from .._linear.choice import Factoriser
 from .._linear.systems import Scaled, System
@@ -62,12 +61,12 @@ def _newton(
         residual, jacobian = equation.linearise(last.increment)
         correction = jacobian.solve(residual)
         size = jnp.abs(equation.x) + jnp.abs(last.increment)
-        scale = largest(size)
+        scale = jnp.max(size)
         size += noise + NEGLIGIBLE * scale + jnp.finfo(size.dtype).tiny / eps
-        update = largest(jnp.abs(correction) / size)
+        update = jnp.max(jnp.abs(correction) / size)
         rate = update / last.update
         stalled = (rate >= 1 / 2) | (last.steps + 1 == max_steps)
-        normwise = largest(jnp.abs(correction) / (size + eps**0.5 * scale))
+        normwise = jnp.max(jnp.abs(correction) / (size + eps**0.5 * scale))
         # Near a root, either the next update would be lost in rounding or this one was.
         converged = (
             (update <= 4 * eps)

@@ -40,7 +40,7 @@ class Scheme(NamedTuple):
         # For any other, that is the first guess at the root.
         if not self.linear:
             equation = Equation(self.field, self.factorise, middle, h, x)
-            noise = system.rounding(jnp.abs(x) + jnp.abs(increment)).noise
+            noise = system.noise(jnp.abs(x) + jnp.abs(increment))
             increment, found = find_root(
                 equation, increment, noise, self.root_finder, self.root_find_max_steps
             )

@@ -19,11 +19,13 @@ class AbstractLinearlyImplicit(AbstractGuardedSolver):
                 f"{self.linear_solver!r}."
             )
 
-    def _factoriser(self, field: Field, use: Use) -> Factoriser:
+    def _factoriser(self, field: Field, use: Use, fuse: bool = True) -> Factoriser:
         sparsity = field.structure.sparsity
         method = choose(self.linear_solver, sparsity, self.for_stiff_problems)
         if use == "adaptive":
             # A shorter step needs no pivoting, and error control needs fewer digits.
             growth = field.layout.eps ** (-1 / 3)
-            return Factoriser(sparsity, method, max_growth=growth, pivot=False)
-        return Factoriser(sparsity, method, pivot=use == "substep")
+            return Factoriser(
+                sparsity, method, max_growth=growth, pivot=False, fuse=fuse
+            )
+        return Factoriser(sparsity, method, pivot=use == "substep", fuse=fuse)

@@ -98,4 +98,5 @@ class Rodas5P(AbstractLinearlyImplicit):
         return 5
 
     def _method(self, field: Field, use: Use) -> AbstractMethod:
-        return Rosenbrock(_TABLEAU, field, self._factoriser(field, use))
+        # The stages run as a loop, so there is nothing for an elimination to fuse with.
+        return Rosenbrock(_TABLEAU, field, self._factoriser(field, use, fuse=False))

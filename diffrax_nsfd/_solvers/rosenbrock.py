@@ -1,6 +1,7 @@
 """One step of a stiffly accurate Rosenbrock method."""
 
 import dataclasses
+import functools as ft
 
 import equinox as eqx
 import jax
@@ -44,6 +45,10 @@ class Tableau:
         return np.array([row + [0] * (len(self.c) - len(row)) for row in [[], *rows]])
 
 
+# Storing each value within the field costs a gradient more than working it out again.
+_recomputed = ft.partial(jax.checkpoint, prevent_cse=False)
+
+
 def _combine(weights: Array | np.ndarray, k: Array) -> Array:
     # Not a matrix product, so that it fuses and keeps full precision everywhere.
     terms = [weights[..., j, None] * k[j] for j in range(weights.shape[-1])]
@@ -61,8 +66,9 @@ class Rosenbrock(AbstractMethod):
 
     def propose(self, t: Array, h: Array, y0: Array) -> Proposal:
         tableau, field = self.tableau, self.field
-        f, J = jax.linearize(lambda y: field.f(t, y), y0)
-        gamma_h = tableau.gamma * h.astype(y0.dtype)
+        f, gamma_h = field.f(t, y0), tableau.gamma * h.astype(y0.dtype)
+        slope = _recomputed(lambda y, x: jax.jvp(ft.partial(field.f, t), (y,), (x,))[1])
+        J = ft.partial(slope, y0)
         system = self.factorise(Scaled(gamma_h, J, field.transposable))
         k = self._stages(system, t, h, y0)
         weights = np.array([*tableau.a[-1], 1], y0.dtype)
@@ -90,9 +96,11 @@ class Rosenbrock(AbstractMethod):
         if field.structure.timed:
             drift = length * field.time_derivative(t, h, y0)
 
+        rate = _recomputed(lambda t, y: field.f(t, y))
+
         def stage(k: Array, row: tuple) -> tuple[Array, None]:
             i, c, a, C, d = row
-            f = field.f(t + c * h, y0 + _combine(a, k))
+            f = rate(t + c * h, y0 + _combine(a, k))
             if drift is not None:
                 f += d * drift
             b = tableau.gamma * (length * f + _combine(C, k))

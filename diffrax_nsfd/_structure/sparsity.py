@@ -34,6 +34,7 @@ class Sparsity:
         self.size = size
         # The most non-zeros in one row.
         self.width = size if pattern is None else int(np.diff(pattern.indptr).max())
+        self.nonzeros = size**2 if pattern is None else pattern.nnz
 
     @ft.cached_property
     def pattern(self) -> sp.csr_array:

@@ -1,0 +1,96 @@
+"""Systems that are solved by elimination."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import lineax as lx
+from jax import lax
+from jaxtyping import Array
+
+from .._core.private import unvmap_any
+from .._core.rounding import Rounding
+from .._core.status import STALLED
+from .._structure.sparsity import Sparsity
+from .elimination import Factors, solve_with_pivoting
+from .systems import LinearMap, Scaled, System
+
+# Pivoting forms the whole matrix. A larger system takes a shorter step instead.
+MAX_DENSE = 2048
+
+
+def _keep_zeros(matrix: Array, b: Array, x: Array) -> Array:
+    """Restores the exact zeros of `x`, which row exchanges blur with rounding."""
+
+    def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        reached = state[0] | jnp.any((matrix != 0) & state[0], axis=1)
+        return reached, jnp.any(reached != state[0])
+
+    start = (b != 0, jnp.any(b == 0))
+    reached, _ = lax.while_loop(lambda state: state[1], spread, start)
+    return jnp.where(reached, x, 0)
+
+
+def pivot_unless(
+    accurate: Array, x: Array, K: Callable[[], Array], b: Array, transposed: bool
+) -> Array:
+    """`x` if it is `accurate`, and otherwise the solution by dense elimination."""
+
+    def pivoted() -> Array:
+        matrix = jnp.eye(b.size, dtype=b.dtype) - K()
+        matrix = matrix.T if transposed else matrix
+        careful = _keep_zeros(matrix, b, solve_with_pivoting(matrix, b))
+        return jnp.where(accurate, x, careful)
+
+    # A member of a batch that has gone NaN must not slow the others down.
+    needed = ~accurate & jnp.all(jnp.isfinite(b))
+    return lax.cond(unvmap_any(needed), pivoted, lambda: x)
+
+
+def dense_entries(K: Scaled, sparsity: Sparsity) -> Array:
+    return lax.stop_gradient(sparsity.dense(sparsity.compress(K, K.factor.dtype)))
+
+
+def dense_rounding(entries: Array, size: Array) -> Rounding:
+    return Rounding(jnp.abs(entries) @ size, jnp.diagonal(entries))
+
+
+class SparseSystem(System):
+    def __init__(self, K: Scaled, factors: Factors, max_growth: float, pivot: bool):
+        super().__init__(K)
+        self.factors, self.in_order = factors, factors.modest_growth(max_growth)
+        self.pivot = pivot and factors.size <= MAX_DENSE
+        self.stable = True if self.pivot else self.in_order
+        if factors.size > MAX_DENSE:
+            self.instability = STALLED
+
+    def _solve(self, matvec: LinearMap, b: Array, transposed: bool) -> Array:
+        x = self.factors.solve(b, transposed)
+        if not self.pivot:
+            return x
+        return pivot_unless(self.in_order, x, self.factors.dense, b, transposed)
+
+    def _nearly_singular(self, x: Array, huge: Array, eps: float) -> Array:
+        return self.factors.lost_pivot(eps) | ~self.in_order
+
+    def rounding(self, size: Array) -> Rounding:
+        return Rounding(self.factors.absolute_product(size), self.factors.diagonal())
+
+
+class DenseSystem(System):
+    def __init__(self, K: Scaled, sparsity: Sparsity, solver: lx.AbstractLinearSolver):
+        super().__init__(K)
+        self.entries = dense_entries(K, sparsity)
+        self.matrix = jnp.eye(sparsity.size, dtype=K.factor.dtype) - self.entries
+        self.solver = solver
+        self.state = solver.init(lx.MatrixLinearOperator(self.matrix), {})
+
+    def _solve(self, matvec: LinearMap, b: Array, transposed: bool) -> Array:
+        state, options = self.state, {}
+        if transposed:
+            state, options = self.solver.transpose(state, options)
+        x, result, _ = self.solver.compute(state, b, options)
+        x = jnp.where(result == lx.RESULTS.successful, x, jnp.nan)
+        return _keep_zeros(self.matrix.T if transposed else self.matrix, b, x)
+
+    def rounding(self, size: Array) -> Rounding:
+        return dense_rounding(self.entries, size)

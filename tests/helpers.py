@@ -54,6 +54,7 @@ START, K = np.array([0.9, 0.1, 0.0]), np.array([2.0, 0.5])
 CONSTANT, CLAMPED = dfx.ConstantStepSize(), nsfd.ClampedStepSize()
 SOLVERS = {
     "reversible": nsfd.ReversibleNSFD(),
+    "rodas5p": nsfd.Rodas5P(),
     "damped 2": nsfd.DampedNSFD(2),
     "damped 4": nsfd.DampedNSFD(4),
 }

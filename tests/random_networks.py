@@ -24,6 +24,7 @@ ACCURATE, WRONG, SMALLEST = 0.02, 0.2, 1e-3
 TOLERANCES = {"float64": (1e-6, 1e-9), "float32": (1e-5, 1e-7)}
 SOLVERS = {
     "ReversibleNSFD": nsfd.ReversibleNSFD(),
+    "Rodas5P": nsfd.Rodas5P(),
     "DampedNSFD(2)": nsfd.DampedNSFD(2),
     "DampedNSFD(4)": nsfd.DampedNSFD(4),
     "ReversibleNSFD, dt0=None": nsfd.ReversibleNSFD(),

@@ -47,7 +47,7 @@ class Region(eqx.Module):
 
     def totals(self, y: Array) -> Array:
         # Not a matrix product, so that it fuses and keeps full precision everywhere.
-        return total(self.weights * y[..., None, :])
+        return jnp.sum(self.weights * y[..., None, :], axis=-1)
 
     def unsigned(self, condition: Array) -> Array:
         """`condition`, for the states that must not be negative."""
@@ -65,7 +65,7 @@ class Region(eqx.Module):
         return ~(self.totals(y) <= self.bounds + self.margin(y))
 
     def _drifted(self, y: Array) -> Array:
-        return self.totals(y) > self.bounds + self.margin(y) / 2
+        return total(self.weights * y) > self.bounds + self.margin(y) / 2
 
     def contains(self, y0: Array, y1: Array) -> Array:
         """Whether a step to `y1` needs nothing from `project`."""
@@ -100,7 +100,9 @@ class Region(eqx.Module):
             excess = (self.totals(y) - self.bounds) / self.totals(jnp.abs(y))
             excess = jnp.where(self._drifted(y), excess, 0)
             y -= jnp.abs(y) * jnp.max(jnp.where(self.weights.T > 0, excess, 0), axis=1)
-        return _round_to(y1, jnp.where(self.enforced, y, y1))
+        # Without the barrier, XLA repeats all of this for each use of the result.
+        y = jax.lax.optimization_barrier(jnp.where(self.enforced, y, end))
+        return _round_to(y1, y)
 
     def room_for(self, chord: Array, offsets: Array) -> Array:
         """The largest `s <= 1` that keeps every row of `chord + s * offsets` in."""

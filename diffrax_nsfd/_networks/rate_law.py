@@ -197,6 +197,8 @@ def _vectorised(network: Stoichiometry, rates: Array, y: Array) -> Array:
     amounts, flux = jnp.append(y, 1), rates
     for factor in np.array(padded, int).T:
         flux = flux * take(amounts, factor)
+    # Without the barrier, XLA works a flux out again for each species that it changes.
+    flux = jax.lax.optimization_barrier(flux)
     columns, real = padded_rows(network.changes)
     if real.shape[1] <= _MAX_PADDED:
         # Unlike a matrix product or a scatter, this fuses into one small kernel.

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core.rounding import Rounding
+from .._core.status import OK, STALLED, status_if
 from .._guard.proposal import AbstractMethod, Estimate, Proposal
 from .._linear.choice import Factoriser
 from .._linear.systems import Scaled, System
@@ -50,7 +51,7 @@ _recomputed = ft.partial(jax.checkpoint, prevent_cse=False)
 
 
 def _combine(weights: Array | np.ndarray, k: Array) -> Array:
-    # Not a matrix product, so that it fuses and keeps full precision everywhere.
+    # Not a matrix product, which XLA would hand to a library, outside the fused loop.
     terms = [weights[..., j, None] * k[j] for j in range(weights.shape[-1])]
     return sum(terms[1:], terms[0])
 
@@ -71,11 +72,12 @@ class Rosenbrock(AbstractMethod):
         J = ft.partial(slope, y0)
         system = self.factorise(Scaled(gamma_h, J, field.transposable))
         k = self._stages(system, t, h, y0)
-        weights = np.array([*tableau.a[-1], 1], y0.dtype)
+        weights = np.vstack([[*tableau.a[-1], 1], _TO_CONTROLS @ tableau.H])
+        # Without the barrier, XLA repeats these sums for each use of them.
+        sums = lax.optimization_barrier(_combine(weights.astype(y0.dtype), k))
 
         def estimate(increment: Array) -> Estimate:
-            offsets = _combine((_TO_CONTROLS @ tableau.H).astype(y0.dtype), k)
-            return Estimate(k[-1], offsets, system.solve(lax.stop_gradient(k[-1])))
+            return Estimate(k[-1], sums[1:], system.solve(lax.stop_gradient(k[-1])))
 
         def rounding(size: Array) -> Rounding:
             flux, diagonal, normwise = system.rounding(size)
@@ -87,7 +89,11 @@ class Rosenbrock(AbstractMethod):
             return _LIFT_REACH * (undershoot - system.solve(undershoot))
 
         status = system.status(gamma_h * f, k[0], field.layout.eps)
-        return Proposal(_combine(weights, k), status, estimate, rounding, lift)
+        if system.failure == STALLED:
+            # An iteration can fail at any stage.
+            unfinished = (status == OK) & ~jnp.all(jnp.isfinite(k[-1]))
+            status = status_if(unfinished, STALLED, status)
+        return Proposal(sums[0], status, estimate, rounding, lift)
 
     def _stages(self, system: System, t: Array, h: Array, y0: Array) -> Array:
         """A loop, so that the field and the solve compile once."""

@@ -154,6 +154,8 @@ class _Reader:
             return self._call(
                 eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], inputs
             )
+        if name == "optimization_barrier":
+            return inputs
         if name == "custom_jvp_call":
             # Its rule replaces the derivatives of what is inside. The linear step needs
             # the true Jacobian, which the rule may not give.

@@ -56,7 +56,10 @@ def fixed_step(
     retry = undecided | (failed & worth_retrying(region, whole.status))
     redo = running & (~single | retry)
     y1, redone, knots = take_substeps(
-        subdivision._replace(parts=jnp.where(redo, subdivision.parts, 0)),
+        subdivision._replace(
+            parts=jnp.where(redo, subdivision.parts, 0),
+            inner_controls=0 if whole.controls is None else len(whole.controls),
+        ),
         region,
         t,
         h,

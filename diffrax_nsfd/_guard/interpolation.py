@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import diffrax as dfx
 import jax.numpy as jnp
 import jax.tree_util as jtu
+import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
@@ -27,25 +28,47 @@ class Knots(NamedTuple):
 
     fractions: Array
     states: Array
+    # For the stretch that ends at each, the inner Bézier control points, if any.
+    controls: Array
 
     @classmethod
-    def starting_at(cls, y0: Array) -> "Knots":
+    def starting_at(cls, y0: Array, inner_controls: int) -> "Knots":
         count = _KNOTS if y0.size <= _LARGE_STATE else _KNOTS_IF_LARGE
-        return cls(jnp.zeros(count, y0.dtype), jnp.tile(y0, (count, 1)))
+        controls = jnp.tile(y0, (count, inner_controls, 1))
+        return cls(jnp.zeros(count, y0.dtype), jnp.tile(y0, (count, 1)), controls)
 
-    def record(self, fraction: Array, y: Array, accepted: Array) -> "Knots":
-        """Each knot ends up as the last point at or before its even spacing."""
+    def record(
+        self, fraction: Array, y: Array, controls: Array | None, accepted: Array
+    ) -> "Knots":
+        """Each knot ends up as the last point at or before its even spacing.
+
+        A stretch of one substep keeps that substep's curve, and any other is a chord.
+        """
         slots = jnp.arange(len(self.fractions), dtype=y.dtype)
         ahead = slots >= fraction * (len(slots) - 1) - _KNOT_TOLERANCE
         overwrite = accepted & ahead & (slots > 0)
+        curves = self.controls
+        if controls is not None:
+            before = jnp.sum(~ahead | (slots == 0)) - 1
+            single = self.fractions[before] == self.fractions[-1]
+            chord = chord_points(self.states[before], y, len(controls))
+            curve = jnp.where(single, controls, chord)
+            curves = jnp.where(overwrite[:, None, None], curve, curves)
         return Knots(
             jnp.where(overwrite, fraction, self.fractions),
             jnp.where(overwrite[:, None], y, self.states),
+            curves,
         )
 
 
+def chord_points(y0: Array, y1: Array, count: int) -> Array:
+    """The inner control points of a Bézier curve that is a straight line."""
+    along = np.linspace(0, 1, count + 2, dtype=y0.dtype)[1:-1, None]
+    return y0 * (1 - along) + y1 * along
+
+
 class ConvexInterpolation(dfx.AbstractLocalInterpolation):
-    """A Bézier curve over a whole step, or chords between a divided one's knots.
+    """A Bézier curve over a whole step, or between each two knots of a divided one.
 
     Every value is a convex combination of points that lie in the domain and have the
     step's linear invariants, so it does too.
@@ -67,17 +90,22 @@ class ConvexInterpolation(dfx.AbstractLocalInterpolation):
         s = ((t0 - self.t0) / jnp.where(span == 0, 1, span)).astype(self.y0.dtype)
         # A failed member's NaN must not reach times that it has in common with others.
         s = jnp.where(jnp.all(jnp.isfinite(self.y0)), s, lax.stop_gradient(s))
-        points = [self.y0, *(() if self.controls is None else self.controls), self.y1]
-        degree = len(points) - 1
         # Times can round to just outside the step, and the weights must stay positive.
         s = _within_unit_interval(s)
-        y = sum(
-            math.comb(degree, k) * s**k * (1 - s) ** (degree - k) * point
-            for k, point in enumerate(points)
-        )
+        y = _bezier(self.y0, () if self.controls is None else self.controls, self.y1, s)
         if self.knots is not None:
             y = jnp.where(self.knots.fractions[-1] > 0, _between(self.knots, s), y)
-        return self.layout.unflatten(jnp.asarray(y))
+        return self.layout.unflatten(y)
+
+
+def _bezier(y0: Array, controls: Any, y1: Array, s: Array) -> Array:
+    points = [y0, *controls, y1]
+    degree = len(points) - 1
+    terms = [
+        math.comb(degree, k) * s**k * (1 - s) ** (degree - k) * point
+        for k, point in enumerate(points)
+    ]
+    return sum(terms[1:], terms[0])
 
 
 def _within_unit_interval(s: Array) -> Array:
@@ -91,4 +119,5 @@ def _between(knots: Knots, s: Array) -> Array:
     )
     start, end = knots.fractions[right - 1], knots.fractions[right]
     weight = _within_unit_interval((s - start) / jnp.where(end > start, end - start, 1))
-    return (1 - weight) * knots.states[right - 1] + weight * knots.states[right]
+    controls = knots.controls[right] if knots.controls.size else ()
+    return _bezier(knots.states[right - 1], controls, knots.states[right], weight)

@@ -36,6 +36,7 @@ class Subdivision(NamedTuple):
     method: AbstractMethod  # Few steps need it, so it may be slower and surer.
     parts: Array  # How many equal parts to start from. With none, nothing is done.
     max_attempts: int
+    inner_controls: int = 0  # Those of the interpolant. With none it is the chord.
 
 
 class Divided(NamedTuple):
@@ -70,6 +71,7 @@ def _attempt(
     accuracy: Accuracy | None,
     fraction: Array,
     smallest: Array,
+    curved: bool,
 ) -> Outcome:
     short = fraction < _NORMWISE_BELOW
     trial = Trial(method, region, t, h, y0, may_empty=short)
@@ -78,7 +80,7 @@ def _attempt(
     if accuracy is not None:
         can_halve = fraction >= jnp.maximum(_ACCURATE_BELOW, 2 * smallest)
         trial.fail_if(can_halve & accuracy.missed_by(trial), INACCURATE)
-    return trial.outcome()
+    return trial.outcome_with_estimate() if curved else trial.outcome()
 
 
 def take_substeps(
@@ -100,7 +102,9 @@ def take_substeps(
 @eqx.filter_jit
 @standard_promotion()
 def _loop(inputs: tuple, reverse_mode: bool) -> Divided:
-    (method, parts, max_attempts), region, t, h, y0, accuracy, first_fraction = inputs
+    subdivision, region, t, h, y0, accuracy, first_fraction = inputs
+    method, parts, max_attempts, inner_controls = subdivision
+    curved = inner_controls > 0
     count = jnp.maximum(parts, 1)
     # In forward mode, discarding a failed attempt discards its NaN too.
     attempt = ft.partial(mask_failed_derivative, _attempt) if reverse_mode else _attempt
@@ -109,8 +113,16 @@ def _loop(inputs: tuple, reverse_mode: bool) -> Divided:
         start = t + h * ((now.part + now.offset) / count).astype(h.dtype)
         length = h * (now.fraction / count).astype(h.dtype)
         smallest = jnp.maximum(_SMALLEST_FRACTION, now.offset * jnp.finfo(y0.dtype).eps)
-        y, status, *_ = attempt(
-            method, region, start, length, now.y, accuracy, now.fraction, smallest
+        y, status, controls, *_ = attempt(
+            method,
+            region,
+            start,
+            length,
+            now.y,
+            accuracy,
+            now.fraction,
+            smallest,
+            curved,
         )
         ok = status == OK
         offset = now.offset + jnp.where(ok, now.fraction, 0)
@@ -125,7 +137,7 @@ def _loop(inputs: tuple, reverse_mode: bool) -> Divided:
             fraction=fraction,
             last_failure=status_if(ok, now.last_failure, status),
             stuck=~ok & ((fraction < smallest) | ~worth_retrying(region, status)),
-            knots=now.knots.record((now.part + offset) / count, y, ok),
+            knots=now.knots.record((now.part + offset) / count, y, controls, ok),
         )
 
     zero = jnp.zeros((), y0.dtype)
@@ -136,7 +148,7 @@ def _loop(inputs: tuple, reverse_mode: bool) -> Divided:
         fraction=first_fraction.astype(y0.dtype),
         last_failure=jnp.int32(OUTSIDE),
         stuck=jnp.asarray(False),
-        knots=Knots.starting_at(y0),
+        knots=Knots.starting_at(y0, inner_controls),
     )
     end = while_loop(
         lambda now: (now.part < parts) & ~now.stuck,

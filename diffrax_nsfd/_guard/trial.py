@@ -4,7 +4,6 @@ import functools as ft
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -12,6 +11,7 @@ from .._core.rounding import NEGLIGIBLE, ULPS
 from .._core.status import NONFINITE, OK, OUTSIDE, UNDECIDED, status_if
 from .._model.region import Region
 from .depletion import run_to_empty
+from .interpolation import chord_points
 from .proposal import AbstractMethod, Estimate, Proposal
 
 # The multiple of an undershoot that is added back. Exactly 1 would end the state for
@@ -121,8 +121,7 @@ class Trial:
     def outcome_with_estimate(self) -> Outcome:
         """Adds the error estimate, and an interpolant that stays in the domain."""
         error, offsets, _ = self.estimate
-        along = np.linspace(0, 1, len(offsets) + 2, dtype=self.y0.dtype)[1:-1, None]
-        chord = self.y0 * (1 - along) + self.y1 * along
+        chord = chord_points(self.y0, self.y1, len(offsets))
         controls = chord + offsets
         if self.region is not None:
             kept = self.region.room_for(chord, offsets)

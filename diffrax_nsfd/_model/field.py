@@ -68,11 +68,12 @@ class Field(eqx.Module):
         return jnp.where(t < low, low, jnp.where(t > high, high, t))
 
     def f(self, t: Array, y: Array) -> Array:
-        return _regular(self.written, self.structure)(self._time(t), y)
+        return _regular(self.written, self.structure.singular)(self._time(t), y)
 
     def time_derivative(self, t: Array, h: Array, y: Array) -> Array:
         """`∂f/∂t` at the start of a step of `h`, or zero where that is not finite."""
-        f, t = _regular(self.written, self.structure), self._time(t)
+        singular = self.structure.singular | self.structure.singular_in_time
+        f, t = _regular(self.written, singular), self._time(t)
         if self.structure.differentiable_in_time:
             slope = jax.jvp(lambda t: f(t, y), (t,), (jnp.ones_like(t),))[1]
         else:
@@ -93,8 +94,8 @@ class Field(eqx.Module):
         return self.own_split(self._time(t), y, z)
 
 
-def _regular(function: Traced, structure: Structure) -> Traced:
-    return Traced(regularise(function.jaxpr, structure.singular), function.constants)
+def _regular(function: Traced, singular: frozenset[int]) -> Traced:
+    return Traced(regularise(function.jaxpr, singular), function.constants)
 
 
 def _with_jax_arrays(tree: PyTree) -> PyTree:
@@ -198,7 +199,7 @@ def build_field(
     split = None
     if any(_own_split(term) is not None for term in terms):
         split = trace(summed([symmetric_split(*pair) for pair in pairs]), t, x, x)
-        split = _regular(split, analyse(split, layout.size))
+        split = _regular(split, analyse(split, layout.size).singular)
     return Field(total, split, layout, structure, len(declared) == len(terms))
 
 

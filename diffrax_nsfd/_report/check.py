@@ -94,7 +94,7 @@ def check_model(
         )
     solver, suggested = "ReversibleNSFD() with ClampedStepSize()", None
     if stiffness is not None and stiffness.stiff:
-        solver = "DampedNSFD(order=4) with diffrax.PIDController(rtol=1e-4, atol=...)"
+        solver = "Rodas5P() with diffrax.PIDController(rtol=1e-4, atol=...)"
     elif stiffness is not None:
         time_scale = 1 / stiffness.fastest_rate if stiffness.fastest_rate else math.inf
         accurate = min(

@@ -19,8 +19,10 @@ from .._model.field import Field
 
 # From the coefficients q of the dense output to its Bézier controls, less the chord.
 _TO_CONTROLS = np.array([[1 / 4, 0, 0], [1 / 3, 1 / 6, 0], [1 / 4, 1 / 4, 1 / 4]])
-# A state undershoots only if it decays so fast that `_lift` returns over half of what
-# is asked for. This leaves a margin.
+# And to its value and its slope at θ = 1/2, less the chord's.
+_TO_MIDDLE = np.array([[1 / 4, 1 / 8, 1 / 16], [0, 1 / 4, 1 / 4]])
+# A state undershoots only if it decays so fast that `lift` gives back over half of what
+# it is asked for. This leaves a margin.
 _LIFT_REACH = 4
 
 
@@ -42,8 +44,24 @@ class Tableau:
     d: list[float]
     H: list[list[float]]
 
-    def square(self, rows: list[list[float]]) -> np.ndarray:
-        return np.array([row + [0] * (len(self.c) - len(row)) for row in [[], *rows]])
+    @property
+    def weights(self) -> np.ndarray:
+        return np.array([*self.a[-1], 1])
+
+    def stages(self) -> tuple[np.ndarray, ...]:
+        """`a`, `C`, `c` and `d`, with one more stage for the dense output's defect.
+
+        A very stiff state ends a step of any length in the right place, so kₛ says
+        nothing of the curve on the way. The defect at its middle is that error.
+        """
+        square = lambda rows: [row + [0] * (len(self.c) - len(row)) for row in rows]
+        value, slope = _TO_MIDDLE @ self.H
+        return (
+            np.vstack([square([[], *self.a]), self.weights / 2 + value]),
+            np.vstack([square([[], *self.C]), -self.weights - slope]),
+            np.append(self.c, 1 / 2),
+            np.append(self.d, 0),
+        )
 
 
 # Storing each value within the field costs a gradient more than working it out again.
@@ -67,28 +85,30 @@ class Rosenbrock(AbstractMethod):
 
     def propose(self, t: Array, h: Array, y0: Array) -> Proposal:
         tableau, field = self.tableau, self.field
-        f, gamma_h = field.f(t, y0), tableau.gamma * h.astype(y0.dtype)
+        gamma_h = tableau.gamma * h.astype(y0.dtype)
         slope = _recomputed(lambda y, x: jax.jvp(ft.partial(field.f, t), (y,), (x,))[1])
-        J = ft.partial(slope, y0)
-        system = self.factorise(Scaled(gamma_h, J, field.transposable))
+        K = Scaled(gamma_h, ft.partial(slope, y0), field.transposable)
+        system = self.factorise(K)
         k = self._stages(system, t, h, y0)
-        weights = np.vstack([[*tableau.a[-1], 1], _TO_CONTROLS @ tableau.H])
+        weights = np.vstack([tableau.weights, _TO_CONTROLS @ tableau.H])
         # Without the barrier, XLA repeats these sums for each use of them.
         sums = lax.optimization_barrier(_combine(weights.astype(y0.dtype), k))
 
         def estimate(increment: Array) -> Estimate:
-            return Estimate(k[-1], sums[1:], system.solve(lax.stop_gradient(k[-1])))
+            at_end, at_middle = lax.stop_gradient(k[-2:])
+            error = jnp.maximum(jnp.abs(at_end), jnp.abs(at_middle))
+            return Estimate(error, sums[1:], lax.stop_gradient(system.solve(at_end)))
 
         def rounding(size: Array) -> Rounding:
             flux, diagonal, normwise = system.rounding(size)
             to_half_step = 1 / (2 * tableau.gamma)
-            flux = to_half_step * flux
-            return Rounding(flux, to_half_step * diagonal, normwise)
+            return Rounding(to_half_step * flux, to_half_step * diagonal, normwise)
 
         def lift(undershoot: Array) -> Array:
+            # It is -γ h J times a vector, and so conserves what the field does.
             return _LIFT_REACH * (undershoot - system.solve(undershoot))
 
-        status = system.status(gamma_h * f, k[0], field.layout.eps)
+        status = system.status(gamma_h * field.f(t, y0), k[0], field.layout.eps)
         if system.failure == STALLED:
             # An iteration can fail at any stage.
             unfinished = (status == OK) & ~jnp.all(jnp.isfinite(k[-1]))
@@ -98,25 +118,20 @@ class Rosenbrock(AbstractMethod):
     def _stages(self, system: System, t: Array, h: Array, y0: Array) -> Array:
         """A loop, so that the field and the solve compile once."""
         tableau, field, length = self.tableau, self.field, h.astype(y0.dtype)
+        rate = _recomputed(lambda t, y: field.f(t, y))
         drift = None
         if field.structure.timed:
             drift = length * field.time_derivative(t, h, y0)
 
-        rate = _recomputed(lambda t, y: field.f(t, y))
-
         def stage(k: Array, row: tuple) -> tuple[Array, None]:
-            i, c, a, C, d = row
-            f = rate(t + c * h, y0 + _combine(a, k))
+            i, a, C, c, d = row
+            f = rate(t + c.astype(h.dtype) * h, y0 + _combine(a, k))
             if drift is not None:
                 f += d * drift
             b = tableau.gamma * (length * f + _combine(C, k))
             return lax.dynamic_update_index_in_dim(k, system.solve(b), i, 0), None
 
-        count = len(tableau.c)
-        weights = tableau.square(tableau.a), tableau.square(tableau.C), tableau.d
-        rows = (
-            np.arange(count, dtype=np.uint32),
-            np.array(tableau.c, h.dtype),
-            *(np.array(x, y0.dtype) for x in weights),
-        )
-        return lax.scan(stage, jnp.zeros_like(y0, shape=(count, y0.size)), rows)[0]
+        rows = [x.astype(y0.dtype) for x in tableau.stages()]
+        indices = np.arange(len(rows[0]), dtype=np.uint32)
+        start = jnp.zeros_like(y0, shape=(len(indices), y0.size))
+        return lax.scan(stage, start, (indices, *rows))[0]

@@ -55,8 +55,9 @@ class Structure:
     culprit: str | None
     # The primitives that act on the state, apart from those behind a custom rule.
     operations: frozenset[str]
-    # The `id` of each equation whose slope can be infinite at some state.
+    # The `id` of each equation whose slope can be infinite at some state, or time.
     singular: frozenset[int]
+    singular_in_time: frozenset[int]
     # False if a `custom_vjp` acts on anything, such as a parameter.
     forward_differentiable: bool
     # False if time passes through a `custom_vjp` or a callback.
@@ -99,6 +100,7 @@ def _analyse(jaxpr: Any, constants: Keyed, size: int) -> Structure:
         culprit=reader.culprit,
         operations=frozenset(reader.operations),
         singular=frozenset(reader.singular),
+        singular_in_time=frozenset(reader.singular_in_time),
         forward_differentiable="custom_vjp_call" not in names,
         differentiable_in_time=not reader.opaque,
         feedback=feedback.astype(np.int8).tobytes(),
@@ -115,11 +117,15 @@ def _feedback(links: Any, variable: Any) -> np.ndarray:
     return kinds[component]
 
 
+def _has_singularity(eqn: Any) -> bool:
+    return eqn.primitive.name in SINGULAR and np.issubdtype(
+        eqn.outvars[0].aval.dtype, np.floating
+    )
+
+
 def _can_be_singular(eqn: Any, inputs: Sequence[Value]) -> bool:
     name = eqn.primitive.name
-    if name not in SINGULAR or not np.issubdtype(
-        eqn.outvars[0].aval.dtype, np.floating
-    ):
+    if not _has_singularity(eqn):
         return False
     degree = degree_of(inputs[SINGULAR[name]])
     if name == "integer_pow" and eqn.params["y"] >= 0:
@@ -132,6 +138,7 @@ class _Reader:
         self.culprit: str | None = None
         self.operations: set[str] = set()
         self.singular: set[int] = set()
+        self.singular_in_time: set[int] = set()
         self.opaque = False
 
     def run(self, jaxpr: Any, inputs: Sequence[Value]) -> list[Value]:
@@ -176,6 +183,8 @@ class _Reader:
             self.operations.add(name)
         if _can_be_singular(eqn, inputs):
             self.singular.add(id(eqn))
+        elif _has_singularity(eqn) and any(x.timed.any() for x in varying(inputs)):
+            self.singular_in_time.add(id(eqn))
         return [mark_variable_coefficients(eqn, inputs, x) for x in outputs]
 
     def _branch(self, eqn: Any, inputs: list[Value]) -> list[Value]:

@@ -37,7 +37,7 @@ CAPPED = nsfd.MassActionTerm(
         (Y0, {"alpha": -0.1}, r"`y\[4\]` keeps falling.*negative rates"),
         (Y0 * [1, 0, 1, 1, 1], {"p": -3e-4}, r"`y\[1\]` keeps falling"),
         (Y0, {"q": np.nan}, "NaN rates"),
-        (Y0, {"q": 3e3}, "DampedNSFD"),
+        (Y0, {"q": 3e3}, "Rodas5P"),
     ],
 )
 def test_bad_input_is_named(controller, y0, change, message):

@@ -145,7 +145,7 @@ def test_a_step_whose_factor_is_exactly_zero():
 def without_following(solver):
     if isinstance(solver, nsfd.DampedNSFD):
         return nsfd.DampedNSFD(solver.blend_order, population_floor=None)
-    return nsfd.ReversibleNSFD(population_floor=None)
+    return type(solver)(population_floor=None)
 
 
 @pytest.mark.slow

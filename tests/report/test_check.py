@@ -60,7 +60,7 @@ def test_conserved_totals_and_stability_within_them():
 )
 def test_stiffness(name, stiff):
     report = check(name)
-    assert report.stiffness.stiff == stiff == ("DampedNSFD" in report.solver)
+    assert report.stiffness.stiff == stiff == ("Rodas5P" in report.solver)
 
 
 def test_inward_but_unbounded():

@@ -102,7 +102,7 @@ class Factoriser(eqx.Module):
         if method == "dense":
             return DenseSystem(K, sparsity, lx.LU())
         if method == "refined":
-            return RefinedSystem(K, sparsity, self.pivot)
+            return RefinedSystem(K, sparsity.size, self.pivot)
         if method == "preconditioned" and (schedule := _incomplete(sparsity)):
             return PreconditionedSystem(K, Looped(schedule, K.factor, K.J))
         return MatrixFreeSystem(K, None)

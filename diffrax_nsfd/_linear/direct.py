@@ -46,10 +46,6 @@ def pivot_unless(
     return lax.cond(unvmap_any(needed), pivoted, lambda: x)
 
 
-def dense_entries(K: Scaled, sparsity: Sparsity) -> Array:
-    return lax.stop_gradient(sparsity.dense(sparsity.compress(K, K.factor.dtype)))
-
-
 def dense_rounding(entries: Array, size: Array) -> Rounding:
     return Rounding(jnp.abs(entries) @ size, jnp.diagonal(entries))
 
@@ -79,7 +75,8 @@ class SparseSystem(System):
 class DenseSystem(System):
     def __init__(self, K: Scaled, sparsity: Sparsity, solver: lx.AbstractLinearSolver):
         super().__init__(K)
-        self.entries = dense_entries(K, sparsity)
+        compressed = sparsity.compress(K, K.factor.dtype)
+        self.entries = lax.stop_gradient(sparsity.dense(compressed))
         self.matrix = jnp.eye(sparsity.size, dtype=K.factor.dtype) - self.entries
         self.solver = solver
         self.state = solver.init(lx.MatrixLinearOperator(self.matrix), {})

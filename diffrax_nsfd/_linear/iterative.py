@@ -8,8 +8,7 @@ from jaxtyping import Array
 
 from .._core.rounding import Rounding
 from .._core.status import STALLED, UNDECIDED
-from .._structure.sparsity import Sparsity
-from .direct import dense_entries, dense_rounding, pivot_unless
+from .direct import dense_rounding, pivot_unless
 from .elimination import Factors
 from .krylov import bicgstab, probe
 from .systems import LinearMap, Scaled, System
@@ -41,12 +40,20 @@ class MatrixFreeSystem(System):
         return Rounding(largest, jnp.zeros_like(size), normwise=True)
 
 
+def _matrix(K: Scaled, size: int) -> Array:
+    # A column at a time: XLA hands a batched product to a library, and then no longer
+    # compiles the solve into one function.
+    return lax.map(K, jnp.eye(size, dtype=K.factor.dtype)).T
+
+
 class RefinedSystem(System):
     """Stands in for dense elimination: accurate in each entry, and able to `pivot`."""
 
-    def __init__(self, K: Scaled, sparsity: Sparsity, pivot: bool):
+    def __init__(self, K: Scaled, size: int, pivot: bool):
         super().__init__(K)
-        self.sparsity, self.pivot = sparsity, pivot
+        self.pivot = pivot
+        # These cost nothing unless they are used, which most fixed steps do not.
+        self.entries = lax.stop_gradient(_matrix(K, size))
         if not pivot:
             self.failure = UNDECIDED
 
@@ -54,19 +61,17 @@ class RefinedSystem(System):
         x, converged = bicgstab(matvec, b, componentwise=True)
         if not self.pivot:
             return jnp.where(converged, x, jnp.nan)
-        # `matvec` is transposed already, where that is asked for.
-        K = lambda: jax.vmap(lambda x: x - matvec(x), 0, 1)(
-            jnp.eye(b.size, dtype=b.dtype)
-        )
-        return pivot_unless(converged, x, K, b, transposed=False)
+        # Formed again here, so that only a failure pays for it.
+        K = lambda: lax.stop_gradient(_matrix(self.K, b.size))
+        return pivot_unless(converged, x, K, b, transposed)
 
     def noise(self, size: Array) -> Array:
         # Two products are far cheaper than the matrix, and seldom both cancel.
-        probes = jnp.stack([size, probe(size) * size])
-        return lax.stop_gradient(jnp.max(jnp.abs(jax.vmap(self.K)(probes)), axis=0))
+        products = map(jnp.abs, (self.K(size), self.K(probe(size) * size)))
+        return lax.stop_gradient(jnp.maximum(*products))
 
     def rounding(self, size: Array) -> Rounding:
-        return dense_rounding(dense_entries(self.K, self.sparsity), size)
+        return dense_rounding(self.entries, size)
 
 
 class PreconditionedSystem(System):

@@ -6,7 +6,7 @@ import pytest
 from .random_networks import SOLVERS, count
 
 CASES = [(name, x64) for name in SOLVERS if name != "Tsit5" for x64 in (True, False)]
-QUICK = ("DampedNSFD(4)", True)
+QUICK = ("Rodas5P", True)
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,7 @@ def _fraction(room: Array, used: Array, noise: Array) -> Array:
     """The least `room / used` among the entries that overrun by more than `noise`."""
     blocked = used > room + noise
     ratios = jnp.where(blocked, room, 1) / jnp.where(blocked, used, 1)
-    return jnp.min(ratios, initial=1)
+    return jnp.min(ratios)
 
 
 class Region(eqx.Module):
@@ -106,13 +106,12 @@ class Region(eqx.Module):
 
     def room_for(self, chord: Array, offsets: Array) -> Array:
         """The largest `s <= 1` that keeps every row of `chord + s * offsets` in."""
-        room = jnp.maximum(self.bounds - self.totals(chord), 0)
         down = jnp.where(self.unsigned(offsets < 0), -offsets, 0)
-        limits = [
-            (jnp.maximum(chord, 0), down, self.eps * jnp.max(chord[0])),
-            (room, self.totals(offsets), self.margin(chord) / 2),
-        ]
-        kept = jnp.minimum(*(_fraction(*limit) for limit in limits))
+        kept = _fraction(jnp.maximum(chord, 0), down, self.eps * jnp.max(chord[0]))
+        if len(self.bounds):
+            room = jnp.maximum(self.bounds - self.totals(chord), 0)
+            capped = _fraction(room, self.totals(offsets), self.margin(chord) / 2)
+            kept = jnp.minimum(kept, capped)
         return jnp.where(self.enforced, kept, 1)
 
     def non_negative(self, points: Array) -> Array:

@@ -10,6 +10,7 @@ import diffrax_nsfd as nsfd
 
 SOLVERS = {
     "ReversibleNSFD": nsfd.ReversibleNSFD,
+    "Rodas5P": nsfd.Rodas5P,
     "DampedNSFD(2)": ft.partial(nsfd.DampedNSFD, 2),
     "DampedNSFD(4)": ft.partial(nsfd.DampedNSFD, 4),
 }

@@ -1,34 +1,41 @@
 """Runs the benchmarks, prints their tables as Markdown, and redraws their plots.
 
-python docs/benchmarks/run.py [fixed] [sparse] [scale] [stiff] [precision] [populations]
+python docs/benchmarks/run.py [section ...] [--published FOLDER]
 """
 
 import argparse
 import platform
 
 import jax
+from diffusion import diffusion
 from fixed_steps import fixed_steps
 from populations import small_populations
 from scaling import scaling
 from sparse_networks import sparse_networks
-from work_precision import stiff_speedups, work_precision
+from stiff import against_cvode, gradients
+from work_precision import work_precision
 
 SECTIONS = {
     "fixed": fixed_steps,
     "sparse": sparse_networks,
     "scale": scaling,
-    "stiff": stiff_speedups,
+    "stiff": against_cvode,
+    "gradients": gradients,
+    "diffusion": diffusion,
     "precision": work_precision,
     "populations": small_populations,
 }
+TAKE_PUBLISHED = "stiff", "gradients"
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Benchmark diffrax-nsfd.")
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}")
-    chosen = parser.parse_args().sections or list(SECTIONS)
+    parser.add_argument("--published", help="a folder of published models to add")
+    options = parser.parse_args()
+    chosen = options.sections or list(SECTIONS)
     if unknown := set(chosen) - set(SECTIONS):
         parser.error(f"no section named {unknown.pop()}")
     print(f"JAX {jax.__version__}, Python {platform.python_version()}, float64")
     for name in chosen:
         print(f"\n## {name}\n", flush=True)
-        SECTIONS[name]()
+        SECTIONS[name](*[options.published] * (name in TAKE_PUBLISHED))

@@ -2,14 +2,21 @@
 
 import functools as ft
 import math
-import multiprocessing
 import resource
 
 import diffrax as dfx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import best_times, compile_timed, duration, header, row
+from timing import (
+    best_times,
+    buffer_bytes,
+    compile_timed,
+    duration,
+    header,
+    in_fresh_process,
+    row,
+)
 
 import diffrax_nsfd as nsfd
 
@@ -34,7 +41,7 @@ def measure(shape):
     functions = [ft.partial(recovered, dfx.Heun()), ours, jax.grad(ours)]
     programs = [compile_timed(function, k, y0)[0] for function in functions]
     times = best_times({p: ft.partial(p, k, y0) for p in programs}, seconds=4)
-    buffers = [p.memory_analysis().temp_size_in_bytes for p in programs[1:]]
+    buffers = [buffer_bytes(p, k, y0) for p in programs[1:]]
     results = [*times.values(), *buffers]
     return *results, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
@@ -52,12 +59,8 @@ def scaling():
     )
     rings = [(200,), (2000,), (3334,), (33_340,)]
     grids = [(14, 15), (58, 58), (183, 183)]
-    # A spawned process would inherit this one's peak memory.
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload([])
     for shape in rings + grids:
-        with context.Pool(1) as pool:
-            results = pool.apply(measure, (shape,))
+        results = in_fresh_process(measure, shape)
         row(
             "ring" if len(shape) == 1 else "grid",
             f"{3 * math.prod(shape):,}",

@@ -43,43 +43,15 @@ def time_to_reach(error, runs):
     return min((run.seconds for run in runs if run.error <= error), default=np.inf)
 
 
-def stiff_speedups():
-    header(
-        "problem",
-        "error",
-        "DampedNSFD",
-        "Kvaerno / ours",
-        "if both may step to the saves",
-    )
-    tolerances = 10 ** -np.arange(1, 12, 1 / 3)
-    solvers = [nsfd.DampedNSFD(2), nsfd.DampedNSFD(4), dfx.Kvaerno3(), dfx.Kvaerno5()]
-    for title, problem in list(problems().items())[2:]:
-        # Kvaerno's dense output is poor on stiff problems, and stepping to each saved
-        # time spares it that.
-        setups = {
-            (index, to_saves): (in_diffrax(problem, solver, True, to_saves), tolerances)
-            for index, solver in enumerate(solvers)
-            for to_saves in (False, True)
-        }
-        runs = sweep(problem, setups, seconds=8)
-        for error in (1e-3, 1e-6):
-            # By side (ours, theirs), by solver, and by whether it steps to the saves.
-            t = np.reshape([time_to_reach(error, x) for x in runs.values()], (2, 2, 2))
-            plain, either = t[:, :, 0].min(axis=1), t.min(axis=(1, 2))
-            ratios = (f"{theirs / ours:.1f}" for ours, theirs in (plain, either))
-            row(title, f"{error:.0e}", duration(plain[0]), *ratios)
-
-
 def contenders(problem, stiff):
     batch = problem.draws is not None
     tolerances = 10 ** -np.arange(2, 8 if batch else 9.1, 1.5 if batch else 1)
     steps = 4 / 2.0 ** np.arange(6 if batch else 8)
     adaptive = lambda solver: (in_diffrax(problem, solver, True), tolerances)
     fixed = lambda solver: (in_diffrax(problem, solver, False), steps)
-    solvers = {"DampedNSFD(4)": adaptive(nsfd.DampedNSFD(4))}
-    if stiff:
-        solvers["DampedNSFD(2)"] = adaptive(nsfd.DampedNSFD(2))
-    else:
+    solvers = {"Rodas5P": adaptive(nsfd.Rodas5P())}
+    solvers["DampedNSFD(4)"] = adaptive(nsfd.DampedNSFD(4))
+    if not stiff:
         solvers["ReversibleNSFD, clamped"] = fixed(nsfd.ReversibleNSFD())
         solvers["ReversibleNSFD, adaptive"] = adaptive(nsfd.ReversibleNSFD())
         solvers["Heun, fixed"] = fixed(dfx.Heun())
@@ -112,7 +84,9 @@ def work_precision():
                 if name in lines
                 else plt.cm.tab20.colors[(2 * len(lines)) % 20 + len(lines) // 10]
             )
-            style = dict(color=colour, lw=2.5 if "NSFD" in name else 1, ms=4)
+            style = dict(
+                color=colour, lw=2.5 if "NSFD" in name or "Rodas" in name else 1, ms=4
+            )
             [lines[name]] = axis.loglog(seconds, error, "o-", **style)
             [cross] = axis.plot(seconds[negative > 0], error[negative > 0], "kx", ms=9)
         axis.set(title=title, xlabel="seconds", ylabel="error")

@@ -12,7 +12,14 @@ import diffrax_nsfd as nsfd
 
 from ..helpers import RATES, VECTOR_HOST, Y0, finite_differences, reference, solve, step
 
-PATHS = ["sparse", "dense", "iterative", lx.QR(), lx.GMRES(1e-13, 1e-13)]
+PATHS = [
+    "sparse",
+    "dense",
+    "iterative",
+    "preconditioned",
+    lx.QR(),
+    lx.GMRES(1e-13, 1e-13),
+]
 
 
 def ring(t, y, k):
@@ -42,7 +49,7 @@ def test_accuracy_invariants_and_domain(path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", PATHS[:3])
+@pytest.mark.parametrize("path", PATHS[:4])
 def test_gradient(path):
     term, y0, k = ring_problem(6)
     solver = nsfd.ReversibleNSFD(linear_solver=path)

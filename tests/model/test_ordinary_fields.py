@@ -19,6 +19,8 @@ from ..helpers import (
 METHODS = {
     "fixed": dict(solver=nsfd.ReversibleNSFD()),
     "adaptive": dict(solver=nsfd.ReversibleNSFD(), stepsize_controller=pid(1e-6, 1e-9)),
+    "rodas fixed": dict(solver=nsfd.Rodas5P()),
+    "rodas adaptive": dict(solver=nsfd.Rodas5P(), stepsize_controller=pid(1e-6, 1e-9)),
     "damped fixed": dict(solver=nsfd.DampedNSFD(2)),
     "damped adaptive": dict(
         solver=nsfd.DampedNSFD(4), stepsize_controller=pid(1e-6, 1e-9)

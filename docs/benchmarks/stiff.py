@@ -1,0 +1,98 @@
+"""`Rodas5P` on stiff and published models: against CVODE, and against `Kvaerno5`."""
+
+import dataclasses
+import functools as ft
+
+import diffrax as dfx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from peers import cvode, in_diffrax, saved_states
+from problems import problems
+from published_models import published_problems
+from timing import best_times, compile_timed, header, row
+from work_precision import sweep, time_to_reach
+
+import diffrax_nsfd as nsfd
+
+ERRORS = 1e-3, 1e-6
+TOLERANCES = 10 ** -np.arange(1, 12, 1 / 3)
+
+
+def stiff_problems(folder):
+    standard = dict(list(problems().items())[2:])
+    return (published_problems(folder) if folder else {}) | standard
+
+
+def against_cvode(folder):
+    header("model", "states", "ms", "CVODE / ours", "DampedNSFD(4) / ours")
+    speedups = []
+    for title, problem in stiff_problems(folder).items():
+        solvers = {
+            "ours": in_diffrax(problem, nsfd.Rodas5P(), True),
+            "CVODE": cvode(problem),
+            "damped": in_diffrax(problem, nsfd.DampedNSFD(4), True),
+        }
+        runs = sweep(problem, {k: (f, TOLERANCES) for k, f in solvers.items()}, 4)
+        ours, peer, damped = (
+            np.array([time_to_reach(error, runs[name]) for error in ERRORS])
+            for name in solvers
+        )
+        speedups += list(peer / ours)
+        cells = 1e3 * ours, peer / ours, damped / ours
+        row(title, problem.y0.size, *(f"{a:.2g}, {b:.2g}" for a, b in cells))
+    mean = np.exp(np.mean(np.log(speedups)))
+    print(f"\nCVODE / ours: geometric mean {mean:.2f}, least {min(speedups):.2f}")
+
+
+def with_named_rates(problem):
+    """A network whose rates are numbers has no `args` to differentiate."""
+    if jax.tree.leaves(problem.model.args):
+        return problem
+    reactions = problem.model.term.vector_field.stoichiometry.reactions
+    side = lambda species: " + ".join(f"{count} {name}" for name, count in species)
+    text = "\n".join(
+        f"{side(r.reactants)} -> {side(r.products)}, k{i}"
+        for i, r in enumerate(reactions)
+    )
+    args = {f"k{i}": float(r.rate) for i, r in enumerate(reactions)}
+    term = nsfd.ReactionNetwork(text).term
+    model = dataclasses.replace(problem.model, term=term, args=args)
+    return dataclasses.replace(problem, model=model)
+
+
+def gradients(folder):
+    """At an `rtol` of 1e-6, of the sum of the saved states, each on its own scale."""
+    header(
+        "model",
+        "rates",
+        "gradient / solve",
+        "Kvaerno5's / our gradient",
+        "first call, s",
+        "over Kvaerno5's",
+        "first gradient, s",
+        "over Kvaerno5's",
+    )
+    for title, problem in stiff_problems(folder).items():
+        weights = 1 / (np.abs(problem.exact[0]) + problem.atol_per_rtol)
+        problem = with_named_rates(problem)
+        args, calls, first = jax.device_put(problem.model.args), {}, {}
+        for name, solver in dict(ours=nsfd.Rodas5P(), peer=dfx.Kvaerno5()).items():
+            solve = ft.partial(
+                saved_states, problem, solver, True, 1e-6, max_steps=4096
+            )
+            loss = lambda args, solve=solve, weights=weights: jnp.sum(
+                weights * solve(args)
+            )
+            for work, function in dict(solve=loss, gradient=jax.grad(loss)).items():
+                compiled, first[name, work] = compile_timed(function, args)
+                calls[name, work] = ft.partial(compiled, args)
+        t = best_times(calls, seconds=2)
+        cells = [
+            t["ours", "gradient"] / t["ours", "solve"],
+            t["peer", "gradient"] / t["ours", "gradient"],
+        ]
+        for work in ("solve", "gradient"):
+            cells += [first["ours", work], first["ours", work] / first["peer", work]]
+        count = sum(x.size for x in jax.tree.leaves(args))
+        row(title, count, *(f"{x:.3g}" if x > 10 else f"{x:.2g}" for x in cells))

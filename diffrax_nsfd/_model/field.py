@@ -18,6 +18,7 @@ from jaxtyping import Array, PyTree
 from .._core.layout import Layout
 from .._core.private import WrapTerm
 from .._structure.analysis import Structure, analyse
+from .._structure.hoisting import hoist
 from .._structure.singularities import FRACTIONAL, regularise
 from .._structure.tracing import Traced, equations, trace
 from .terms import (
@@ -69,6 +70,11 @@ class Field(eqx.Module):
 
     def f(self, t: Array, y: Array) -> Array:
         return _regular(self.written, self.structure.singular)(self._time(t), y)
+
+    def for_many_calls(self) -> Callable[[Array, Array], Array]:
+        """`f`, with the work on its parameters alone already done."""
+        f = hoist(_regular(self.written, self.structure.singular))
+        return lambda t, y: f(self._time(t), y)
 
     def time_derivative(self, t: Array, h: Array, y: Array) -> Array:
         """`∂f/∂t` at the start of a step of `h`, or zero where that is not finite."""

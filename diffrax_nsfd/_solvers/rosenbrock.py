@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools as ft
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -86,10 +87,11 @@ class Rosenbrock(AbstractMethod):
     def propose(self, t: Array, h: Array, y0: Array) -> Proposal:
         tableau, field = self.tableau, self.field
         gamma_h = tableau.gamma * h.astype(y0.dtype)
-        slope = _recomputed(lambda y, x: jax.jvp(ft.partial(field.f, t), (y,), (x,))[1])
+        f = field.for_many_calls()
+        slope = _recomputed(lambda y, x: jax.jvp(ft.partial(f, t), (y,), (x,))[1])
         K = Scaled(gamma_h, ft.partial(slope, y0), field.transposable)
         system = self.factorise(K)
-        k = self._stages(system, t, h, y0)
+        k = self._stages(_recomputed(f), system, t, h, y0)
         weights = np.vstack([tableau.weights, _TO_CONTROLS @ tableau.H])
         # Without the barrier, XLA repeats these sums for each use of them.
         sums = lax.optimization_barrier(_combine(weights.astype(y0.dtype), k))
@@ -108,17 +110,23 @@ class Rosenbrock(AbstractMethod):
             # It is -γ h J times a vector, and so conserves what the field does.
             return _LIFT_REACH * (undershoot - system.solve(undershoot))
 
-        status = system.status(gamma_h * field.f(t, y0), k[0], field.layout.eps)
+        status = system.status(gamma_h * f(t, y0), k[0], field.layout.eps)
         if system.failure == STALLED:
             # An iteration can fail at any stage.
             unfinished = (status == OK) & ~jnp.all(jnp.isfinite(k[-1]))
             status = status_if(unfinished, STALLED, status)
         return Proposal(sums[0], status, estimate, rounding, lift)
 
-    def _stages(self, system: System, t: Array, h: Array, y0: Array) -> Array:
+    def _stages(
+        self,
+        rate: Callable[[Array, Array], Array],
+        system: System,
+        t: Array,
+        h: Array,
+        y0: Array,
+    ) -> Array:
         """A loop, so that the field and the solve compile once."""
         tableau, field, length = self.tableau, self.field, h.astype(y0.dtype)
-        rate = _recomputed(lambda t, y: field.f(t, y))
         drift = None
         if field.structure.timed:
             drift = length * field.time_derivative(t, h, y0)

@@ -1,0 +1,74 @@
+"""Takes out of a field the work that depends on its parameters alone.
+
+XLA does so for a loop's values, but not for its derivatives. In reverse mode each
+`rates[i]` costs as much as all the rates together, at every call.
+"""
+
+import functools as ft
+from collections.abc import Callable
+from itertools import chain, islice
+from typing import Any
+
+import jax.core
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Literal
+from jaxtyping import Array
+
+from .tracing import CACHED_PROGRAMS, Traced
+
+
+def hoist(f: Traced) -> Callable[..., Array]:
+    """The same function, with that work done now."""
+    prelude, body, groups = _split(f.jaxpr, len(f.constants))
+    values = iter(jax.core.eval_jaxpr(prelude, (), *f.constants))
+    # A loop sums one vector of derivatives faster than as many scalars.
+    packed = [
+        lax.optimization_barrier(jnp.stack(list(islice(values, count))))
+        if count > 1
+        else next(values)
+        for count in groups
+    ]
+
+    def call(*inputs: Array) -> Array:
+        pairs = zip(packed, groups, strict=True)
+        parts = [jnp.unstack(x) if count > 1 else [x] for x, count in pairs]
+        return Traced(body, tuple(chain(*parts)))(*inputs)
+
+    return call
+
+
+@ft.lru_cache(maxsize=CACHED_PROGRAMS)
+def _split(jaxpr: Any, count: int) -> tuple[Any, Any, list[int]]:
+    """The work on the constants, the rest, and the groups that pass between them.
+
+    The scalars in a group come from the same constants, so that all have a derivative
+    or none has.
+    """
+    constants, inputs = jaxpr.invars[:count], jaxpr.invars[count:]
+    variables = lambda atoms: [v for v in atoms if not isinstance(v, Literal)]
+    size = lambda atoms: max((getattr(v.aval, "size", 0) for v in atoms), default=0)
+    sources, early, late = {v: frozenset([v]) for v in constants}, [], []
+    for eqn in jaxpr.eqns:
+        operands = variables(eqn.invars)
+        fixed = operands and all(v in sources for v in operands) and not eqn.effects
+        # A broadcast is cheaper to repeat than to store.
+        if fixed and size(eqn.outvars) <= size(operands):
+            early.append(eqn)
+            found = frozenset().union(*(sources[v] for v in operands))
+            sources.update(dict.fromkeys(eqn.outvars, found))
+        else:
+            late.append(eqn)
+
+    groups: dict[Any, list] = {}
+    reads = variables([*(v for eqn in late for v in eqn.invars), *jaxpr.outvars])
+    for v in dict.fromkeys(v for v in reads if v in sources):
+        scalar = v.aval.shape == () and jnp.issubdtype(v.aval.dtype, jnp.floating)
+        key = (sources[v], v.aval.dtype) if scalar else v
+        groups.setdefault(key, []).append(v)
+    results = list(chain(*groups.values()))
+    return (
+        jaxpr.replace(invars=constants, eqns=early, outvars=results),
+        jaxpr.replace(invars=[*results, *inputs], eqns=late),
+        list(map(len, groups.values())),
+    )

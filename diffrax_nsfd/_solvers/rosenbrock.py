@@ -49,20 +49,8 @@ class Tableau:
     def weights(self) -> np.ndarray:
         return np.array([*self.a[-1], 1])
 
-    def stages(self) -> tuple[np.ndarray, ...]:
-        """`a`, `C`, `c` and `d`, with one more stage for the dense output's defect.
-
-        A very stiff state ends a step of any length in the right place, so kₛ says
-        nothing of the curve on the way. The defect at its middle is that error.
-        """
-        square = lambda rows: [row + [0] * (len(self.c) - len(row)) for row in rows]
-        value, slope = _TO_MIDDLE @ self.H
-        return (
-            np.vstack([square([[], *self.a]), self.weights / 2 + value]),
-            np.vstack([square([[], *self.C]), -self.weights - slope]),
-            np.append(self.c, 1 / 2),
-            np.append(self.d, 0),
-        )
+    def square(self, rows: list[list[float]]) -> np.ndarray:
+        return np.array([row + [0] * (len(self.c) - len(row)) for row in [[], *rows]])
 
 
 # Storing each value within the field costs a gradient more than working it out again.
@@ -71,8 +59,7 @@ _recomputed = ft.partial(jax.checkpoint, prevent_cse=False)
 
 def _combine(weights: Array | np.ndarray, k: Array) -> Array:
     # Not a matrix product, which XLA would hand to a library, outside the fused loop.
-    terms = [weights[..., j, None] * k[j] for j in range(weights.shape[-1])]
-    return sum(terms[1:], terms[0])
+    return jnp.sum(jnp.asarray(weights, k.dtype)[..., None] * k, axis=-2)
 
 
 class Rosenbrock(AbstractMethod):
@@ -91,15 +78,20 @@ class Rosenbrock(AbstractMethod):
         slope = _recomputed(lambda y, x: jax.jvp(ft.partial(f, t), (y,), (x,))[1])
         K = Scaled(gamma_h, ft.partial(slope, y0), field.transposable)
         system = self.factorise(K)
-        k = self._stages(_recomputed(f), system, t, h, y0)
+        k, first = self._stages(_recomputed(f), system, t, h, y0)
         weights = np.vstack([tableau.weights, _TO_CONTROLS @ tableau.H])
         # Without the barrier, XLA repeats these sums for each use of them.
-        sums = lax.optimization_barrier(_combine(weights.astype(y0.dtype), k))
+        sums = lax.optimization_barrier(_combine(weights, k))
 
         def estimate(increment: Array) -> Estimate:
-            at_end, at_middle = lax.stop_gradient(k[-2:])
-            error = jnp.maximum(jnp.abs(at_end), jnp.abs(at_middle))
-            return Estimate(error, sums[1:], lax.stop_gradient(system.solve(at_end)))
+            # A very stiff state ends a step of any length in the right place, so kₛ
+            # says nothing of the curve on the way. The defect at its middle does.
+            value, change = _TO_MIDDLE @ tableau.H + np.outer([1 / 2, 1], weights[0])
+            defect = gamma_h * f(t + h / 2, y0 + _combine(value, k))
+            defect -= tableau.gamma * _combine(change, k)
+            error = jnp.maximum(jnp.abs(k[-1]), jnp.abs(system.solve(defect)))
+            error, lasting = lax.stop_gradient((error, system.solve(k[-1])))
+            return Estimate(error, sums[1:], lasting)
 
         def rounding(size: Array) -> Rounding:
             flux, diagonal, normwise = system.rounding(size)
@@ -110,7 +102,7 @@ class Rosenbrock(AbstractMethod):
             # It is -γ h J times a vector, and so conserves what the field does.
             return _LIFT_REACH * (undershoot - system.solve(undershoot))
 
-        status = system.status(gamma_h * f(t, y0), k[0], field.layout.eps)
+        status = system.status(first, k[0], field.layout.eps)
         if system.failure == STALLED:
             # An iteration can fail at any stage.
             unfinished = (status == OK) & ~jnp.all(jnp.isfinite(k[-1]))
@@ -124,22 +116,24 @@ class Rosenbrock(AbstractMethod):
         t: Array,
         h: Array,
         y0: Array,
-    ) -> Array:
-        """A loop, so that the field and the solve compile once."""
+    ) -> tuple[Array, Array]:
+        """The stages, and the first right-hand side. A loop compiles once."""
         tableau, field, length = self.tableau, self.field, h.astype(y0.dtype)
         drift = None
         if field.structure.timed:
             drift = length * field.time_derivative(t, h, y0)
 
-        def stage(k: Array, row: tuple) -> tuple[Array, None]:
-            i, a, C, c, d = row
+        def stage(carry: tuple[Array, Array], row: tuple) -> tuple[tuple, None]:
+            (k, first), (i, a, C, c, d) = carry, row
             f = rate(t + c.astype(h.dtype) * h, y0 + _combine(a, k))
             if drift is not None:
                 f += d * drift
             b = tableau.gamma * (length * f + _combine(C, k))
-            return lax.dynamic_update_index_in_dim(k, system.solve(b), i, 0), None
+            k = lax.dynamic_update_index_in_dim(k, system.solve(b), i, 0)
+            return (k, jnp.where(i == 0, lax.stop_gradient(b), first)), None
 
-        rows = [x.astype(y0.dtype) for x in tableau.stages()]
-        indices = np.arange(len(rows[0]), dtype=np.uint32)
-        start = jnp.zeros_like(y0, shape=(len(indices), y0.size))
-        return lax.scan(stage, start, (indices, *rows))[0]
+        rows = *map(tableau.square, (tableau.a, tableau.C)), tableau.c, tableau.d
+        indices = np.arange(len(tableau.c), dtype=np.uint32)
+        start = jnp.zeros_like(y0, shape=(len(indices), y0.size)), jnp.zeros_like(y0)
+        rows = indices, *(np.asarray(x, y0.dtype) for x in rows)
+        return lax.scan(stage, start, rows)[0]

@@ -86,7 +86,7 @@ class _Restart(NamedTuple):
     x: Array
     residual: Array  # Zero wherever it needs no more work.
     failures: Array  # How often the residual's norm has been above rounding.
-    count: Array
+    restarts: Array
 
 
 def bicgstab(
@@ -118,10 +118,10 @@ def bicgstab(
             own = jnp.abs(b) + jnp.abs(x) + jnp.abs(noise)
             done &= jnp.abs(residual) <= eps**0.5 * own + tiny / eps
         failures = now.failures + jnp.where(normwise, 0, 1)
-        return _Restart(x, jnp.where(done, 0, residual), failures, now.count + 1)
+        return _Restart(x, jnp.where(done, 0, residual), failures, now.restarts + 1)
 
     def unfinished(now: _Restart) -> Array:
-        within = (now.failures < _MAX_RESTARTS) & (now.count < _MAX_REFINEMENTS)
+        within = (now.failures < _MAX_RESTARTS) & (now.restarts < _MAX_REFINEMENTS)
         return jnp.any(now.residual != 0) & within
 
     start = _Restart(jnp.zeros_like(b), b, jnp.asarray(0), jnp.asarray(0))

@@ -139,7 +139,7 @@ def _refuse_controls(term: dfx.AbstractTerm) -> None:
     is_ode = lambda x: isinstance(x, dfx.ODETerm)
     if any(map(is_path, jtu.tree_leaves(term, lambda x: is_path(x) or is_ode(x)))):
         raise ValueError(
-            f"The NSFD solvers take ODE terms only, but got a `{type(term).__name__}`. "
+            f"These solvers take ODE terms only, but got a `{type(term).__name__}`. "
             "For an SDE use one of Diffrax's SDE solvers; for a CDE pass "
             "`term.to_ode()`."
         )

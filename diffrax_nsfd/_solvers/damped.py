@@ -89,7 +89,9 @@ class _Blend(AbstractMethod):
 
 
 class DampedNSFD(AbstractNSFD):
-    """A blend of NSFD steps that damps fast modes, for stiff kinetics.
+    """A blend of NSFD steps that damps fast modes.
+
+    For stiff models, prefer [`Rodas5P`][diffrax_nsfd.Rodas5P], which is faster.
 
     Use it with `diffrax.PIDController`, whose steps are then not held to h̄. With Kₙ
     the result of n steps of h/n, order 2 is `(K₁ + K₂)/2`, which is L-stable. Order 4

@@ -57,8 +57,9 @@ class ReversibleNSFD(AbstractNSFD):
         `None` is Newton's method, run to working precision. One given here is used
         for every term except `MassActionTerm`.
     - `root_find_max_steps`: the most iterations in one root find.
-    - `linear_solver`: `"auto"`, `"sparse"`, `"dense"`, `"iterative"` or a Lineax
-        solver. A `root_finder` given above has a linear solver of its own.
+    - `linear_solver`: `"auto"`, `"sparse"`, `"dense"`, `"iterative"`,
+        `"preconditioned"` or a Lineax solver. A `root_finder` given above has a linear
+        solver of its own.
     - `max_substeps`: the most parts, retries included, in one fixed step.
     - `population_floor`: under error control, each population that can regrow is
         followed in relative terms whatever `atol` is, down to this fraction of its

@@ -20,7 +20,9 @@ from timing import (
 
 import diffrax_nsfd as nsfd
 
-DIFFUSION, END, ERROR = 0.02, 10.0, 1e-4
+DIFFUSION, END, RTOL, ERROR = 0.02, 10.0, 1e-4, 1e-4
+# On 100,000 states BDF did not reach the reference's tolerance in half an hour.
+MAX_COMPARED = 10_000
 
 
 def brusselator(t, y, args, np=jnp):
@@ -49,28 +51,26 @@ def rodas(y0, rtol):
 def measure(shape):
     x = np.meshgrid(*(np.arange(n) * 2 * np.pi / n for n in shape), indexing="ij")
     y0 = np.stack([1 + 0.9 * np.sin(x[0]), 3 + np.cos(x[-1])])
-    compiled, first = compile_timed(rodas, y0, 1e-3)
-    exact, calls = bdf(y0, 1e-7), {}
-    for solve in (compiled, bdf):
-        for rtol in map(float, 10 ** -np.arange(2.5, 7, 0.5)):
-            calls[solve] = ft.partial(solve, y0, rtol)
-            if np.abs(calls[solve]() / exact - 1).max() < ERROR:
-                break
-        else:
-            raise RuntimeError("No tolerance reached the error.")
-    ours, theirs = best_times(calls, rounds=2).values()
-    return ours, theirs, first, buffer_bytes(compiled, y0, 1e-3)
+    compiled, first = compile_timed(rodas, y0, RTOL)
+    calls = {"ours": ft.partial(compiled, y0, RTOL)}
+    if y0.size <= MAX_COMPARED:
+        exact = bdf(y0, 1e-7)
+        accurate = lambda call: np.abs(call() / exact - 1).max() < ERROR
+        assert accurate(calls["ours"])
+        tried = (ft.partial(bdf, y0, rtol) for rtol in 10 ** -np.arange(3.5, 7, 0.5))
+        calls["BDF"] = next(filter(accurate, tried))
+    return best_times(calls, rounds=2), first, buffer_bytes(compiled, y0, RTOL)
 
 
 def diffusion():
     header("cells", "states", "ours", "BDF / ours", "first call", "buffers")
     for shape in [(5000,), (50_000,), (64, 64)]:
-        ours, theirs, first, buffers = in_fresh_process(measure, shape)
+        t, first, buffers = in_fresh_process(measure, shape)
         row(
             " × ".join(f"{n:,}" for n in shape),
             f"{2 * math.prod(shape):,}",
-            duration(ours),
-            f"{theirs / ours:.1f}",
+            duration(t["ours"]),
+            f"{t['BDF'] / t['ours']:.1f}" if "BDF" in t else "–",
             duration(first),
             f"{buffers / 1e6:.1f} MB",
         )

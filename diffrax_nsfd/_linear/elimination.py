@@ -24,7 +24,6 @@ class Factors(abc.ABC):
     """The non-zeros of `K = factor * J`, and the factors of `I - K`. No derivatives."""
 
     entries: Any
-    values: Any
 
     def __init__(self, schedule: Schedule):
         self.schedule, self.size = schedule, schedule.sparsity.size
@@ -108,7 +107,7 @@ class Looped(Factors):
         v = jnp.concatenate([1 - self.entries[:size], -self.entries[size:], fill])
         if len(schedule.factor):
             v = _eliminate(jnp.asarray(schedule.factor), v)
-        self.values, self._pivots = v, v[:size]
+        self._pivots = v[:size]
         # With these worked out once, a substitution divides only at its end.
         self._substitutions = [
             (table, -take(v, table[:, 2]) / take(v, table[:, 1]))

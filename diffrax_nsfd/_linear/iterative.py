@@ -10,7 +10,7 @@ from .._core.rounding import Rounding
 from .._core.status import STALLED, UNDECIDED
 from .direct import dense_rounding, pivot_unless
 from .elimination import Factors
-from .krylov import bicgstab, probe
+from .krylov import bicgstab, probe, to_unit
 from .systems import LinearMap, Scaled, System
 
 
@@ -27,8 +27,7 @@ class MatrixFreeSystem(System):
         if self.solver is None:
             x, converged = bicgstab(matvec, b)
             return jnp.where(converged, x, jnp.nan)
-        scale = jnp.max(jnp.abs(b))
-        unit = b / jnp.where(scale == 0, 1, scale)
+        unit, scale = to_unit(b)
         shape = jax.ShapeDtypeStruct(b.shape, b.dtype)
         operator = lx.FunctionLinearOperator(matvec, shape)
         solution = lx.linear_solve(operator, unit, self.solver, throw=False)

@@ -43,7 +43,7 @@ def _norm(x: Array) -> Array:
     return jnp.sqrt(_dot(x, x))
 
 
-def _unit(x: Array) -> tuple[Array, Array]:
+def to_unit(x: Array) -> tuple[Array, Array]:
     """`x` scaled so that its squares neither overflow nor underflow, and the scale."""
     scale = jnp.max(jnp.abs(x))
     return x / jnp.where(scale == 0, 1, scale), scale
@@ -100,11 +100,11 @@ def bicgstab(
     If `componentwise`, it then solves again for the entries too small for that to
     resolve, until each has half its digits or more.
     """
-    b, scale = _unit(b)
+    b, scale = to_unit(b)
     eps, tiny = float(jnp.finfo(b.dtype).eps), float(jnp.finfo(b.dtype).tiny)
 
     def restart(now: _Restart) -> _Restart:
-        unit, size = _unit(now.residual)
+        unit, size = to_unit(now.residual)
         # A restart for the norm's sake has little left to gain.
         wanted = jnp.minimum(eps * _norm(b) / size, eps**0.5 if componentwise else 1)
         step = _iterate(lambda z: matvec(precondition(z)), unit, wanted)

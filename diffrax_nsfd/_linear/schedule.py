@@ -69,14 +69,19 @@ def incomplete(sparsity: Sparsity, budget: int) -> Schedule | None:
         return None
     order = reverse_cuthill_mckee(sparsity.pattern).astype(np.int64)
     ordered: Any = sparsity.pattern[order][:, order]
-    for level in range(2):
-        lower, upper = sp.tril(ordered, -1, "csr"), sp.triu(ordered, 1, "csr")
-        if lower.sum(axis=0) @ upper.sum(axis=1) > budget:
-            return None
-        if level == 0:
-            ordered = ordered + lower @ upper
+    if _count_products(ordered) > budget:
+        return None
+    ordered = ordered + sp.tril(ordered, -1, "csr") @ sp.triu(ordered, 1, "csr")
+    if _count_products(ordered) > budget:
+        return None
     rows, columns = ordered.nonzero()
     return _list_updates(sparsity, order, order[rows] * sparsity.size + order[columns])
+
+
+def _count_products(pattern: Any) -> int:
+    """The pairs of an entry below a pivot and one to its right."""
+    lower, upper = sp.tril(pattern, -1, "csr"), sp.triu(pattern, 1, "csr")
+    return int(lower.sum(axis=0) @ upper.sum(axis=1))
 
 
 def _neighbours(pattern: Any) -> list[set[int]]:

@@ -15,7 +15,7 @@ from .._core.private import AdjointTerm
 from .._core.status import NONFINITE, OK, OUTSIDE
 from .._model.field import kinetics_of, unwrap
 from .._model.problem import Problem, flatten_problem
-from .probes import leaks_at
+from .probes import leaks, rates_at
 from .quadratic import coefficients
 from .regrowth import can_regrow, self_producing
 from .tangent import examine_faces
@@ -103,9 +103,9 @@ def _examine(
     if region is not None:
         negative = region.enforced & region.unsigned(y < 0)
         faults.append(_of_states(layout, negative, OUTSIDE, _NEGATIVE_START))
+    f, noise = rates_at(field, jnp.stack([t, just_after] if timed else [t]), y)
     if not timed:
-        nonfinite = ~jnp.isfinite(field.written(t, y))
-        faults.append(_of_states(layout, nonfinite, NONFINITE, _BAD_FIELD))
+        faults.append(_of_states(layout, ~jnp.isfinite(f[0]), NONFINITE, _BAD_FIELD))
 
     limit = jnp.full((), jnp.inf, y.dtype)
     if region is None:
@@ -113,10 +113,7 @@ def _examine(
     if bound and (quadratic := coefficients(field, t)) is not None:
         tangent = examine_faces(quadratic, region, y).step_bound
         limit = jnp.where(tangent > 0, tangent, limit)
-    states, caps = leaks_at(field, region, t, y)
-    if timed:
-        later = leaks_at(field, region, just_after, y)
-        states, caps = states & later[0], caps & later[1]
+    states, caps = leaks(region, y, f, noise)
     malformed = jnp.isnan(region.bounds) | ~jnp.all(region.weights >= 0, axis=1)
     faults += [
         _of_caps(malformed, _BAD_CAP),

@@ -13,18 +13,32 @@ from .._model.region import Region
 
 # Each colour costs one evaluation of the field.
 MAX_COLOURS = 256
+# A change in every state that is far above rounding, and small enough to show a slope.
+_SHRINK = 2.0**-6
+
+
+def rates_at(field: Field, times: Array, y: Array) -> tuple[Array, Array]:
+    """The field at each time, and a bound on its rounding error."""
+    field, times, y = jax.lax.stop_gradient((field, times, y))
+    points = jnp.tile(times, 2), jnp.repeat(jnp.array([1, 1 - _SHRINK]), len(times))
+    # In a loop, the field compiles once.
+    rate = lambda point: field.written(point[0], point[1].astype(y.dtype) * y)
+    f, nearby = jnp.split(jax.lax.map(rate, points), 2)
+    # The change stands in for the size of the terms that cancel in `f`.
+    change = jnp.nan_to_num(jnp.abs(f - nearby), posinf=0) / _SHRINK
+    return f, field.layout.eps**0.5 * (jnp.abs(f) + change)
+
+
+def leaks(region: Region, y: Array, f: Array, noise: Array) -> tuple[Array, Array]:
+    """The empty states that fall, and the full caps that rise, in every row of `f`."""
+    falling = f < -jnp.max(noise + NEGLIGIBLE * jnp.abs(y), axis=1, keepdims=True)
+    full = region.totals(y) >= region.bounds - region.margin(y)
+    rising = jnp.all(region.totals(f) > region.totals(noise), axis=0)
+    return region.unsigned((y == 0) & jnp.all(falling, axis=0)), full & rising
 
 
 def leaks_at(field: Field, region: Region, t: Array, y: Array) -> tuple[Array, Array]:
-    """The empty states that are falling at `y`, and the full caps that are rising."""
-    field, t, y = jax.lax.stop_gradient((field, t, y))
-    f, scale = jax.jvp(lambda x: field.f(t, x), (y,), (y,))
-    # The derivative stands in for the size of the terms that cancel in `f`.
-    noise = region.eps**0.5 * (jnp.abs(f) + jnp.abs(scale))
-    falling = f < -jnp.max(noise + NEGLIGIBLE * jnp.abs(y))
-    full = region.totals(y) >= region.bounds - region.margin(y)
-    rising = region.totals(f) > region.totals(noise)
-    return region.unsigned((y == 0) & falling), full & rising
+    return leaks(region, y, *rates_at(field, jnp.reshape(t, 1), y))
 
 
 def probe_faces(

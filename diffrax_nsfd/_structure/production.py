@@ -9,6 +9,7 @@ An operation without a rule may have either sign, which costs steps but not corr
 """
 
 import functools as ft
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -30,6 +31,24 @@ _ODD = set(
 )
 # An array with more entries than this is not worth the time to examine.
 _MAX_ENTRIES = 200_000
+# Up to this many flags, NumPy is done before SciPy has built a sparse array.
+_MAX_DENSE = 2**16
+
+
+def _flags(matrix: Any) -> Any:
+    """Where `matrix` is not zero. `+` and `*` then mean "or" and "and"."""
+    flags = sp.csr_array(matrix) != 0
+    return flags.toarray() if math.prod(flags.shape) <= _MAX_DENSE else flags
+
+
+def _no_flags(rows: int, columns: int) -> Any:
+    small = rows * columns <= _MAX_DENSE
+    return (np.zeros if small else sp.csr_array)((rows, columns), dtype=bool)
+
+
+def _rows(flags: Any, keep: np.ndarray) -> Any:
+    kept = flags * keep[:, None]
+    return sp.csr_array(kept) if sp.issparse(kept) else kept
 
 
 class _Part(NamedTuple):
@@ -40,12 +59,20 @@ class _Part(NamedTuple):
     factors: Any  # Those that it surely vanishes with.
 
     def where(self, keep: np.ndarray) -> "_Part":
-        rows = sp.diags_array((keep & self.present).astype(float))
-        return _Part(keep & self.present, rows @ self.links, rows @ self.factors)
+        keep = keep & self.present
+        return _Part(keep, _rows(self.links, keep), _rows(self.factors, keep))
 
     def times(self, other: "_Part") -> "_Part":
         links, factors = self.links + other.links, self.factors + other.factors
-        return _Part(self.present, links.sign(), factors.sign()).where(other.present)
+        return _Part(self.present, links, factors).where(other.present)
+
+    def plus(self, other: "_Part") -> "_Part":
+        factors = (
+            self.factors * other.factors
+            + _rows(self.factors, ~other.present)
+            + _rows(other.factors, ~self.present)
+        )
+        return _Part(self.present | other.present, self.links + other.links, factors)
 
 
 class _Difference(NamedTuple):
@@ -57,14 +84,20 @@ def _sums(routes: Any, parts: Sequence[_Part]) -> _Part:
     """Row `i` of `routes` says which of the stacked entries add up to entry `i`."""
     routes = sp.csr_array(routes, dtype=float)
     terms = routes @ np.concatenate([part.present for part in parts])
-    links = routes @ sp.vstack([part.links for part in parts])
-    factors = sp.csr_array(routes @ sp.vstack([part.factors for part in parts]))
-    factors.data = 1.0 * (factors.data == np.repeat(terms, np.diff(factors.indptr)))
-    return _Part(terms > 0, links.sign(), factors)
+    links = routes @ _stack([part.links for part in parts])
+    factors = sp.csr_array(routes @ _stack([part.factors for part in parts]))
+    factors.data = factors.data == np.repeat(terms, np.diff(factors.indptr))
+    return _Part(terms > 0, _flags(links), _flags(factors))
+
+
+def _stack(flags: Sequence[Any]) -> Any:
+    if any(map(sp.issparse, flags)):
+        return sp.vstack(list(map(sp.csr_array, flags)))
+    return sp.csr_array(np.vstack(flags))
 
 
 def _add(parts: Sequence[_Part]) -> _Part:
-    return _sums(sp.hstack([sp.eye_array(len(parts[0].present))] * len(parts)), parts)
+    return ft.reduce(_Part.plus, parts)
 
 
 class _TooLarge(Exception):
@@ -78,7 +111,7 @@ class _Reader:
     def constant(self, plus: Any, minus: Any, size: int) -> _Difference:
         if size > _MAX_ENTRIES:
             raise _TooLarge
-        none = sp.csr_array((size, self.states))
+        none = _no_flags(size, self.states)
         part = lambda flags: _Part(np.broadcast_to(np.ravel(flags), size), none, none)
         return _Difference(part(plus), part(minus))
 
@@ -111,12 +144,12 @@ class _Reader:
     def _opaque(self, eqn: Any, inputs: list[Any]) -> list[_Difference]:
         """Outputs of either sign, that depend on all the inputs."""
         links = [part.links for x in inputs if not callable(x) for part in x]
-        row = sp.vstack([sp.csr_array((1, self.states)), *links]).sum(axis=0) > 0
+        row = _stack([_no_flags(1, self.states), *links]).sum(axis=0) > 0
         outputs = []
         for size in (getattr(var.aval, "size", 0) for var in eqn.outvars):
             if size * row.sum() > _MAX_ENTRIES:
                 raise _TooLarge
-            spread = sp.csr_array(1.0 * row[None])[np.zeros(size, int)]
+            spread = _flags(sp.csr_array(row[None])[np.zeros(size, int)])
             part = self.constant(True, True, size).plus._replace(links=spread)
             outputs.append(_Difference(part, part))
         return outputs
@@ -204,7 +237,7 @@ class _Reader:
 @ft.lru_cache(maxsize=CACHED_PROGRAMS)
 def may_produce_itself(jaxpr: Any, constants: Keyed, size: int) -> np.ndarray:
     """For each state of a field of `(t, y)`, whether the argument above fails."""
-    reader, identity = _Reader(size), sp.csr_array(sp.eye_array(size))
+    reader, identity = _Reader(size), _flags(sp.eye_array(size))
     try:
         inputs = [
             known(value) or reader.constant(True, False, var.aval.size)

@@ -69,7 +69,7 @@ class SparseSystem(System):
         return self.factors.lost_pivot(eps) | ~self.in_order
 
     def rounding(self, size: Array) -> Rounding:
-        return Rounding(self.factors.absolute_product(size), self.factors.diagonal())
+        return self.factors.rounding(size)
 
 
 class DenseSystem(System):

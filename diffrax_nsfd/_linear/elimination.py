@@ -15,7 +15,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
-from .._core.rounding import ULPS
+from .._core.rounding import ULPS, Rounding
 from .._structure.sparsity import take
 from .schedule import Schedule
 
@@ -51,6 +51,9 @@ class Factors(abc.ABC):
 
     def diagonal(self) -> Array:
         return jnp.asarray(self.entries[: self.size])
+
+    def rounding(self, size: Array) -> Rounding:
+        return Rounding(self.absolute_product(size), self.diagonal())
 
     def dense(self) -> Array:
         schedule = self.schedule

@@ -88,4 +88,4 @@ class PreconditionedSystem(System):
         return jnp.where(converged, x, jnp.nan)
 
     def rounding(self, size: Array) -> Rounding:
-        return Rounding(self.factors.absolute_product(size), self.factors.diagonal())
+        return self.factors.rounding(size)

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from .._core.private import unvmap_any
 from .._core.reductions import largest_size
 from .._core.rounding import Rounding
-from .._core.status import NONFINITE, SINGULAR, UNDECIDED, status_if
+from .._core.status import NONFINITE, SINGULAR, STALLED, UNDECIDED, status_if
 
 LinearMap: TypeAlias = Callable[[Array], Array]
 
@@ -53,11 +53,19 @@ class System(abc.ABC):
         """`rounding(size).noise`, or an estimate of it where that is much cheaper."""
         return self.rounding(size).noise
 
-    def status(self, b: Array, x: Array, eps: float) -> Array:
-        """Fails an `x` that is not finite, or that only rounding has kept finite."""
+    def status(
+        self, b: Array, x: Array, eps: float, later: Array | None = None
+    ) -> Array:
+        """Fails an `x` that is not finite, or that only rounding has kept finite.
+
+        `later` is the last of further solutions, each of which fed the next.
+        """
         size = largest_size(x)
         huge = ~(size <= largest_size(b) / (_SINGULAR_ULPS * eps))
         unsolved = ~jnp.isfinite(size) | (huge & self._nearly_singular(x, huge, eps))
+        if later is not None and self.failure == STALLED:
+            # Unlike an elimination, an iteration can fail at any of them.
+            unsolved |= ~jnp.all(jnp.isfinite(later))
         status = status_if(
             self.stable, status_if(unsolved, self.failure), self.instability
         )

@@ -12,7 +12,6 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core.rounding import Rounding
-from .._core.status import OK, STALLED, status_if
 from .._guard.proposal import AbstractMethod, Estimate, Proposal
 from .._linear.choice import Factoriser
 from .._linear.systems import Scaled, System
@@ -102,11 +101,7 @@ class Rosenbrock(AbstractMethod):
             # It is -γ h J times a vector, and so conserves what the field does.
             return _LIFT_REACH * (undershoot - system.solve(undershoot))
 
-        status = system.status(first, k[0], field.layout.eps)
-        if system.failure == STALLED:
-            # An iteration can fail at any stage.
-            unfinished = (status == OK) & ~jnp.all(jnp.isfinite(k[-1]))
-            status = status_if(unfinished, STALLED, status)
+        status = system.status(first, k[0], field.layout.eps, later=k[-1])
         return Proposal(sums[0], status, estimate, rounding, lift)
 
     def _stages(

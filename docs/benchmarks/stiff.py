@@ -87,12 +87,18 @@ def gradients(folder):
             for work, function in dict(solve=loss, gradient=jax.grad(loss)).items():
                 compiled, first[name, work] = compile_timed(function, args)
                 calls[name, work] = ft.partial(compiled, args)
+        # A solve that stops early leaves infinities, and its time would mean nothing.
+        finished = {name: np.isfinite(calls[name, "solve"]()) for name, _ in calls}
+        assert finished["ours"], title
         t = best_times(calls, seconds=2)
         cells = [
             t["ours", "gradient"] / t["ours", "solve"],
-            t["peer", "gradient"] / t["ours", "gradient"],
+            t["peer", "gradient"] / t["ours", "gradient"]
+            if finished["peer"]
+            else np.nan,
         ]
         for work in ("solve", "gradient"):
             cells += [first["ours", work], first["ours", work] / first["peer", work]]
         count = sum(x.size for x in jax.tree.leaves(args))
-        row(title, count, *(f"{x:.3g}" if x > 10 else f"{x:.2g}" for x in cells))
+        texts = (f"{x:.3g}" if x > 10 else f"{x:.2g}" for x in cells)
+        row(title, count, *(x.replace("nan", "it fails") for x in texts))

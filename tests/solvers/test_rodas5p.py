@@ -224,7 +224,7 @@ def test_events_in_a_batch_with_a_failed_member():
 
 
 def test_a_divided_step_keeps_its_curves():
-    # Each step is halved once or twice. Chords would be 2% off.
+    # Each step is halved once or twice. Chords would be 29% off.
     ts = np.linspace(0, 12, 301)
     sol = solve(KAPS, 0, 12, 3, np.ones(2), np.array(1.0), RODAS, ts)
     assert_allclose(sol.ys, exact_kaps(ts), rtol=0.02)

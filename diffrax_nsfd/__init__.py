@@ -12,6 +12,7 @@ from ._report.inference import infer_domain
 from ._report.report import ModelReport
 from ._solvers.controller import ClampedStepSize
 from ._solvers.damped import DampedNSFD
+from ._solvers.guarded import Guarded
 from ._solvers.reversible import ReversibleNSFD
 from ._solvers.rodas5p import Rodas5P
 
@@ -20,6 +21,7 @@ __all__ = [
     "ClampedStepSize",
     "DampedNSFD",
     "Domain",
+    "Guarded",
     "MassActionTerm",
     "ModelReport",
     "NonlocalTerm",

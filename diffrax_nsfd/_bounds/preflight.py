@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 
 from .._core.layout import Layout
 from .._core.private import AdjointTerm
+from .._core.reductions import largest_integer
 from .._core.status import NONFINITE, OK, OUTSIDE
 from .._model.field import kinetics_of, unwrap
 from .._model.problem import Problem, flatten_problem
@@ -134,7 +135,9 @@ def report(faults: Sequence[Fault], throw: bool) -> Array:
     """The first fault's status. With `throw`, using it raises that fault's message."""
     found = jnp.concatenate([fault.found for fault in faults])
     statuses = np.repeat([f.status for f in faults], [len(f.messages) for f in faults])
-    any_found, first = jnp.any(found), jnp.argmax(found)
+    # Counted from the end, the first is the largest, and none is zero.
+    place = largest_integer(jnp.where(found, np.arange(len(found), 0, -1, np.int32), 0))
+    any_found, first = place > 0, jnp.minimum(len(found) - place, len(found) - 1)
     status = jnp.where(any_found, jnp.asarray(statuses, np.int32)[first], OK)
     if not throw:
         return status

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .._core.rounding import ULPS
 from .._model.field import Field
-from .._structure.analysis import CONSTANT_FEEDBACK, VARIABLE_FEEDBACK
+from .._structure.analysis import CONSTANT_FEEDBACK, NO_FEEDBACK, VARIABLE_FEEDBACK
 from .._structure.production import may_produce_itself
 from .._structure.sparsity import sparsity_of, take
 from .probes import MAX_COLOURS
@@ -46,8 +46,8 @@ def can_regrow(field: Field, t: Array, y: Array) -> Array | None:
         return None
     flags = jnp.asarray(feedback == VARIABLE_FEEDBACK)
     linear = np.flatnonzero(feedback == CONSTANT_FEEDBACK)
-    if len(linear) == 0:
-        return flags
+    if len(linear) == 0 or not field.structure.has_jacobian:
+        return jnp.asarray(feedback != NO_FEEDBACK)
     return flags.at[linear].set(~_non_expansive(field, t, y, linear))
 
 

@@ -10,6 +10,7 @@ import inspect
 from typing import Any
 
 import diffrax as dfx
+import jax.tree_util as jtu
 
 _MODULE = dfx.diffeqsolve.__module__
 
@@ -21,6 +22,7 @@ class Caller:
     solver: dfx.AbstractSolver | None = None
     stepsize_controller: dfx.AbstractStepSizeController | None = None
     dt0: Any = None
+    saveat: dfx.SaveAt | None = None
     event: dfx.Event | None = None
     max_steps: int | None = None
     throw: bool = False
@@ -33,6 +35,14 @@ class Caller:
     def adaptive(self) -> bool:
         controller = self.stepsize_controller
         return isinstance(controller, dfx.AbstractAdaptiveStepSizeController)
+
+    @property
+    def interpolates(self) -> bool:
+        """Whether any value may be read from between the steps."""
+        if self.saveat is None or self.saveat.dense or self.event is not None:
+            return True
+        is_sub = lambda x: isinstance(x, dfx.SubSaveAt)
+        return any(x.ts is not None for x in jtu.tree_leaves(self.saveat.subs, is_sub))
 
     @property
     def automatic_step(self) -> bool:

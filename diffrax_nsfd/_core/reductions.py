@@ -1,18 +1,25 @@
-"""The reductions that every fixed step needs, written out for a few states.
+"""The reductions that every step needs, in the forms that XLA runs fastest on CPU.
 
-On CPU, XLA hands each reduction of a batch to a library call, which for a handful of
-states costs more than the rest of the step. Written out, they fuse with their inputs.
-That is slow to compile, so the rest of the guard uses JAX's own.
+JAX's own go to a library, or through a tree of windows, once they are batched or have
+more than a few dozen entries. Either costs more than the rest of an explicit step.
 """
 
 import functools as ft
+from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
 # Up to this many states, writing out an operation on each is quick to compile.
 SHORT = 12
+# XLA leaves a reduction of up to this many entries as a plain loop.
+_PLAIN = 32
+# One of up to this many, as over a domain's caps, is cheaper with no loop at all.
+_WRITTEN_OUT = 3
 
 
 def total(x: Array) -> Array:
@@ -21,8 +28,37 @@ def total(x: Array) -> Array:
     return jnp.sum(x, axis=-1)
 
 
-def largest_size(x: Array) -> Array:
-    """`max(abs(x))`. Taking a short vector apart first spares XLA from forming it."""
-    if x.size <= SHORT:
-        return ft.reduce(lax.max, map(lax.abs, jnp.unstack(x)))
-    return jnp.max(jnp.abs(x))
+def _reduction(combine: Callable[[Array, Array], Array]) -> Callable[[Array], Array]:
+    """Over all entries, starting from zero."""
+
+    def fused(x: Array) -> Array:
+        # A reduction with several results always fuses with its inputs.
+        zeros = (np.zeros((), x.dtype),) * 2
+        pairwise = lambda a, b: tuple(map(combine, a, b))
+        return combine(*lax.reduce((x, x), zeros, pairwise, range(x.ndim)))
+
+    # Each result adds a little to every call of the solve, so one is better if it will do.
+    @custom_vmap
+    def plain(x: Array) -> Array:
+        return lax.reduce(x, np.zeros((), x.dtype), combine, range(x.ndim))
+
+    plain.def_vmap(lambda size, batched, x: (jax.vmap(fused)(x), True))
+
+    def reduce(x: Array) -> Array:
+        if 0 < x.size <= _WRITTEN_OUT:
+            return ft.reduce(combine, jnp.unstack(x.ravel()))
+        return plain(x) if x.size <= _PLAIN else fused(x)
+
+    return reduce
+
+
+any_of = _reduction(lax.bitwise_or)
+largest_integer = _reduction(lax.max)
+
+
+def largest(x: Array) -> Array:
+    """`max(abs(x))`, or NaN if there is one. It has no derivative."""
+    # Sizes are in the same order as their bits, and those are far quicker to compare.
+    integer = np.dtype(f"int{8 * x.dtype.itemsize}")
+    bits = lax.bitcast_convert_type(lax.abs(lax.stop_gradient(x)), integer)
+    return lax.bitcast_convert_type(largest_integer(bits), x.dtype)

@@ -27,6 +27,11 @@ class Rounding(NamedTuple):
         return self.flux / jnp.maximum(1, jnp.abs(1 - self.diagonal))
 
 
+def underflow(y: Array, eps: float) -> float:
+    """Below this, a state's last digits are lost to underflow."""
+    return float(jnp.finfo(y.dtype).tiny) / eps
+
+
 def shortest_step(t: Array) -> Array:
     """A few units in the last place of `t`, and at `t = 0` well clear of underflow."""
     precision = jnp.finfo(t.dtype)

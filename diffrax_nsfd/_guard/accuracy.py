@@ -1,10 +1,12 @@
 """Tolerances for fixed steps that nothing else vouches for."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._core.reductions import any_of, largest
 from .populations import Populations
 from .trial import Trial
 
@@ -21,6 +23,8 @@ GROSS = Tolerance(of_state=0, of_largest=1 / 50, of_population=1 / 50)
 # For a step that the user did not choose: about twice the error of order 2 over a tenth
 # of a time scale, in each state down to a hundredth of the largest.
 AUTOMATIC = Tolerance(of_state=2e-4, of_largest=2e-6, of_population=2e-4)
+# For a method that is as accurate as `dt0` makes it, unless it finds itself unstable.
+STABLE = Tolerance(math.inf, math.inf, math.inf)
 
 
 class Accuracy(NamedTuple):
@@ -28,12 +32,16 @@ class Accuracy(NamedTuple):
     populations: Populations | None
 
     def missed_by(self, trial: Trial) -> Array:
+        unstable = trial.proposal.unstable
+        missed = jnp.asarray(False) if unstable is None else unstable()
+        if self.tolerance == STABLE:
+            return missed
         of_state, of_largest, of_population = self.tolerance
         size = jnp.maximum(jnp.abs(trial.y0), jnp.abs(trial.y1))
         # Errors this close to underflow are rounding.
-        allowed = of_state * size + of_largest * jnp.max(size)
+        allowed = of_state * size + of_largest * largest(size)
         allowed += jnp.finfo(size.dtype).tiny / trial.eps
-        missed = jnp.any(trial.estimate.error > allowed)
+        missed |= any_of(trial.estimate.error > allowed)
         if self.populations is not None:
             missed |= self.populations.error_ratio(trial, of_population) > 1
         return missed

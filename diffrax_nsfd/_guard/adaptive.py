@@ -39,10 +39,11 @@ def _attempt(
     y0: Array,
     control: ErrorControl,
     populations: Populations | None,
+    curved: bool,
 ) -> Outcome:
     trial = Trial(method, region, t, h, y0, may_empty=True, adaptive=True)
     trial.check_domain_to_rounding(normwise=True)
-    out = trial.outcome_with_estimate()
+    out = trial.outcome_with_estimate(curved)
     assert out.error is not None
     # A switch or an empty state cannot be located more finely than time is.
     resolvable = jnp.abs(h) > NEAR_SHORTEST * shortest_step(t)
@@ -58,7 +59,8 @@ def _attempt(
     # No shorter step can undo that, so the error stays finite and the solve ends.
     status = status_if(lost & (out.status == OK), INACCURATE, out.status)
     y1 = jnp.where(lost, y0, out.y1)
-    return Outcome(y1, status, out.controls, error, ratio, populations.after(y1))
+    populations = populations.after(trial.y1)
+    return Outcome(y1, status, out.controls, error, ratio, populations, out.memory)
 
 
 def adaptive_step(
@@ -70,14 +72,16 @@ def adaptive_step(
     status: Array,
     control: ErrorControl,
     populations: Populations | None,
+    curved: bool = True,
 ) -> Outcome:
     """A failure ends the solve only if the controller accepts the step.
 
     So a failed step has an infinite error while a shorter one could succeed, and
-    otherwise none. `status` is that of the solve so far.
+    otherwise none. `status` is that of the solve so far. Unless `curved`, the
+    outcome has no interpolant, and none can hold the step back.
     """
     out = mask_failed_derivative(
-        _attempt, method, region, t, h, y0, control, populations
+        _attempt, method, region, t, h, y0, control, populations, curved
     )
     assert out.error is not None
     final = (status != OK) | ((out.status != OK) & (jnp.abs(h) <= shortest_step(t)))

@@ -6,16 +6,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._core.private import unvmap_any
 from .._core.rounding import NEAR_SHORTEST, ULPS, shortest_step
-from .._model.field import Field
 from .._model.region import Region
+from .proposal import AbstractMethod
 
 # A trace is this many of the smallest numbers, so that its rates do not underflow.
 _TRACE = 2.0**10
 
 
 def run_to_empty(
-    field: Field, region: Region, t: Array, h: Array, y0: Array, allowed: Array | bool
+    method: AbstractMethod, region: Region, t: Array, h: Array, y0: Array, allowed: Array | bool
 ) -> tuple[Array, Array]:
     """An Euler step to where a state runs out within `h`, or else no step at all.
 
@@ -23,7 +24,7 @@ def run_to_empty(
     approach it for ever. Returns the time taken, which carries the derivative of that
     point, and the state there.
     """
-    f, length = field.f(t, y0), h.astype(y0.dtype)
+    f, length = method.slope(t, y0), h.astype(y0.dtype)
     running_out = region.unsigned((y0 > 0) & (y0 < -length * f))
     lasts = jnp.where(running_out, y0 / jnp.where(running_out, -f, 1), length)
     elapsed = jnp.min(lasts)
@@ -31,7 +32,11 @@ def run_to_empty(
 
     # If even a trace drains in no time, the state runs out, or else it underflows.
     tiny = float(jnp.finfo(y0.dtype).tiny)
-    outflow = -lax.stop_gradient(field.f(t, jnp.where(first, _TRACE * tiny, y0)))
+    trace = jnp.where(first, _TRACE * tiny, y0)
+    field, time, trace = lax.stop_gradient((method.field, t, trace))
+    outflow = lax.cond(
+        unvmap_any(first), lambda: -field.f(time, trace), lambda: jnp.zeros_like(y0)
+    )
     no_time = jnp.maximum(
         (length - elapsed) / -math.log(tiny), NEAR_SHORTEST * shortest_step(t)
     )

@@ -72,5 +72,6 @@ def fixed_step(
         status=status_if(running, status_if(redo, redone, whole.status), status),
         controls=whole.controls,
         error=None if whole.error is None else jnp.where(redo, jnp.inf, whole.error),
+        memory=whole.memory,
     )
     return out, knots

@@ -51,7 +51,7 @@ class Knots(NamedTuple):
         if controls is not None:
             before = jnp.sum(~ahead | (slots == 0)) - 1
             single = self.fractions[before] == self.fractions[-1]
-            chord = chord_points(self.states[before], y, len(controls))
+            chord = jnp.stack(chord_points(self.states[before], y, len(controls)))
             curve = jnp.where(single, controls, chord)
             curves = jnp.where(overwrite[:, None, None], curve, curves)
         return Knots(
@@ -61,10 +61,10 @@ class Knots(NamedTuple):
         )
 
 
-def chord_points(y0: Array, y1: Array, count: int) -> Array:
+def chord_points(y0: Array, y1: Array, count: int) -> list[Array]:
     """The inner control points of a Bézier curve that is a straight line."""
-    along = np.linspace(0, 1, count + 2, dtype=y0.dtype)[1:-1, None]
-    return y0 * (1 - along) + y1 * along
+    along = np.linspace(0, 1, count + 2)[1:-1].tolist()
+    return [y0 * (1 - s) + y1 * s for s in along]
 
 
 class ConvexInterpolation(dfx.AbstractLocalInterpolation):

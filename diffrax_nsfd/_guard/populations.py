@@ -7,7 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._core.rounding import ULPS
+from .._core.private import unvmap_any
+from .._core.reductions import any_of, largest
+from .._core.rounding import ULPS, underflow
+from .growth import discount_filling, own_factors
 from .trial import Trial
 
 # The local error allowed in a population, relative to its own size. At order 2 these
@@ -35,11 +38,6 @@ def population_rtol(rtol: Array, atol: Array, y: Array) -> Array:
     return jnp.where(small, 1, _DILUTION) * jnp.maximum(rtol, between)
 
 
-def _underflow(y: Array, eps: float) -> float:
-    """Below this, a state's last digits are lost to underflow."""
-    return float(jnp.finfo(y.dtype).tiny) / eps
-
-
 class Populations(eqx.Module):
     """What is remembered from step to step about the states that are followed."""
 
@@ -59,15 +57,38 @@ class Populations(eqx.Module):
     def after(self, y: Array) -> "Populations":
         """Without a domain a state can go negative, and is then no population."""
         y = lax.stop_gradient(y)
-        peak = jnp.maximum(self.peak, jnp.max(jnp.abs(y)))
+        peak = jnp.maximum(self.peak, largest(y))
         seeds = jnp.where(y < 0, jnp.inf, self.seeds)
         return dataclasses.replace(self, seeds=seeds, peak=peak)
 
-    def _scales(self, size: Array, eps: float) -> tuple[Array, Array]:
+    def _scales(self, trial: Trial) -> tuple[Array, Array]:
         """Each state's seed, or with none the peak; and its floor."""
-        peak = jnp.maximum(self.peak, jnp.max(size))
-        scale = jnp.where(self.seeds > 0, self.seeds, peak)
-        return scale, self.floor * scale + _underflow(size, eps)
+        scale = jnp.where(self.seeds > 0, self.seeds, self.after(trial.y1).peak)
+        return scale, self.floor * scale + underflow(scale, trial.eps)
+
+    def error_ratio(self, trial: Trial, rtol: Array | float) -> Array:
+        """The largest ratio of a population's error to what is allowed it."""
+        y0, y1, estimate = lax.stop_gradient((trial.y0, trial.y1, trial.estimate))
+        followed, (_, floor) = jnp.isfinite(self.seeds), self._scales(trial)
+        # A state that grows by itself can come to matter from any size.
+        allowed = lambda growing: (
+            rtol * (jnp.abs(y1) + jnp.where(growing, underflow(y0, trial.eps), floor))
+        )
+        if trial.proposal.explicit is not None:
+            rising = followed & (y1 >= y0)
+            ratios = jnp.where(followed, estimate.error / allowed(rising), 0)
+            return discount_filling(trial, ratios, rising, floor, rtol)
+
+        # A fast state that others keep topped up forgets its own error.
+        error = jnp.where(y1 > _SUSTAINED * y0, estimate.lasting_error, estimate.error)
+        rounding = trial.proposal.rounding(jnp.maximum(jnp.abs(y0), jnp.abs(y1)))
+        noise = largest(y1 - y0) if rounding.normwise else rounding.noise
+        noise *= ULPS * trial.eps
+        ratios = error / (allowed(rounding.diagonal > _RESOLVED) + noise)
+        # A state that fills from empty as a high power of time has the same relative
+        # error at any step, and later inflow washes it out.
+        filling = (y0 <= floor) & (jnp.abs(rounding.diagonal) <= _RESOLVED)
+        return largest(jnp.where(followed & ~filling, ratios, 0))
 
     def carry_error(self, trial: Trial) -> tuple["Populations", Array]:
         """Grows errors from below the floor at each state's own rate.
@@ -75,37 +96,34 @@ class Populations(eqx.Module):
         Also says whether a state has come back from there, and so is not known.
         """
         y0, y1, error = lax.stop_gradient((trial.y0, trial.y1, trial.estimate.error))
-        size = jnp.maximum(jnp.abs(y0), jnp.abs(y1))
-        scale, floor = self._scales(size, trial.eps)
-        rate = 2 * lax.stop_gradient(trial.proposal.rounding(size).diagonal)
-        carried = jnp.where(self.carried > 0, self.carried * jnp.exp(rate), 0)
-        carried += jnp.where(y0 <= floor, jnp.minimum(error, floor), 0)
-        # A state that has truly run out is known exactly.
-        drained = (rate <= 0) & (y0 > _underflow(y0, trial.eps))
-        ran_out = (y1 == 0) & (y0 > 0) & (trial.emptied | drained) & (not trial.smooth)
-        washed_out = (y1 > floor) & (carried < _WASHED_OUT * y1)
-        known = ran_out | washed_out | jnp.isinf(self.seeds)
-        carried = jnp.where(known, 0, carried)
-        lost = jnp.any((carried > _VISIBLE * scale) & (carried > _SPOILT * y1))
+        (scale, floor), least = self._scales(trial), underflow(y0, trial.eps)
+
+        def carry(factors: Array, error: Array) -> tuple[Array, Array]:
+            carried = jnp.where(self.carried > 0, self.carried * factors, 0)
+            carried += jnp.where(y0 <= floor, jnp.minimum(error, floor), 0)
+            # A state that has truly run out is known exactly.
+            drained = trial.emptied | ((factors <= 1) & (y0 > least))
+            ran_out = (y1 == 0) & (y0 > 0) & drained & (not trial.smooth)
+            washed_out = (y1 > floor) & (carried < _WASHED_OUT * y1)
+            known = ran_out | washed_out | jnp.isinf(self.seeds)
+            carried = jnp.where(known, 0, carried)
+            spoilt = (carried > _VISIBLE * scale) & (carried > _SPOILT * y1)
+            return carried, any_of(spoilt)
+
+        def carry_explicitly() -> tuple[Array, Array]:
+            # A rising state is followed at any size, so only a falling one is unchecked.
+            factors = own_factors(trial, (self.carried > 0) & (y1 >= y0))
+            return carry(factors, jnp.where(y1 < y0, jnp.where(y1 < least, y0, error), 0))
+
+        if trial.proposal.explicit is None:
+            size = jnp.maximum(jnp.abs(y0), jnp.abs(y1))
+            diagonal = lax.stop_gradient(trial.proposal.rounding(size).diagonal)
+            carried, lost = carry(jnp.exp(2 * diagonal), error)
+        else:
+            sinking = jnp.isfinite(self.seeds) & (y0 <= floor) & (y1 < y0)
+            carried, lost = lax.cond(
+                unvmap_any(any_of(sinking | (self.carried > 0))),
+                carry_explicitly,
+                lambda: (jnp.zeros_like(y0), jnp.asarray(False)),
+            )
         return dataclasses.replace(self, carried=carried), lost
-
-    def error_ratio(self, trial: Trial, rtol: Array | float) -> Array:
-        """The largest ratio of a population's error to what is allowed it."""
-        y0, y1, estimate = lax.stop_gradient((trial.y0, trial.y1, trial.estimate))
-        # A fast state that others keep topped up forgets its own error.
-        error = jnp.where(y1 > _SUSTAINED * y0, estimate.lasting_error, estimate.error)
-        size = jnp.maximum(jnp.abs(y0), jnp.abs(y1))
-        _, floor = self._scales(size, trial.eps)
-
-        rounding = trial.proposal.rounding(size)
-        noise = jnp.max(jnp.abs(y1 - y0)) if rounding.normwise else rounding.noise
-        # A state that grows by itself can come to matter from any size.
-        ignored = jnp.where(
-            rounding.diagonal > _RESOLVED, _underflow(y0, trial.eps), floor
-        )
-        ratio = error / (rtol * (jnp.abs(y1) + ignored) + ULPS * trial.eps * noise)
-        # A state that fills from empty as a high power of time has the same relative
-        # error at any step, and later inflow washes it out.
-        filling = (y0 <= floor) & (jnp.abs(rounding.diagonal) <= _RESOLVED)
-        followed = jnp.isfinite(self.seeds) & ~filling
-        return lax.stop_gradient(jnp.max(jnp.where(followed, ratio, 0)))

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 from jaxtyping import Array
@@ -20,6 +20,17 @@ class Estimate(NamedTuple):
     lasting_error: Array
 
 
+class Explicit(NamedTuple):
+    """What a method gives in place of the diagonal of a Jacobian."""
+
+    # A point near the end of the step, and the field there.
+    t: Array
+    y: Array
+    f: Array
+    # The method's error estimate on `h y' = z y`, relative to the result, for z > 0.
+    growth_error: Callable[[Array], Array]
+
+
 class Proposal(NamedTuple):
     """One step, before it is judged. The functions cost nothing unless called."""
 
@@ -31,6 +42,10 @@ class Proposal(NamedTuple):
     # Given how far each state is below zero, a shift that keeps the linear invariants
     # and may raise them. The guard adds as much of it as is needed, and at most all.
     lift: Callable[[Array], Array] | None = None
+    # Whether the step is too long for the method to be trusted, whatever its error.
+    unstable: Callable[[], Array] | None = None
+    explicit: Explicit | None = None
+    memory: Any = None  # For the next step's `resuming`.
 
 
 class AbstractMethod(eqx.Module):
@@ -44,3 +59,11 @@ class AbstractMethod(eqx.Module):
     @abc.abstractmethod
     def propose(self, t: Array, h: Array, y0: Array) -> Proposal:
         """A step from `y0` at time `t`. `h` is negative backwards in time."""
+
+    def resuming(self, memory: Any) -> Self:
+        """The method, with what its last proposal left for it."""
+        return self
+
+    def slope(self, t: Array, y: Array) -> Array:
+        """The field at the start of a step, which the method may know already."""
+        return self.field.f(t, y)

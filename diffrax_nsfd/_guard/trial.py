@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._core.reductions import any_of, largest
 from .._core.rounding import NEGLIGIBLE, ULPS
 from .._core.status import NONFINITE, OK, OUTSIDE, UNDECIDED, status_if
 from .._model.region import Region
@@ -26,6 +27,7 @@ class Outcome(NamedTuple):
     error: Array | None = None  # Infinite if the step failed.
     population_ratio: Array | None = None  # See `Populations.error_ratio`.
     populations: Any = None  # As they stand after the step.
+    memory: Any = None  # See `Proposal`.
 
 
 class Trial:
@@ -46,14 +48,15 @@ class Trial:
         In an `adaptive` step each correction is within the tolerance, so like the
         step's length it is left out of the derivative.
         """
-        field = method.field
+        self.field = field = method.field
         self.region, self.y0, self.eps = region, y0, field.layout.eps
         self.smooth, self._adaptive = field.structure.smooth, adaptive
         self._start, self.emptied = y0, jnp.asarray(False)
         if region is not None and may_empty is not False and not self.smooth:
-            elapsed, self._start = run_to_empty(field, region, t, h, y0, may_empty)
+            elapsed, self._start = run_to_empty(method, region, t, h, y0, may_empty)
             t, h, self.emptied = t + elapsed, h - elapsed, elapsed > 0
 
+        self.h = h
         self.proposal = proposal = method.propose(t, h, self._start)
         self.status = proposal.status
         shift = jnp.zeros_like(y0)
@@ -66,10 +69,10 @@ class Trial:
         self.y1 = self._start + self._increment
         # Whatever the guard changes counts as error.
         self._correction = jnp.abs(shift) + jnp.abs(self._start - y0)
-        self.fail_if(~jnp.all(jnp.isfinite(self.y1)), NONFINITE)
+        self.fail_if(any_of(~jnp.isfinite(self.y1)), NONFINITE)
         self._undefined = None
         if field.extended:
-            self._undefined = lambda: jnp.any(field.undefined(t + h / 2, self.y1))
+            self._undefined = lambda: any_of(field.undefined(t + h / 2, self.y1))
 
     def fail_if(self, condition: Array, failure: int) -> None:
         self.status = status_if((self.status == OK) & condition, failure, self.status)
@@ -102,9 +105,10 @@ class Trial:
             return
         y0, increment = lax.stop_gradient((self._start, self._increment))
         size = jnp.abs(y0) + jnp.abs(increment)
-        rounding, scale = self.proposal.rounding(size), jnp.max(size)
+        rounding = self.proposal.rounding(size)
+        scale, noise = largest(size), largest(rounding.noise)
         slack = ULPS * (self.eps * (size + rounding.noise) + jnp.finfo(y0.dtype).tiny)
-        cancellation = self.eps * jnp.max(rounding.noise) + NEGLIGIBLE * scale
+        cancellation = self.eps * noise + NEGLIGIBLE * scale
         swamped = jnp.minimum(jnp.abs(y0), self.eps * scale)
         slack += jnp.where(normwise, cancellation + swamped, 0)
         outside = ~region.admits(y0, increment, slack, rounding.flux)
@@ -116,26 +120,41 @@ class Trial:
     def outcome(self) -> Outcome:
         if self._undefined is not None:
             self.fail_if(self._undefined(), NONFINITE)
-        return Outcome(jnp.where(self.status == OK, self.y1, self.y0), self.status)
+        # Without the barrier, XLA repeats every check for each use of the status.
+        status = lax.optimization_barrier(self.status)
+        y1 = jnp.where(status == OK, self.y1, self.y0)
+        return Outcome(y1, status, memory=self.proposal.memory)
 
-    def outcome_with_estimate(self) -> Outcome:
-        """Adds the error estimate, and an interpolant that stays in the domain."""
-        error, offsets, _ = self.estimate
-        chord = chord_points(self.y0, self.y1, len(offsets))
-        controls = chord + offsets
-        if self.region is not None:
-            kept = self.region.room_for(chord, offsets)
-            kept = lax.stop_gradient(kept) if self._adaptive else kept
-            limited = self.region.non_negative(chord + kept * offsets)
-            # Straightening the curve makes the dense output worse, so it counts.
-            error += jnp.max(jnp.abs(controls - limited), axis=0) / 2
-            controls = limited
-        self.fail_if(~jnp.all(jnp.isfinite(error)), NONFINITE)
+    def outcome_with_estimate(self, curved: bool = True) -> Outcome:
+        """Adds the error estimate and, if `curved`, an interpolant."""
+        error, controls = self.estimate.error, None
+        if curved:
+            controls, straightened = self._interpolant()
+            error += straightened
+        self.fail_if(any_of(~jnp.isfinite(error)), NONFINITE)
         out = self.outcome()
-        return out._replace(
-            controls=jnp.where(out.status == OK, controls, self.y0),
-            error=lax.stop_gradient(jnp.where(out.status == OK, error, jnp.inf)),
+        if controls is not None:
+            controls = jnp.where(out.status == OK, controls, self.y0)
+        error = lax.stop_gradient(jnp.where(out.status == OK, error, jnp.inf))
+        return out._replace(controls=controls, error=error)
+
+    def _interpolant(self) -> tuple[Array, Array | int]:
+        """Control points in the domain, and the error made in bringing them there."""
+        # Row by row, XLA need not form arrays that nothing reads.
+        offsets = jnp.unstack(self.estimate.control_offsets)
+        chord = chord_points(self.y0, self.y1, len(offsets))
+        curve = lambda kept: jnp.stack(
+            [x + kept * offset for x, offset in zip(chord, offsets, strict=True)]
         )
+        if self.region is None:
+            return curve(1), 0
+        overshoots = ft.partial(self.region.overshoots, scale=largest(self.y1))
+        worst = lambda rows: ft.reduce(jnp.maximum, rows)
+        most = largest if self._adaptive else ft.partial(jnp.max, initial=0)
+        states, caps = zip(*map(overshoots, chord, offsets), strict=True)
+        cut = jnp.maximum(most(worst(states)), most(worst(caps)))
+        controls = self.region.non_negative(curve(1 - cut))
+        return controls, cut / 2 * worst(map(jnp.abs, offsets))
 
 
 def _limit_undershoot(
@@ -151,7 +170,7 @@ def _limit_undershoot(
     gain = proposal.lift(jnp.where(region.unsigned(y1 < 0), -y1, 0))
     # Lifting a state that fills from empty would cost order for nothing.
     ignored = jnp.where(proposal.increment + gain < 0, projected_below, region.eps)
-    undershot = region.unsigned(y1 < -ignored * jnp.max(jnp.abs(y0)))
+    undershot = region.unsigned(y1 < -ignored * largest(y0))
     lifted = region.enforced & undershot & (gain >= -y1)
     needed = jnp.max(jnp.where(lifted, -_LIFT * y1, 0) / jnp.where(lifted, gain, 1))
     return jnp.minimum(needed, 1) * gain

@@ -74,18 +74,18 @@ class WrittenOut(Factors):
         self.entries = lax.stop_gradient([factor * images[c][i] for c, i in pairs])
         v = [1 - x if k < self.size else -x for k, x in enumerate(self.entries)]
         v += [jnp.zeros_like(factor)] * schedule.fill
+        # A step waits on each division in turn, so there is just one for each pivot.
+        inverse = ft.cache(lambda pivot: 1 / v[pivot])
         for a, b, c, d in schedule.factor.tolist():
-            v[a] = lax.sub(v[a], lax.mul(v[b], lax.div(v[c], v[d])))
-        self.values = v
+            v[a] = lax.sub(v[a], lax.mul(v[b], lax.mul(v[c], inverse(d))))
+        self.values, self.inverses = v, list(map(inverse, range(self.size)))
 
     def solve(self, b: Array, transposed: bool) -> Array:
         table = self.schedule.solve_transposed if transposed else self.schedule.solve
         v, x = self.values, list(jnp.unstack(b))
-        # XLA never duplicates a division. Multiplying by reciprocals instead lets it
-        # recompute the whole chain for every entry.
         for i, j, a in table.tolist():
-            x[i] = lax.sub(x[i], lax.mul(v[a], lax.div(x[j], v[j])))
-        return jnp.stack(list(map(lax.div, x, v)))
+            x[i] = lax.sub(x[i], lax.mul(lax.mul(v[a], self.inverses[j]), x[j]))
+        return jnp.stack(list(map(lax.mul, x, self.inverses)))
 
     def absolute_product(self, x: Array) -> Array:
         sizes, sums = jnp.unstack(x), [jnp.zeros((), x.dtype)] * self.size

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core.private import unvmap_any
-from .._core.reductions import largest_size
+from .._core.reductions import largest
 from .._core.rounding import Rounding
 from .._core.status import NONFINITE, SINGULAR, STALLED, UNDECIDED, status_if
 
@@ -60,8 +60,8 @@ class System(abc.ABC):
 
         `later` is the last of further solutions, each of which fed the next.
         """
-        size = largest_size(x)
-        huge = ~(size <= largest_size(b) / (_SINGULAR_ULPS * eps))
+        size = largest(x)
+        huge = ~(size <= largest(b) / (_SINGULAR_ULPS * eps))
         unsolved = ~jnp.isfinite(size) | (huge & self._nearly_singular(x, huge, eps))
         if later is not None and self.failure == STALLED:
             # Unlike an elimination, an iteration can fail at any of them.
@@ -69,14 +69,14 @@ class System(abc.ABC):
         status = status_if(
             self.stable, status_if(unsolved, self.failure), self.instability
         )
-        return status_if(jnp.isfinite(largest_size(b)), status, NONFINITE)
+        return status_if(jnp.isfinite(largest(b)), status, NONFINITE)
 
     def _nearly_singular(self, x: Array, huge: Array, eps: float) -> Array:
         """States in different units make `x` huge too, but do not enlarge it twice."""
 
         def grows_again() -> Array:
-            unit = lax.stop_gradient(x / largest_size(x))
-            return ~(largest_size(lax.stop_gradient(self.solve(unit))) <= eps**-0.5)
+            unit = lax.stop_gradient(x / largest(x))
+            return ~(largest(lax.stop_gradient(self.solve(unit))) <= eps**-0.5)
 
         return lax.cond(unvmap_any(huge), grows_again, lambda: huge)
 

@@ -54,6 +54,10 @@ class Field(eqx.Module):
         """Whether `f` is defined at some states where the user's field is NaN."""
         return not self.quadratic and bool(self.structure.operations & FRACTIONAL)
 
+    def require_jacobian(self) -> None:
+        if not self.structure.has_jacobian:
+            raise ValueError(_NO_JACOBIAN)
+
     def within(self, t0: Array, t1: Array) -> "Field":
         """The field for one step, kept off its ends, where it may jump or blow up."""
         if not self.structure.timed and self.own_split is None:
@@ -100,6 +104,10 @@ class Field(eqx.Module):
         return self.own_split(self._time(t), y, z)
 
 
+# Storing each value within the field costs a gradient more than working it out again.
+recomputed = ft.partial(jax.checkpoint, prevent_cse=False)
+
+
 def _regular(function: Traced, singular: frozenset[int]) -> Traced:
     return Traced(regularise(function.jaxpr, singular), function.constants)
 
@@ -132,17 +140,16 @@ def as_time(t: Any, direction: Array | None = None) -> Array:
     return t if direction is None else t * direction.astype(t.dtype)
 
 
-def _refuse_controls(term: dfx.AbstractTerm) -> None:
-    if isinstance(term, dfx.ODETerm):
-        return
+def refuse_controls(terms: list[dfx.AbstractTerm]) -> None:
     is_path = lambda x: isinstance(x, dfx.AbstractPath)
     is_ode = lambda x: isinstance(x, dfx.ODETerm)
-    if any(map(is_path, jtu.tree_leaves(term, lambda x: is_path(x) or is_ode(x)))):
-        raise ValueError(
-            f"These solvers take ODE terms only, but got a `{type(term).__name__}`. "
-            "For an SDE use one of Diffrax's SDE solvers; for a CDE pass "
-            "`term.to_ode()`."
-        )
+    for term in terms:
+        if any(map(is_path, jtu.tree_leaves(term, lambda x: is_path(x) or is_ode(x)))):
+            raise ValueError(
+                f"These solvers take ODE terms only, but got a `{type(term).__name__}`. "
+                "For an SDE use one of Diffrax's SDE solvers; for a CDE pass "
+                "`term.to_ode()`."
+            )
 
 
 def velocity(terms: list[dfx.AbstractTerm], t: Any, y: PyTree, args: PyTree) -> PyTree:
@@ -170,8 +177,7 @@ def build_field(
 ) -> Field:
     layout = Layout(y)
     terms, args = _with_jax_arrays((terms, args))
-    for term in terms:
-        _refuse_controls(term)
+    refuse_controls(terms)
 
     def flat_field(term: dfx.AbstractTerm) -> Callable[[Array, Array], Array]:
         if (kinetics := kinetics_of(term)) is not None:
@@ -197,8 +203,6 @@ def build_field(
     total = trace(summed([f for _, f in pairs]), t, x)
     _refuse_references(total)
     structure = analyse(total, layout.size)
-    if "custom_vjp_call" in structure.operations:
-        raise ValueError(_REVERSE_ONLY)
     declared = [f for term, f in pairs if isinstance(term, MassActionTerm)]
     for f in [] if structure.quadratic else declared:
         _require_quadratic(analyse(trace(f, t, x), layout.size))
@@ -240,8 +244,9 @@ _REFERENCE = (
     "The vector field uses a mutable reference (`jax.new_ref`), whose Jacobian cannot "
     "be analysed. Write `x = x.at[i].set(...)` on an ordinary array instead."
 )
-_REVERSE_ONLY = (
-    "The vector field passes the state through a `jax.custom_vjp`, but an implicit "
-    "step needs the Jacobian in forward mode. Give that function a `jax.custom_jvp` "
-    "rule instead. A `custom_vjp` on parameters alone is fine."
+_NO_JACOBIAN = (
+    "The vector field passes the state through a `jax.custom_vjp` or a callback, but "
+    "an implicit step needs the Jacobian in forward mode. Give that function a "
+    "`jax.custom_jvp` rule, or use `Guarded(diffrax.Tsit5())`. A `custom_vjp` on "
+    "parameters alone is fine."
 )

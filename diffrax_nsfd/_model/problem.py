@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, PyTree
 
-from .domain import resolve
+from .domain import Domain, resolve
 from .field import Field, as_time, build_field, unwrap
 from .region import Region
 from .terms import MassActionTerm, NonlocalTerm
@@ -15,6 +15,11 @@ class Problem(NamedTuple):
     region: Region | None  # The intersection of the terms' domains, if they have any.
     t: Array
     y: Array
+
+
+def domains_of(summands: list[Any]) -> list[Domain]:
+    ours = [x for x in summands if isinstance(x, (MassActionTerm, NonlocalTerm))]
+    return [term.domain for term in ours if term.domain is not None]
 
 
 def flatten_problem(
@@ -29,7 +34,6 @@ def flatten_problem(
     time = as_time(t, direction)
     field = build_field(summands, time, y, args)
     flat, region = field.layout.flatten(y), None
-    ours = [x for x in summands if isinstance(x, (MassActionTerm, NonlocalTerm))]
-    if domains := [term.domain for term in ours if term.domain is not None]:
+    if domains := domains_of(summands):
         region = resolve(domains, field.layout, flat, args, cap_bounds, direction > 0)
     return Problem(field, region, time, flat)

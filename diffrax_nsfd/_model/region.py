@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._core.reductions import total
+from .._core.reductions import any_of, total
 from .._core.rounding import ULPS
 
 # A decaying state overshoots zero only in a step so long that it truly falls by e² or
@@ -24,11 +24,10 @@ def _round_to(y: Array, rounded: Array) -> Array:
 _round_to.defjvp(lambda primals, tangents: (_round_to(*primals), tangents[0]))
 
 
-def _fraction(room: Array, used: Array, noise: Array) -> Array:
-    """The least `room / used` among the entries that overrun by more than `noise`."""
+def _excess(room: Array, used: Array, noise: Array) -> Array:
+    """The fraction of `used` that is beyond `room`, unless that is just `noise`."""
     blocked = used > room + noise
-    ratios = jnp.where(blocked, room, 1) / jnp.where(blocked, used, 1)
-    return jnp.min(ratios)
+    return jnp.where(blocked, used - room, 0) / jnp.where(blocked, used, 1)
 
 
 class Region(eqx.Module):
@@ -47,7 +46,7 @@ class Region(eqx.Module):
 
     def totals(self, y: Array) -> Array:
         # Not a matrix product, so that it fuses and keeps full precision everywhere.
-        return jnp.sum(self.weights * y[..., None, :], axis=-1)
+        return total(self.weights * y[..., None, :])
 
     def unsigned(self, condition: Array) -> Array:
         """`condition`, for the states that must not be negative."""
@@ -65,12 +64,12 @@ class Region(eqx.Module):
         return ~(self.totals(y) <= self.bounds + self.margin(y))
 
     def _drifted(self, y: Array) -> Array:
-        return total(self.weights * y) > self.bounds + self.margin(y) / 2
+        return self.totals(y) > self.bounds + self.margin(y) / 2
 
     def contains(self, y0: Array, y1: Array) -> Array:
         """Whether a step to `y1` needs nothing from `project`."""
         lost = self.unsigned(y1 < self.eps * y0)
-        return ~jnp.any(lost) & ~jnp.any(self._drifted(y1))
+        return ~any_of(lost) & ~any_of(self._drifted(y1))
 
     def admits(self, y0: Array, increment: Array, slack: Array, flux: Array) -> Array:
         """Whether `y0 + increment` is inside, given that it may undershoot by `slack`.
@@ -84,7 +83,7 @@ class Region(eqx.Module):
         capped = self.totals(increment) <= jnp.maximum(room, 0) + noise
         started_inside = room >= -2 * self.margin(y0)
         negative = self.unsigned(y0 + increment < -slack)
-        return ~jnp.any(negative) & jnp.all(capped & started_inside)
+        return ~any_of(negative) & ~any_of(~(capped & started_inside))
 
     def project(self, y0: Array, y1: Array) -> Array:
         """Removes the rounding that `admits` let through, so that it cannot add up.
@@ -104,17 +103,20 @@ class Region(eqx.Module):
         y = jax.lax.optimization_barrier(jnp.where(self.enforced, y, end))
         return _round_to(y1, y)
 
-    def room_for(self, chord: Array, offsets: Array) -> Array:
-        """The largest `s <= 1` that keeps every row of `chord + s * offsets` in."""
-        down = jnp.where(self.unsigned(offsets < 0), -offsets, 0)
-        kept = _fraction(jnp.maximum(chord, 0), down, self.eps * jnp.max(chord[0]))
-        if len(self.bounds):
-            room = jnp.maximum(self.bounds - self.totals(chord), 0)
-            capped = _fraction(room, self.totals(offsets), self.margin(chord) / 2)
-            kept = jnp.minimum(kept, capped)
-        return jnp.where(self.enforced, kept, 1)
+    def overshoots(self, point: Array, offset: Array, scale: Array) -> tuple[Array, Array]:
+        """The fraction of `offset` that takes `point` out, for each state and cap.
+
+        A state may pass zero by the rounding error of `scale`.
+        """
+        down = jnp.where(self.unsigned(offset < 0) & self.enforced, -offset, 0)
+        up = jnp.where(self.enforced, self.totals(offset), 0)
+        room = jnp.maximum(self.bounds - self.totals(point), 0)
+        return (
+            _excess(jnp.maximum(point, 0), down, self.eps * scale),
+            _excess(room, up, self.margin(point) / 2),
+        )
 
     def non_negative(self, points: Array) -> Array:
-        """Removes the rounding that `room_for` let through."""
+        """Removes the rounding that `overshoots` let through."""
         negative = self.enforced & self.unsigned(points < 0)
         return _round_to(points, jnp.where(negative, 0, points))

@@ -56,6 +56,7 @@ def check_model(
     """
     field, region, time, y = problem = prepare(term, y0, args, t)
     require_concrete(field.f(time, y), "check_model")
+    field.require_jacobian()
     names, small = field.layout.names(), y.size <= _MAX_DENSE
 
     def totals(rows: np.ndarray, values: np.ndarray) -> tuple[Total, ...]:

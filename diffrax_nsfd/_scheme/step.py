@@ -27,13 +27,17 @@ class Scheme(NamedTuple):
     root_finder: optx.AbstractRootFinder | None
     root_find_max_steps: int
 
+    def linearise(self, t: Array, h: Array, x: Array) -> tuple[Array, System]:
+        """`f(x)` and `I - h/2 J(x)`, at the middle of a step."""
+        f, J = jax.linearize(lambda x: self.field.f(t + h / 2, x), x)
+        K = Scaled(h.astype(x.dtype) / 2, J, self.field.transposable)
+        return f, self.factorise(K)
+
     def step(self, t: Array, h: Array, x: Array) -> Step:
         """Steps from `x` at time `t`. `h` is negative backwards in time."""
-        middle, h = t + h / 2, h.astype(x.dtype)
-
         # For a quadratic field, (I - h/2 J(x)) (x' - x) = h f(x).
-        f, J = jax.linearize(lambda x: self.field.f(middle, x), x)
-        system = self.factorise(Scaled(h / 2, J, self.field.transposable))
+        f, system = self.linearise(t, h, x)
+        middle, h = t + h / 2, h.astype(x.dtype)
         slope = system.solve(f)
         increment, status = h * slope, system.status(f, slope, self.field.layout.eps)
 

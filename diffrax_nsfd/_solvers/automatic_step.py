@@ -22,7 +22,11 @@ _POWER_ITERATIONS = 8
 def _spectral_radius(problem: Problem) -> Array:
     """That of the Jacobian at the start, roughly."""
     field, _, t, y = lax.stop_gradient(problem)
-    _, J = jax.linearize(lambda y: field.f(t, y), y)
+    if field.structure.has_jacobian:
+        _, J = jax.linearize(lambda y: field.f(t, y), y)
+    else:
+        change = field.layout.eps**0.5 * jnp.where(y.any(), jnp.max(jnp.abs(y)), 1)
+        J = lambda v: (field.f(t, y + change * v) - field.f(t, y)) / change
 
     def power_step(v: Array, _: None) -> tuple[Array, Array]:
         size = jnp.linalg.norm(image := J(v))

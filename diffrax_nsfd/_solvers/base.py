@@ -1,12 +1,15 @@
 """A guarded solver's place in Diffrax's loop, whatever its method."""
 
 import abc
+import dataclasses
+import functools as ft
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal, Self, TypeAlias
 
 import diffrax as dfx
 import equinox as eqx
 import jax.numpy as jnp
+import jax.tree_util as jtu
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
@@ -37,6 +40,7 @@ class SolverState(eqx.Module):
     # Diffrax keeps stepping a batch's failed members. This lets them idle.
     status: Array
     populations: Populations | None = None
+    memory: Any = None  # What the method's last step left for its next.
 
 
 _Output: TypeAlias = tuple[
@@ -77,6 +81,14 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         """The solver, with any options that it takes from the controller."""
         return self
 
+    def _empty_memory(self, y: Array) -> Any:
+        """What the method starts with, and goes back to after a jump."""
+        return None
+
+    def _fixed_tolerance(self) -> Tolerance | None:
+        """What a step is held to if the user chose its length."""
+        return GROSS
+
     @standard_promotion()
     def func(self, terms: Any, t0: Any, y0: PyTree, args: PyTree) -> PyTree:
         parts, direction = unwrap(terms)
@@ -105,7 +117,8 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
             populations = Populations.starting_at(y, followed, self.population_floor)
         bounds = None if region is None else region.bounds
         # The status is read by every step, so an error hung on it cannot be dropped.
-        return SolverState(limit, bounds, report(faults, caller.throw), populations)
+        status = report(faults, caller.throw)
+        return SolverState(limit, bounds, status, populations, self._empty_memory(y))
 
     @standard_promotion()
     def step(
@@ -118,7 +131,6 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         solver_state: SolverState,
         made_jump: Any,
     ) -> _Output:
-        del made_jump
         caller, state = find_caller(), solver_state
         controller: Any = caller.stepsize_controller
         summands, direction = unwrap(terms)
@@ -126,10 +138,14 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         problem = Problem(field.within(t, as_time(t1, direction)), region, t, y)
         h, layout = as_time(t1 - t0, direction), field.layout
         solver = self._under(controller)
+        if made_jump is not False:
+            forget = ft.partial(jnp.where, made_jump)
+            memory = jtu.tree_map(forget, self._empty_memory(y), state.memory)
+            state = dataclasses.replace(state, memory=memory)
 
         if caller.adaptive:
             control = error_control(controller, layout, y0)
-            out, knots = solver._adaptive(problem, h, state, control), None
+            out, knots = solver._adaptive(problem, h, state, control, caller.interpolates), None
             y1 = out.y1
             if isinstance(caller.solver, dfx.AbstractWrappedSolver):
                 y1 = state_for_wrapper(out, t, h, y, control)
@@ -147,7 +163,7 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
             y1 = jnp.where((out.status != OK) & needed, jnp.nan, y1)
 
         populations = out.populations or state.populations
-        state = SolverState(state.step_limit, state.cap_bounds, out.status, populations)
+        state = dataclasses.replace(state, status=out.status, populations=populations, memory=out.memory)
         error = None if out.error is None else layout.unflatten(out.error)
         dense_info = dict(
             y0=y, y1=out.y1, controls=out.controls, knots=knots, layout=layout
@@ -157,12 +173,12 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
     # Diffrax traces each step three times or more, which `jit` makes once.
     @eqx.filter_jit
     def _adaptive(
-        self, problem: Problem, h: Array, state: SolverState, control: ErrorControl
+        self, problem: Problem, h: Array, state: SolverState, control: ErrorControl, curved: bool
     ) -> Outcome:
         field, region, t, y = problem
-        method = self._method(field, "adaptive")
+        method = self._method(field, "adaptive").resuming(state.memory)
         return adaptive_step(
-            method, region, t, h, y, state.status, control, state.populations
+            method, region, t, h, y, state.status, control, state.populations, curved
         )
 
     @eqx.filter_jit
@@ -175,7 +191,8 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         estimate: bool,
     ) -> tuple[Outcome, Knots]:
         field, region, t, y = problem
-        whole, substep = self._method(field, "whole"), self._method(field, "substep")
+        whole = self._method(field, "whole").resuming(state.memory)
+        substep = self._method(field, "substep")
         parts, status = self._safe_parts(h, state)
         subdivision = Subdivision(substep, parts, self.max_substeps)
         accuracy = None if tolerance is None else Accuracy(tolerance, state.populations)
@@ -190,10 +207,12 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         if caller.automatic_step:
             return AUTOMATIC
         if caller.found:
-            return GROSS if self.for_stiff_problems else None
+            return self._fixed_tolerance()
+        if isinstance(terms, WrapTerm):
+            # An unseen controller may be adaptive, and not see a divided step's error.
+            return GROSS
         # Whoever steps by hand gets the estimate, and with no domain the plain step.
-        in_a_solve = isinstance(terms, WrapTerm)
-        return GROSS if in_a_solve or (self.for_stiff_problems and has_domain) else None
+        return self._fixed_tolerance() if has_domain else None
 
     def _safe_parts(self, h: Array, state: SolverState) -> tuple[Array, Array]:
         """How many parts hold a fixed step to h̄, and the status if too many do."""

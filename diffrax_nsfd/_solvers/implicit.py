@@ -20,6 +20,7 @@ class AbstractLinearlyImplicit(AbstractGuardedSolver):
             )
 
     def _factoriser(self, field: Field, use: Use, fuse: bool = True) -> Factoriser:
+        field.require_jacobian()
         sparsity = field.structure.sparsity
         method = choose(self.linear_solver, sparsity, self.for_stiff_problems)
         if use == "adaptive":

@@ -3,11 +3,16 @@
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import optimistix as optx
 from jaxtyping import Array
 
+from .._core.rounding import NEGLIGIBLE
+from .._guard.accuracy import STABLE, Tolerance
 from .._guard.proposal import AbstractMethod, Estimate, Proposal
+from .._linear.choice import LinearSolver
 from .._model.field import Field
 from .._scheme.step import Scheme
+from .composition import FRACTIONS, Composition
 from .nsfd import AbstractNSFD
 
 # A fast mode rings undamped from step to step, so it is held this many times below
@@ -68,11 +73,37 @@ class ReversibleNSFD(AbstractNSFD):
 
     for_stiff_problems: ClassVar[bool] = False
 
+    scheme_order: int
+
+    def __init__(
+        self,
+        order: int = 2,
+        *,
+        root_finder: optx.AbstractRootFinder | None = None,
+        root_find_max_steps: int = 16,
+        linear_solver: LinearSolver = "auto",
+        max_substeps: int = 4096,
+        population_floor: float | None = NEGLIGIBLE,
+    ):
+        if order not in (2, *FRACTIONS):
+            raise ValueError(f"`order` must be 2, 4 or 6, not {order!r}.")
+        self.scheme_order = int(order)
+        self.root_finder = root_finder
+        self.root_find_max_steps = root_find_max_steps
+        self.linear_solver = linear_solver
+        self.max_substeps = max_substeps
+        self.population_floor = population_floor
+
     def order(self, terms: Any) -> int:
-        return 2
+        return self.scheme_order
 
     def error_order(self, terms: Any) -> int:
-        return 3
+        return self.scheme_order + 1
 
     def _from_scheme(self, scheme: Scheme) -> AbstractMethod:
-        return _SingleStep(scheme)
+        if self.scheme_order == 2:
+            return _SingleStep(scheme)
+        return Composition(scheme, self.scheme_order)
+
+    def _fixed_tolerance(self) -> Tolerance | None:
+        return None if self.scheme_order == 2 else STABLE

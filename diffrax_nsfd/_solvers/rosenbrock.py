@@ -15,7 +15,7 @@ from .._core.rounding import Rounding
 from .._guard.proposal import AbstractMethod, Estimate, Proposal
 from .._linear.choice import Factoriser
 from .._linear.systems import Scaled, System
-from .._model.field import Field
+from .._model.field import Field, recomputed
 
 # From the coefficients q of the dense output to its Bézier controls, less the chord.
 _TO_CONTROLS = np.array([[1 / 4, 0, 0], [1 / 3, 1 / 6, 0], [1 / 4, 1 / 4, 1 / 4]])
@@ -52,10 +52,6 @@ class Tableau:
         return np.array([row + [0] * (len(self.c) - len(row)) for row in [[], *rows]])
 
 
-# Storing each value within the field costs a gradient more than working it out again.
-_recomputed = ft.partial(jax.checkpoint, prevent_cse=False)
-
-
 def _combine(weights: Array | np.ndarray, k: Array) -> Array:
     # Not a matrix product, which XLA would hand to a library, outside the fused loop.
     return jnp.sum(jnp.asarray(weights, k.dtype)[..., None] * k, axis=-2)
@@ -74,10 +70,10 @@ class Rosenbrock(AbstractMethod):
         tableau, field = self.tableau, self.field
         gamma_h = tableau.gamma * h.astype(y0.dtype)
         f = field.for_many_calls()
-        slope = _recomputed(lambda y, x: jax.jvp(ft.partial(f, t), (y,), (x,))[1])
+        slope = recomputed(lambda y, x: jax.jvp(ft.partial(f, t), (y,), (x,))[1])
         K = Scaled(gamma_h, ft.partial(slope, y0), field.transposable)
         system = self.factorise(K)
-        k, first = self._stages(_recomputed(f), system, t, h, y0)
+        k, first = self._stages(recomputed(f), system, t, h, y0)
         weights = np.vstack([tableau.weights, _TO_CONTROLS @ tableau.H])
         # Without the barrier, XLA repeats these sums for each use of them.
         sums = lax.optimization_barrier(_combine(weights, k))

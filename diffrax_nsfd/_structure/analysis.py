@@ -69,6 +69,10 @@ class Structure:
     def smooth(self) -> bool:
         return self.quadratic or self.operations <= SMOOTH
 
+    @property
+    def has_jacobian(self) -> bool:
+        return not self.operations & _NO_FORWARD_MODE
+
 
 def analyse(f: Traced, size: int) -> Structure:
     """For a field of `(t, y)` or a split of `(t, y, z)`, with `y` flat."""

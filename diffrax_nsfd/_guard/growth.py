@@ -1,0 +1,77 @@
+"""How small states grow, for a method that has no Jacobian to read it from.
+
+Finite differences stand in for it, in the few steps that need them.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._core.private import unvmap_any
+from .._core.reductions import any_of, largest
+from .._core.rounding import underflow
+from .trial import Trial
+
+# A state may be filling if one step multiplies it by this. That is worth finding out
+# once its error is this much of what is allowed, and so holds back the next step.
+_STEEP, _LIMITING = 2, 0.1
+# With h λ below this, the timing of a switch within the step hardly matters.
+_SHORT_STEP = 0.1
+# Each colour costs one evaluation of the field.
+_MAX_COLOURS = 256
+
+
+def _response(trial: Trial, probed: Array, size: Array) -> Array:
+    """The row sums of `h J` over the `probed` columns, whose states have this size."""
+    assert trial.proposal.explicit is not None
+    t, y, f, _ = trial.proposal.explicit
+    field, t, h, y, f = lax.stop_gradient((trial.field, t, trial.h, y, f))
+    change = jnp.maximum(trial.eps**0.5 * size, underflow(y, trial.eps))
+    perturbed = field.f(t, jnp.where(probed, y + change, y))
+    return (perturbed - f) * (h.astype(y.dtype) / change)
+
+
+def discount_filling(
+    trial: Trial, ratios: Array, rising: Array, floor: Array, rtol: Array | float
+) -> Array:
+    """The largest of the `ratios` of error to tolerance, less any that wash out.
+
+    Ahead of a front, a state rises far faster than any mode can grow, and later inflow
+    swamps its error. There the step need resolve only the fastest mode.
+    """
+    y0, y1 = lax.stop_gradient((trial.y0, trial.y1))
+    steep = rising & (ratios > _LIMITING) & ((y1 >= _STEEP * y0) | (y0 <= floor))
+    level = largest(jnp.where(steep, y1 + underflow(y1, trial.eps), 0))
+    strict = largest(ratios)
+
+    def discounted() -> Array:
+        assert trial.proposal.explicit is not None
+        filling = rising & (y1 <= level) & (level > 0)
+        # The largest row sum bounds the growth of states that feed each other.
+        sums = _response(trial, filling, level)
+        fastest = largest(jnp.where(filling, jnp.maximum(sums, 0), 0))
+        if trial.field.structure.timed or not trial.smooth:
+            # The error may then be that of a switch, and so be all of a seed.
+            filling &= (y1 <= floor) | ((y0 <= floor) & (fastest <= _SHORT_STEP))
+        of_mode = trial.proposal.explicit.growth_error(fastest) / rtol
+        return largest(jnp.where(filling, jnp.fmin(ratios, of_mode), ratios))
+
+    return lax.cond(unvmap_any(level > 0), discounted, lambda: strict)
+
+
+def own_factors(trial: Trial, wanted: Array) -> Array:
+    """How much each state's own growth enlarges an error in it, or a bound on that."""
+    y0, y1 = lax.stop_gradient((trial.y0, trial.y1))
+    resolved, sparsity = y0 > underflow(y0, trial.eps), trial.field.structure.sparsity
+    # Inflow only adds to a state, so it grows by itself no more than it is seen to.
+    factors = jnp.where(resolved, y1 / y0, 1)
+    if sparsity.width > _MAX_COLOURS:
+        return factors
+
+    def refine(colour: Array, factors: Array) -> Array:
+        probed = wanted & (sparsity.colours.astype(colour.dtype) == colour)
+        own = jnp.exp(_response(trial, probed, y1))
+        return jnp.where(probed & (~resolved | (own < factors)), own, factors)
+
+    count = jnp.where(unvmap_any(any_of(wanted)), int(sparsity.colours.max()) + 1, 0)
+    return lax.fori_loop(0, count, refine, factors)

@@ -1,0 +1,137 @@
+"""Diffrax's explicit solvers, kept inside the term's domain."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import diffrax as dfx
+import equinox as eqx
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
+
+from .._core.promotion import standard_promotion
+from .._core.rounding import NEGLIGIBLE
+from .._guard.accuracy import GROSS, Tolerance
+from .._guard.interpolation import ConvexInterpolation
+from .._guard.proposal import AbstractMethod
+from .._model.field import Field, refuse_controls, unwrap
+from .._model.problem import domains_of
+from .base import AbstractGuardedSolver, Use
+from .butcher import butcher_of
+from .runge_kutta import KnownSlope, RungeKutta
+
+
+@dataclasses.dataclass(frozen=True)
+class _Interpolation:
+    """Ours after a guarded step, and otherwise the wrapped solver's."""
+
+    unguarded: Callable[..., dfx.AbstractLocalInterpolation]
+
+    def __call__(self, **info: Any) -> dfx.AbstractLocalInterpolation:
+        return (ConvexInterpolation if "layout" in info else self.unguarded)(**info)
+
+
+class Guarded(AbstractGuardedSolver):
+    """One of Diffrax's explicit Runge-Kutta solvers, kept inside the term's domain.
+
+    `Guarded(diffrax.Tsit5())` with `diffrax.PIDController` is the fastest choice for a
+    model that is not stiff. It takes the wrapped solver's own stages, error estimate
+    and dense output, and forms no Jacobian.
+
+    **It keeps** linear invariants, equilibria, empty compartments, small populations
+    and the domain, at the steps and between them. A step that would leave the domain is
+    rejected, or if it is fixed, divided. So is a fixed step that is unstable.
+
+    For a term with no domain it is the wrapped solver, except that a step to NaN or
+    infinity shows in `sol.result`.
+
+    **Arguments:**
+
+    - `solver`: `Euler`, `Heun`, `Midpoint`, `Ralston`, `Bosh3`, `Tsit5`, `Dopri5`,
+        `Dopri8`, or an `AbstractERK` of your own.
+
+    `max_substeps` and `population_floor` are as for
+    [`ReversibleNSFD`][diffrax_nsfd.ReversibleNSFD].
+    """
+
+    for_stiff_problems: ClassVar[bool] = False
+    keeps_to_bound: ClassVar[bool] = False
+
+    solver: dfx.AbstractERK | dfx.Euler
+    max_substeps: int = eqx.field(default=4096, kw_only=True)
+    population_floor: float | None = eqx.field(
+        default=NEGLIGIBLE, kw_only=True, static=True
+    )
+
+    def __check_init__(self) -> None:
+        solver: Any = self.solver
+        if isinstance(solver, type):
+            raise TypeError(
+                f"`Guarded` takes a solver, not its class: `{solver.__name__}()`."
+            )
+        # A solver that overrides `step` is not described by its tableau.
+        if getattr(type(solver), "step", None) is dfx.Euler.step or (
+            isinstance(solver, dfx.AbstractERK)
+            and isinstance(solver.tableau, dfx.ButcherTableau)
+            and type(solver).step is dfx.AbstractERK.step
+        ):
+            return
+        hint = "For a stiff model use `Rodas5P()`."
+        if isinstance(solver, AbstractGuardedSolver):
+            hint = "That solver already keeps to the domain, so pass it as it is."
+        elif isinstance(solver, dfx.HalfSolver):
+            hint = "Write `HalfSolver(Guarded(solver))`."
+        raise TypeError(
+            "`Guarded` wraps an explicit Runge-Kutta solver, such as "
+            f"`diffrax.Tsit5()`, but got a `{type(solver).__name__}`. {hint}"
+        )
+
+    @property
+    def interpolation_cls(self) -> _Interpolation:
+        return _Interpolation(self.solver.interpolation_cls)
+
+    def order(self, terms: Any) -> int | None:
+        return self.solver.order(terms)
+
+    def error_order(self, terms: Any) -> Any:
+        euler = isinstance(self.solver, dfx.Euler)
+        return 2 if euler else self.solver.error_order(terms)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: PyTree) -> Any:
+        summands, _ = unwrap(terms)
+        if domains_of(summands):
+            return super().init(terms, t0, t1, y0, args)
+        refuse_controls(summands)
+        return self.solver.init(terms, t0, t1, y0, args)
+
+    def step(
+        self,
+        terms: Any,
+        t0: Any,
+        t1: Any,
+        y0: PyTree,
+        args: PyTree,
+        solver_state: Any,
+        made_jump: Any,
+    ) -> Any:
+        inputs = terms, t0, t1, y0, args, solver_state, made_jump
+        if domains_of(unwrap(terms)[0]):
+            return super().step(*inputs)
+        y1, *rest, result = self.solver.step(*inputs)
+        with standard_promotion():
+            finite = jnp.all(jnp.isfinite(ravel_pytree(y1)[0]))
+        return y1, *rest, dfx.RESULTS.where(finite, result, dfx.RESULTS.nonfinite)
+
+    def _method(self, field: Field, use: Use) -> AbstractMethod:
+        ringing = self._fixed_tolerance().of_largest
+        return RungeKutta(butcher_of(self.solver), field, ringing)
+
+    def _empty_memory(self, y: Array) -> KnownSlope | None:
+        return KnownSlope.nowhere(y) if butcher_of(self.solver).fsal else None
+
+    def _fixed_tolerance(self) -> Tolerance:
+        """`GROSS`, for an estimate that is of a lower order than the error itself."""
+        butcher = butcher_of(self.solver)
+        power = butcher.estimate_order / (butcher.order + 1)
+        return Tolerance(*(x**power for x in GROSS))

@@ -1,0 +1,109 @@
+"""One step of an explicit Runge-Kutta method."""
+
+import dataclasses
+import functools as ft
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._core.private import unvmap_any
+from .._core.reductions import any_of, largest
+from .._core.rounding import ULPS, Rounding
+from .._core.status import OK
+from .._guard.proposal import AbstractMethod, Estimate, Explicit, Proposal
+from .._model.field import Field, recomputed
+from .butcher import Butcher
+
+
+class KnownSlope(NamedTuple):
+    """The field at the end of the last step, as that step was proposed."""
+
+    y: Array
+    f: Array
+
+    @classmethod
+    def nowhere(cls, like: Array) -> "KnownSlope":
+        return cls(jnp.full_like(like, jnp.inf), jnp.zeros_like(like))
+
+
+def _combine(weights: np.ndarray, k: Sequence[Array]) -> Array:
+    terms = [float(w) * stage for w, stage in zip(weights, k, strict=False) if w]
+    return ft.reduce(lax.add, terms) if terms else jnp.zeros_like(k[0])
+
+
+class RungeKutta(AbstractMethod):
+    butcher: Butcher = eqx.field(static=True)
+    f: Field
+    # The error estimate, relative to a state, that shows its ringing to be unstable.
+    ringing: float = eqx.field(static=True)
+    known: KnownSlope | None = None
+
+    @property
+    def field(self) -> Field:
+        return self.f
+
+    def resuming(self, memory: KnownSlope | None) -> Self:
+        return dataclasses.replace(self, known=memory)
+
+    def slope(self, t: Array, y: Array) -> Array:
+        if (known := self.known) is None:
+            return self.field.f(t, y)
+        moved = any_of(y != known.y)
+        afresh = lambda: jnp.where(moved, self.field.f(t, y), known.f)
+        return lax.cond(unvmap_any(moved), afresh, lambda: known.f)
+
+    def propose(self, t: Array, h: Array, y0: Array) -> Proposal:
+        butcher, length = self.butcher, h.astype(y0.dtype)
+        f, last = self._stages(t, h, y0)
+        combine = lambda weights: length * _combine(weights, f)
+        increment = last if butcher.fsal else combine(butcher.b)
+        error = lax.stop_gradient(combine(butcher.error))
+
+        def estimate(_: Array) -> Estimate:
+            offsets = jnp.stack(lax.optimization_barrier(list(map(combine, butcher.control_offsets))))
+            return Estimate(error, offsets, error)
+
+        def rounding(size: Array) -> Rounding:
+            # The terms within a stable step's `h f` are at most a few times the state.
+            return Rounding(size, jnp.zeros_like(size))
+
+        def unstable() -> Array:
+            # A mode that the step resolves moves its state the way both slopes point.
+            along = length * jnp.sign(increment)
+            against = (f[0] * along < 0) | (f[-1] * along < 0)
+            size = jnp.maximum(jnp.abs(y0), jnp.abs(y0 + increment))
+            noise = ULPS * self.field.layout.eps * largest(size)
+            return any_of(against & (jnp.abs(error) > self.ringing * size + noise))
+
+        return Proposal(
+            increment,
+            jnp.int32(OK),
+            estimate,
+            rounding,
+            unstable=unstable,
+            explicit=Explicit(t + float(butcher.c[-1]) * h, y0 + last, f[-1], self._growth_error),
+            memory=None if self.known is None else KnownSlope(y0 + increment, f[-1]),
+        )
+
+    def _growth_error(self, z: Array) -> Array:
+        def series(weights: np.ndarray) -> Array:
+            coefficients = np.abs(self.butcher.on_exponential(weights)).tolist()
+            return ft.reduce(lambda x, c: (x + c) * z, coefficients[::-1], 0 * z)
+
+        return series(self.butcher.error) / (1 + series(self.butcher.b))
+
+    def _stages(self, t: Array, h: Array, y0: Array) -> tuple[Sequence[Array], Array]:
+        """The field at each stage, and how far the last is from `y0`."""
+        butcher, length = self.butcher, h.astype(y0.dtype)
+        rate, f = recomputed(self.field.for_many_calls()), [self.slope(t, y0)]
+        increment = jnp.zeros_like(y0)
+        for a, c in zip(butcher.a[1:], butcher.c[1:].tolist(), strict=True):
+            # Without the barriers, XLA repeats each stage within the later ones.
+            increment = lax.optimization_barrier(length * _combine(a, f))
+            f.append(lax.optimization_barrier(rate(t + c * h, y0 + increment)))
+        return f, increment

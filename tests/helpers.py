@@ -55,7 +55,8 @@ CONSTANT, CLAMPED = dfx.ConstantStepSize(), nsfd.ClampedStepSize()
 SOLVERS = {
     "reversible": nsfd.ReversibleNSFD(),
     "rodas5p": nsfd.Rodas5P(),
-    "damped 2": nsfd.DampedNSFD(2),
+    "order 6": nsfd.ReversibleNSFD(6),
+    "guarded": nsfd.Guarded(dfx.Tsit5()),
     "damped 4": nsfd.DampedNSFD(4),
 }
 # The quick tests take the first alone.

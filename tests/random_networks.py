@@ -24,6 +24,9 @@ ACCURATE, WRONG, SMALLEST = 0.02, 0.2, 1e-3
 TOLERANCES = {"float64": (1e-6, 1e-9), "float32": (1e-5, 1e-7)}
 SOLVERS = {
     "ReversibleNSFD": nsfd.ReversibleNSFD(),
+    "ReversibleNSFD(4)": nsfd.ReversibleNSFD(4),
+    "ReversibleNSFD(6)": nsfd.ReversibleNSFD(6),
+    "Guarded(Tsit5)": nsfd.Guarded(dfx.Tsit5()),
     "Rodas5P": nsfd.Rodas5P(),
     "DampedNSFD(2)": nsfd.DampedNSFD(2),
     "DampedNSFD(4)": nsfd.DampedNSFD(4),

@@ -5,7 +5,9 @@ import pytest
 
 from .random_networks import SOLVERS, count
 
-CASES = [(name, x64) for name in SOLVERS if name != "Tsit5" for x64 in (True, False)]
+# The manual's table has these too.
+LEFT_OUT = "Tsit5", "ReversibleNSFD(4)", "DampedNSFD(2)"
+CASES = [(x, x64) for x in SOLVERS if x not in LEFT_OUT for x64 in (True, False)]
 QUICK = ("Rodas5P", True)
 
 
@@ -17,4 +19,7 @@ def test_each_solve_is_accurate_or_fails(name, x64):
     with jax.enable_x64(x64):
         counts = count(name, range(40))
     assert counts["wrong"] == counts["negative"] == 0
-    assert counts["failed"] <= 1 and counts["rough"] <= 1 and counts["accurate"] >= 35
+    # Three of these are too stiff for `Tsit5` itself to finish.
+    stiff = 3 if name.startswith("Guarded") else 0
+    assert counts["failed"] <= 1 + stiff and counts["rough"] <= 1
+    assert counts["accurate"] >= 35 - stiff

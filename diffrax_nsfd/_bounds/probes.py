@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._core.reductions import maximum
 from .._core.rounding import NEGLIGIBLE
 from .._model.field import Field
 from .._model.region import Region
@@ -31,7 +32,7 @@ def rates_at(field: Field, times: Array, y: Array) -> tuple[Array, Array]:
 
 def leaks(region: Region, y: Array, f: Array, noise: Array) -> tuple[Array, Array]:
     """The empty states that fall, and the full caps that rise, in every row of `f`."""
-    falling = f < -jnp.max(noise + NEGLIGIBLE * jnp.abs(y), axis=1, keepdims=True)
+    falling = f < -maximum(noise + NEGLIGIBLE * jnp.abs(y))[:, None]
     full = region.totals(y) >= region.bounds - region.margin(y)
     rising = jnp.all(region.totals(f) > region.totals(noise), axis=0)
     return region.unsigned((y == 0) & jnp.all(falling, axis=0)), full & rising

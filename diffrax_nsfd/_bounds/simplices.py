@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._core.reductions import maximum, total
 from .._model.region import Region
 from .._structure.sparsity import take
 
@@ -28,12 +29,12 @@ class Simplices(NamedTuple):
     def maxima(self, values: Array, columns: np.ndarray) -> Array:
         """The largest of the `values` in each group, or 0, along a new last axis."""
         member = take(self.group, columns)[..., None] == jnp.arange(self.groups)
-        return jnp.max(jnp.where(member, values[..., None], 0), axis=-2)
+        return maximum(jnp.where(member, values[..., None], 0), axis=-2)
 
     def support(self, coefficients: Array, columns: np.ndarray) -> Array:
         """The maximum of `coefficients @ y[columns]`."""
         values = positive_part(coefficients, take(self.extent, columns))
-        return jnp.sum(self.maxima(values, columns), axis=-1)
+        return total(self.maxima(values, columns))
 
     def without(self, states: Array) -> "Simplices":
         return self._replace(extent=jnp.where(states, 0, self.extent))
@@ -62,4 +63,6 @@ def simplices_of(region: Region) -> Simplices:
     # A signed state can make any amount of room under its cap.
     bounds = jnp.where(weighs_signed(region), jnp.inf, region.bounds)
     each = extents(region.weights, bounds)
-    return Simplices(jnp.min(each, axis=0), jnp.argmin(each, axis=0), count)
+    extent = -maximum(-each, axis=0)
+    first = jnp.where(each > extent, 0, np.arange(count, 0, -1)[:, None])
+    return Simplices(extent, count - maximum(first, axis=0), count)

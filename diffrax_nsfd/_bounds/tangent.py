@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._core.reductions import any_of, maximum, total
 from .._core.rounding import ULPS
 from .._model.region import Region
 from .._structure.sparsity import take
@@ -27,7 +28,7 @@ class Faces(NamedTuple):
 
     @property
     def step_bound(self) -> Array:
-        rate = jnp.max(self.rate)
+        rate = maximum(self.rate)
         return jnp.where(rate > 0, 1 / rate, jnp.where(rate <= 0, jnp.inf, 0))
 
 
@@ -50,7 +51,7 @@ def examine_faces(field: Quadratic, region: Region, y0: Array) -> Faces:
     )
     own = _diagonal(tables.columns, tables.real)
     block = jnp.where(row & column, jnp.where(own, A, jnp.abs(A)), 0)
-    rate = rate.at[-1].max(jnp.max(field.by_state(block)) / 2)
+    rate = rate.at[-1].max(maximum(field.by_state(block)) / 2)
     # The sums under such a cap left its signed states out.
     valid = ~jnp.broadcast_to(weighs_signed(region), region.bounds.shape)
     outward &= jnp.hstack([~signed, valid, True])
@@ -67,8 +68,8 @@ def _examine_unsigned(field: Quadratic, region: Region, y0: Array) -> Faces:
     bounds = jnp.append(region.bounds, jnp.inf).astype(y0.dtype)
 
     def one_total(cap: tuple[Array, Array]) -> tuple[Array, ...]:
-        total = _total(field, cap[0], noise)
-        return *_cap_face(total, *cap, simplices), _growth_rate(total, simplices)
+        flow = _flow(field, cap[0], noise)
+        return *_cap_face(flow, *cap, simplices), _growth_rate(flow, simplices)
 
     size = field.tables.partners.size * simplices.groups
     rate, inward, outward, growth = map_rows(one_total, (weights, bounds), size)
@@ -97,13 +98,13 @@ def _zero_faces(
 
     # The most that `v` can take from the inflow. It is zero under mass action.
     extent = jnp.where(own, 0, take(simplices.extent, columns))
-    crossed = jnp.sum(positive_part(-H, extent[:, None, :]), axis=-1)
+    crossed = total(positive_part(-H, extent[:, None, :]))
     inflow = b - support((crossed - A) / 2)
     inward = inflow - support(-A / 2) >= -noise * jnp.abs(b)
 
     per_unit = jnp.where(simplices.extent > 0, 1 / simplices.extent, 0)
-    own_A = jnp.sum(jnp.where(own, A, 0), axis=1)
-    own_H = jnp.sum(jnp.where(own[:, :, None], H, 0), axis=1)
+    own_A = total(jnp.where(own, A, 0), axis=1)
+    own_H = total(jnp.where(own[:, :, None], H, 0), axis=1)
     loss = support(-(own_H + A * per_unit[:, None]) / 2) - own_A / 2
     return jnp.where(inward, loss - inflow * per_unit, jnp.inf), inward
 
@@ -120,7 +121,7 @@ def _zero_face_leaks(field: Quadratic, probe: Array, noise: float) -> Array:
     return jnp.any(f < 0, axis=(1, 2))
 
 
-class _Total(NamedTuple):
+class _Flow(NamedTuple):
     """`n·f(y) = b + a @ y + y @ Q @ y / 2`, with row `j` of `Q` on `partners[j]`."""
 
     b: Array
@@ -130,11 +131,11 @@ class _Total(NamedTuple):
     real: np.ndarray
 
 
-def _total(field: Quadratic, weights: Array, noise: float) -> _Total:
+def _flow(field: Quadratic, weights: Array, noise: float) -> _Flow:
     # Terms that cancel in exact arithmetic must not come out positive.
     lower = lambda x: x - noise * jnp.abs(x)
-    return _Total(
-        jnp.sum(lower(weights * field.b)),
+    return _Flow(
+        total(lower(weights * field.b)),
         field.by_state(lower(weights[:, None] * field.A)),
         field.by_pair(lower(weights[:, None, None] * field.H)),
         field.tables.partners,
@@ -143,13 +144,14 @@ def _total(field: Quadratic, weights: Array, noise: float) -> _Total:
 
 
 def _cap_face(
-    total: _Total, weights: Array, bound: Array, simplices: Simplices
+    flow: _Flow, weights: Array, bound: Array, simplices: Simplices
 ) -> tuple[Array, Array, Array]:
-    b, a, Q, partners, real = total
+    b, a, Q, partners, real = flow
     member = weights > 0
-    active = jnp.isfinite(bound) & jnp.any(member)
+    active = jnp.isfinite(bound) & any_of(member)
     vertex = jnp.where(member & active, extents(weights, bound), 0)
     others = simplices.without(member)
+    count = lambda flags: total(flags.astype(np.int32))
     everyone = np.arange(a.size)
 
     def on_face(coefficients: Array, columns: np.ndarray, listed: np.ndarray) -> Array:
@@ -158,8 +160,8 @@ def _cap_face(
         values = jnp.where(
             listed_member, coefficients * take(vertex, columns), -jnp.inf
         )
-        all_listed = jnp.sum(listed_member, axis=-1) == jnp.sum(member)
-        own = jnp.maximum(jnp.max(values, axis=-1), jnp.where(all_listed, -jnp.inf, 0))
+        all_listed = count(listed_member) == count(member)
+        own = jnp.maximum(maximum(values), jnp.where(all_listed, -jnp.inf, 0))
         return own + others.support(coefficients, columns)
 
     # For every `w` on the face, `n·φs(v, w) <= constant + slope @ v`.
@@ -170,13 +172,13 @@ def _cap_face(
     rate = (constant + others.support(slope, everyone)) / jnp.where(bound > 0, bound, 1)
     rate = jnp.where(inward, rate, jnp.inf)
 
-    own_Q = jnp.sum(jnp.where(_diagonal(partners, real), Q, 0), axis=1)
+    own_Q = total(jnp.where(_diagonal(partners, real), Q, 0), axis=1)
     feasible = member & (vertex <= simplices.extent)
     outward = jnp.any(feasible & (b + vertex * (a + vertex * own_Q / 2) > 0))
     return jnp.where(active, rate, 0), inward | ~active, active & outward
 
 
-def _growth_rate(total: _Total, simplices: Simplices) -> Array:
+def _growth_rate(flow: _Flow, simplices: Simplices) -> Array:
     """A step could also leave through infinity, at a pole of `(I - h/2 J)⁻¹`."""
-    column_sums = total.a + simplices.support(total.Q, total.partners)
-    return jnp.max(jnp.where(jnp.isinf(simplices.extent), column_sums / 2, 0))
+    column_sums = flow.a + simplices.support(flow.Q, flow.partners)
+    return maximum(jnp.where(jnp.isinf(simplices.extent), column_sums / 2, 0))

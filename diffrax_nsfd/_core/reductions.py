@@ -1,7 +1,8 @@
 """The reductions that every step needs, in the forms that XLA runs fastest on CPU.
 
 JAX's own go to a library, or through a tree of windows, once they are batched or have
-more than a few dozen entries. Either costs more than the rest of an explicit step.
+more than a few dozen entries. Either costs more than the rest of an explicit step. And
+each reduction in a program, even one that is never run, adds 0.5 µs to every call.
 """
 
 import functools as ft
@@ -22,10 +23,16 @@ _PLAIN = 32
 _WRITTEN_OUT = 3
 
 
-def total(x: Array) -> Array:
-    if 0 < x.shape[-1] <= SHORT:
-        return ft.reduce(lax.add, jnp.unstack(x, axis=-1))
-    return jnp.sum(x, axis=-1)
+def total(x: Array, axis: int = -1) -> Array:
+    if 0 < x.shape[axis] <= SHORT:
+        return ft.reduce(lax.add, jnp.unstack(x, axis=axis))
+    return jnp.sum(x, axis=axis)
+
+
+def maximum(x: Array, axis: int = -1) -> Array:
+    if 0 < x.shape[axis] <= SHORT:
+        return ft.reduce(lax.max, jnp.unstack(x, axis=axis))
+    return jnp.max(x, axis=axis)
 
 
 def _reduction(combine: Callable[[Array, Array], Array]) -> Callable[[Array], Array]:
@@ -37,7 +44,6 @@ def _reduction(combine: Callable[[Array, Array], Array]) -> Callable[[Array], Ar
         pairwise = lambda a, b: tuple(map(combine, a, b))
         return combine(*lax.reduce((x, x), zeros, pairwise, range(x.ndim)))
 
-    # Each result adds a little to every call of the solve, so one is better if it will do.
     @custom_vmap
     def plain(x: Array) -> Array:
         return lax.reduce(x, np.zeros((), x.dtype), combine, range(x.ndim))

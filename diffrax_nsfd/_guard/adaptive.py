@@ -10,6 +10,7 @@ from .._core.rounding import NEAR_SHORTEST, shortest_step
 from .._core.status import INACCURATE, OK, status_if
 from .._model.region import Region
 from .derivatives import mask_failed_derivative
+from .growth import decay_ratio
 from .populations import Populations, population_rtol
 from .proposal import AbstractMethod
 from .trial import Outcome, Trial
@@ -48,6 +49,11 @@ def _attempt(
     # A switch or an empty state cannot be located more finely than time is.
     resolvable = jnp.abs(h) > NEAR_SHORTEST * shortest_step(t)
     error = jnp.where(trial.emptied & ~resolvable & (out.status == OK), 0, out.error)
+    if region is not None and trial.proposal.explicit is not None:
+        warning = jnp.where(
+            resolvable & (out.status == OK), decay_ratio(trial, region), 0
+        )
+        error = jnp.maximum(error, warning * control.scale(y0, out.y1))
     if populations is None:
         return out._replace(error=error)
     rtol = population_rtol(control.rtol, control.atol, out.y1)

@@ -16,7 +16,12 @@ _TRACE = 2.0**10
 
 
 def run_to_empty(
-    method: AbstractMethod, region: Region, t: Array, h: Array, y0: Array, allowed: Array | bool
+    method: AbstractMethod,
+    region: Region,
+    t: Array,
+    h: Array,
+    y0: Array,
+    allowed: Array | bool,
 ) -> tuple[Array, Array]:
     """An Euler step to where a state runs out within `h`, or else no step at all.
 

@@ -1,4 +1,4 @@
-"""How small states grow, for a method that has no Jacobian to read it from.
+"""How small states grow and decay, for a method that has no Jacobian to read it from.
 
 Finite differences stand in for it, in the few steps that need them.
 """
@@ -9,7 +9,8 @@ from jaxtyping import Array
 
 from .._core.private import unvmap_any
 from .._core.reductions import any_of, largest
-from .._core.rounding import underflow
+from .._core.rounding import ULPS, underflow
+from .._model.region import Region
 from .trial import Trial
 
 # A state may be filling if one step multiplies it by this. That is worth finding out
@@ -21,10 +22,29 @@ _SHORT_STEP = 0.1
 _MAX_COLOURS = 256
 
 
+def is_rising(trial: Trial) -> Array:
+    """An unstable step can also raise a state, but against the slope at its end."""
+    assert trial.proposal.explicit is not None
+    return (trial.y1 >= trial.y0) & (trial.proposal.explicit.f * jnp.sign(trial.h) >= 0)
+
+
+def decay_ratio(trial: Trial, region: Region) -> Array:
+    """It passes 1 before a step is so long that it takes a decaying state below zero.
+
+    The controller sees no error in a state below `atol`. Unwarned, it would lengthen
+    the step tenfold after each rejection, and have it rejected again.
+    """
+    assert trial.proposal.explicit is not None
+    rounding = trial.eps / ULPS * largest(trial.y1) + underflow(trial.y1, trial.eps)
+    allowed = trial.proposal.explicit.decay_error * trial.y0 + rounding
+    falling = region.enforced & region.unsigned(~is_rising(trial))
+    return largest(jnp.where(falling, trial.estimate.error / allowed, 0))
+
+
 def _response(trial: Trial, probed: Array, size: Array) -> Array:
     """The row sums of `h J` over the `probed` columns, whose states have this size."""
     assert trial.proposal.explicit is not None
-    t, y, f, _ = trial.proposal.explicit
+    t, y, f, *_ = trial.proposal.explicit
     field, t, h, y, f = lax.stop_gradient((trial.field, t, trial.h, y, f))
     change = jnp.maximum(trial.eps**0.5 * size, underflow(y, trial.eps))
     perturbed = field.f(t, jnp.where(probed, y + change, y))

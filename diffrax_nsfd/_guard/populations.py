@@ -10,7 +10,7 @@ from jaxtyping import Array
 from .._core.private import unvmap_any
 from .._core.reductions import any_of, largest
 from .._core.rounding import ULPS, underflow
-from .growth import discount_filling, own_factors
+from .growth import discount_filling, is_rising, own_factors
 from .trial import Trial
 
 # The local error allowed in a population, relative to its own size. At order 2 these
@@ -75,7 +75,7 @@ class Populations(eqx.Module):
             rtol * (jnp.abs(y1) + jnp.where(growing, underflow(y0, trial.eps), floor))
         )
         if trial.proposal.explicit is not None:
-            rising = followed & (y1 >= y0)
+            rising = followed & is_rising(trial)
             ratios = jnp.where(followed, estimate.error / allowed(rising), 0)
             return discount_filling(trial, ratios, rising, floor, rtol)
 
@@ -111,16 +111,17 @@ class Populations(eqx.Module):
             return carried, any_of(spoilt)
 
         def carry_explicitly() -> tuple[Array, Array]:
-            # A rising state is followed at any size, so only a falling one is unchecked.
             factors = own_factors(trial, (self.carried > 0) & (y1 >= y0))
-            return carry(factors, jnp.where(y1 < y0, jnp.where(y1 < least, y0, error), 0))
+            # A rising state is followed at any size, so it picks up no such error.
+            unchecked = jnp.where(y1 < least, jnp.maximum(y0, error), error)
+            return carry(factors, jnp.where(is_rising(trial), 0, unchecked))
 
         if trial.proposal.explicit is None:
             size = jnp.maximum(jnp.abs(y0), jnp.abs(y1))
             diagonal = lax.stop_gradient(trial.proposal.rounding(size).diagonal)
             carried, lost = carry(jnp.exp(2 * diagonal), error)
         else:
-            sinking = jnp.isfinite(self.seeds) & (y0 <= floor) & (y1 < y0)
+            sinking = jnp.isfinite(self.seeds) & (y0 <= floor) & ~is_rising(trial)
             carried, lost = lax.cond(
                 unvmap_any(any_of(sinking | (self.carried > 0))),
                 carry_explicitly,

@@ -29,6 +29,8 @@ class Explicit(NamedTuple):
     f: Array
     # The method's error estimate on `h y' = z y`, relative to the result, for z > 0.
     growth_error: Callable[[Array], Array]
+    # And relative to the start, in the longest step that damps a decay in earnest.
+    decay_error: float
 
 
 class Proposal(NamedTuple):

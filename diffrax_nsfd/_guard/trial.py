@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._core.reductions import any_of, largest
+from .._core.reductions import any_of, largest, maximum
 from .._core.rounding import NEGLIGIBLE, ULPS
 from .._core.status import NONFINITE, OK, OUTSIDE, UNDECIDED, status_if
 from .._model.region import Region
@@ -113,7 +113,9 @@ class Trial:
         slack += jnp.where(normwise, cancellation + swamped, 0)
         outside = ~region.admits(y0, increment, slack, rounding.flux)
         self.fail_if(region.enforced & outside, OUTSIDE)
-        projected = region.project(y0, self.y1)
+        # An explicit step can overshoot by any amount, so that proves nothing.
+        can_run_out = self.proposal.explicit is None or not self.smooth
+        projected = region.project(y0, self.y1, can_run_out)
         self._correction += jnp.abs(projected - self.y1)
         self.y1 = projected
 
@@ -150,9 +152,9 @@ class Trial:
             return curve(1), 0
         overshoots = ft.partial(self.region.overshoots, scale=largest(self.y1))
         worst = lambda rows: ft.reduce(jnp.maximum, rows)
-        most = largest if self._adaptive else ft.partial(jnp.max, initial=0)
+        most = largest if self._adaptive else maximum
         states, caps = zip(*map(overshoots, chord, offsets), strict=True)
-        cut = jnp.maximum(most(worst(states)), most(worst(caps)))
+        cut = worst(most(worst(rows)) for rows in (states, caps) if rows[0].size)
         controls = self.region.non_negative(curve(1 - cut))
         return controls, cut / 2 * worst(map(jnp.abs, offsets))
 

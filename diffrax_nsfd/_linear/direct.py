@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from .._core.private import unvmap_any
 from .._core.rounding import Rounding
-from .._core.status import STALLED
+from .._core.status import STALLED, UNDECIDED, status_if
 from .._structure.sparsity import Sparsity
 from .elimination import Factors, solve_with_pivoting
 from .systems import LinearMap, Scaled, System
@@ -55,15 +55,23 @@ class SparseSystem(System):
         super().__init__(K)
         self.factors, self.in_order = factors, factors.modest_growth(max_growth)
         self.pivot = pivot and factors.size <= MAX_DENSE
-        self.stable = True if self.pivot else self.in_order
-        if factors.size > MAX_DENSE:
-            self.instability = STALLED
 
     def _solve(self, matvec: LinearMap, b: Array, transposed: bool) -> Array:
         x = self.factors.solve(b, transposed)
         if not self.pivot:
             return x
         return pivot_unless(self.in_order, x, self.factors.dense, b, transposed)
+
+    def status(
+        self, b: Array, x: Array, eps: float, later: Array | None = None
+    ) -> Array:
+        if self.pivot:
+            return super().status(b, x, eps, later)
+        # The pivots tell all, and far more cheaply than the solution does.
+        suspect = ~self.in_order | self.factors.lost_pivot(eps)
+        return status_if(
+            suspect, STALLED if self.factors.size > MAX_DENSE else UNDECIDED
+        )
 
     def _nearly_singular(self, x: Array, huge: Array, eps: float) -> Array:
         return self.factors.lost_pivot(eps) | ~self.in_order

@@ -15,6 +15,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
+from .._core.reductions import any_of
 from .._core.rounding import ULPS, Rounding
 from .._structure.sparsity import take
 from .schedule import Schedule
@@ -36,18 +37,17 @@ class Factors(abc.ABC):
         """`|K| @ x`."""
 
     @abc.abstractmethod
-    def _every_pivot(self, test: Callable[[Array, Array], Array]) -> Array:
-        """Whether `test` holds for each pivot and its diagonal entry of `K`."""
+    def _any_pivot(self, test: Callable[[Array, Array], Array]) -> Array:
+        """Whether `test` holds for the sizes of a pivot and its entry of `K`."""
 
     def modest_growth(self, limit: float) -> Array:
         """Unlike a bound on the multipliers, this does not depend on units."""
-        modest = lambda pivot, K: (abs(pivot) <= limit * (1 + abs(K))) & (pivot != 0)
-        return self._every_pivot(modest)
+        grown = lambda pivot, K: (pivot > limit * (1 + K)) | (pivot == 0)
+        return ~self._any_pivot(grown)
 
     def lost_pivot(self, eps: float) -> Array:
         """Whether a pivot is all rounding error."""
-        clear = lambda pivot, K: abs(pivot) > 4 * ULPS * eps * (1 + abs(K))
-        return ~self._every_pivot(clear)
+        return self._any_pivot(lambda pivot, K: pivot < 4 * ULPS * eps * (1 + K))
 
     def diagonal(self) -> Array:
         return jnp.asarray(self.entries[: self.size])
@@ -94,9 +94,9 @@ class WrittenOut(Factors):
             sums[i] = lax.add(sums[i], lax.mul(lax.abs(entry), sizes[j]))
         return jnp.stack(sums)
 
-    def _every_pivot(self, test: Callable[[Array, Array], Array]) -> Array:
-        tests = map(test, self.values[: self.size], self.entries)
-        return ft.reduce(lax.bitwise_and, tests)
+    def _any_pivot(self, test: Callable[[Array, Array], Array]) -> Array:
+        tests = map(test, map(abs, self.values[: self.size]), map(abs, self.entries))
+        return ft.reduce(lax.bitwise_or, tests)
 
 
 class Looped(Factors):
@@ -129,8 +129,8 @@ class Looped(Factors):
         sums = _accumulate(jnp.asarray(table, np.uint32), jnp.abs(self.entries), start)
         return sums[: x.size]
 
-    def _every_pivot(self, test: Callable[[Array, Array], Array]) -> Array:
-        return jnp.all(test(self._pivots, self.diagonal()))
+    def _any_pivot(self, test: Callable[[Array, Array], Array]) -> Array:
+        return any_of(test(abs(self._pivots), abs(self.diagonal())))
 
 
 _at = ft.partial(lax.dynamic_index_in_dim, keepdims=False)

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from .._core.private import unvmap_any
 from .._core.reductions import largest
 from .._core.rounding import Rounding
-from .._core.status import NONFINITE, SINGULAR, STALLED, UNDECIDED, status_if
+from .._core.status import NONFINITE, SINGULAR, STALLED, status_if
 
 LinearMap: TypeAlias = Callable[[Array], Array]
 
@@ -33,9 +33,6 @@ class Scaled(NamedTuple):
 class System(abc.ABC):
     """`I - K`, factored once to be solved many times. Lives within one trace."""
 
-    # Whether the solutions are accurate, and what it means if they are not.
-    stable: Array | bool = True
-    instability: int = UNDECIDED
     # What a solution that is not finite means.
     failure: int = SINGULAR
 
@@ -66,9 +63,7 @@ class System(abc.ABC):
         if later is not None and self.failure == STALLED:
             # Unlike an elimination, an iteration can fail at any of them.
             unsolved |= ~jnp.all(jnp.isfinite(later))
-        status = status_if(
-            self.stable, status_if(unsolved, self.failure), self.instability
-        )
+        status = status_if(unsolved, self.failure)
         return status_if(jnp.isfinite(largest(b)), status, NONFINITE)
 
     def _nearly_singular(self, x: Array, huge: Array, eps: float) -> Array:

@@ -146,9 +146,9 @@ def refuse_controls(terms: list[dfx.AbstractTerm]) -> None:
     for term in terms:
         if any(map(is_path, jtu.tree_leaves(term, lambda x: is_path(x) or is_ode(x)))):
             raise ValueError(
-                f"These solvers take ODE terms only, but got a `{type(term).__name__}`. "
-                "For an SDE use one of Diffrax's SDE solvers; for a CDE pass "
-                "`term.to_ode()`."
+                "These solvers take ODE terms only, but got a "
+                f"`{type(term).__name__}`. For an SDE use one of Diffrax's SDE "
+                "solvers; for a CDE pass `term.to_ode()`."
             )
 
 

@@ -85,15 +85,17 @@ class Region(eqx.Module):
         negative = self.unsigned(y0 + increment < -slack)
         return ~any_of(negative) & ~any_of(~(capped & started_inside))
 
-    def project(self, y0: Array, y1: Array) -> Array:
+    def project(self, y0: Array, y1: Array, can_run_out: bool) -> Array:
         """Removes the rounding that `admits` let through, so that it cannot add up.
 
-        A state that was positive is reflected, as zero would end it for good. Decay
-        cannot overshoot by more than the state held, so beyond that it has run out.
+        A state that was positive is reflected, as zero would end it for good. Stable
+        decay cannot overshoot by more than the state held, so beyond that it has run
+        out, if it `can_run_out`.
         """
         start, end = jax.lax.stop_gradient((y0, y1))
         reflected = jnp.clip(-end, self.eps * start, _DECAY_IF_OVERSHOT * start)
-        lifted = jnp.where(end < -start * (1 + ULPS * self.eps), 0, reflected)
+        ran_out = can_run_out & (end < -start * (1 + ULPS * self.eps))
+        lifted = jnp.where(ran_out, 0, reflected)
         y = jnp.where(self.unsigned(end < self.eps * start), lifted, end)
         if len(self.bounds):
             excess = (self.totals(y) - self.bounds) / self.totals(jnp.abs(y))
@@ -103,7 +105,9 @@ class Region(eqx.Module):
         y = jax.lax.optimization_barrier(jnp.where(self.enforced, y, end))
         return _round_to(y1, y)
 
-    def overshoots(self, point: Array, offset: Array, scale: Array) -> tuple[Array, Array]:
+    def overshoots(
+        self, point: Array, offset: Array, scale: Array
+    ) -> tuple[Array, Array]:
         """The fraction of `offset` that takes `point` out, for each state and cap.
 
         A state may pass zero by the rounding error of `scale`.

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import optimistix as optx
 from jaxtyping import Array
 
-from .._core.status import NO_ROOT, status_if
+from .._core.reductions import any_of
+from .._core.status import NO_ROOT, NONFINITE, OK, status_if
 from .._linear.choice import Factoriser
 from .._linear.systems import Scaled, System
 from .._model.field import Field
@@ -45,8 +46,9 @@ class Scheme(NamedTuple):
         if not self.linear:
             equation = Equation(self.field, self.factorise, middle, h, x)
             noise = system.noise(jnp.abs(x) + jnp.abs(increment))
+            failure = status_if(any_of(~jnp.isfinite(increment)), NONFINITE, NO_ROOT)
             increment, found = find_root(
                 equation, increment, noise, self.root_finder, self.root_find_max_steps
             )
-            status = jnp.maximum(status, status_if(~found, NO_ROOT))
+            status = status_if((status == OK) & ~found, failure, status)
         return Step(increment, status, system)

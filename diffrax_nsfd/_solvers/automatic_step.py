@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from .._model.problem import Problem
 from .base import AbstractGuardedSolver
+from .guarded import Guarded
 
 # Steps in h̄, in the span and in the fastest time scale. Together they
 # keep the error of the ready models below 1%.
@@ -46,7 +47,8 @@ def automatic_step(
     step = jnp.fmin(step, time_scale / _STEPS_PER_TIME_SCALE)
     budget = _STEP_BUDGET * (max_steps or _DEFAULT_MAX_STEPS)
     affordable = jnp.where(jnp.isfinite(span), span / budget, 0)
-    if not isinstance(solver, AbstractGuardedSolver):
+    unguarded = isinstance(solver, Guarded) and problem.region is None
+    if unguarded or not isinstance(solver, AbstractGuardedSolver):
         # Only our solvers check a step that was lengthened to fit `max_steps`.
         affordable = jnp.fmin(affordable, time_scale)
     return jnp.where(jnp.isfinite(step), jnp.maximum(step, affordable), 1)

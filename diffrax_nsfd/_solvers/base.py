@@ -145,7 +145,10 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
 
         if caller.adaptive:
             control = error_control(controller, layout, y0)
-            out, knots = solver._adaptive(problem, h, state, control, caller.interpolates), None
+            out, knots = (
+                solver._adaptive(problem, h, state, control, caller.interpolates),
+                None,
+            )
             y1 = out.y1
             if isinstance(caller.solver, dfx.AbstractWrappedSolver):
                 y1 = state_for_wrapper(out, t, h, y, control)
@@ -163,7 +166,9 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
             y1 = jnp.where((out.status != OK) & needed, jnp.nan, y1)
 
         populations = out.populations or state.populations
-        state = dataclasses.replace(state, status=out.status, populations=populations, memory=out.memory)
+        state = dataclasses.replace(
+            state, status=out.status, populations=populations, memory=out.memory
+        )
         error = None if out.error is None else layout.unflatten(out.error)
         dense_info = dict(
             y0=y, y1=out.y1, controls=out.controls, knots=knots, layout=layout
@@ -173,7 +178,12 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
     # Diffrax traces each step three times or more, which `jit` makes once.
     @eqx.filter_jit
     def _adaptive(
-        self, problem: Problem, h: Array, state: SolverState, control: ErrorControl, curved: bool
+        self,
+        problem: Problem,
+        h: Array,
+        state: SolverState,
+        control: ErrorControl,
+        curved: bool,
     ) -> Outcome:
         field, region, t, y = problem
         method = self._method(field, "adaptive").resuming(state.memory)

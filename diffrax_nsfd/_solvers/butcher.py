@@ -8,6 +8,7 @@ from typing import Any
 import diffrax as dfx
 import jax
 import numpy as np
+from numpy.polynomial import Polynomial
 
 # Dopri8's interpolant has degree 7.
 _MAX_DEGREE = 10
@@ -35,22 +36,30 @@ class Butcher:
     control_offsets: np.ndarray
     fsal: bool  # Whether the last stage is the first of the next step.
 
-    def on_exponential(self, weights: np.ndarray) -> np.ndarray:
-        """The coefficients of z, z², ... in `weights @ k`, for `h y' = z y` from 1."""
+    def on_exponential(self, weights: np.ndarray) -> Polynomial:
+        """`weights @ k` as a function of z, in a step of `h y' = z y` from 1."""
         powers = (np.linalg.matrix_power(self.a, n) for n in range(len(self.c)))
-        return np.array([(weights @ power).sum() for power in powers])
+        return Polynomial([0, *((weights @ power).sum() for power in powers)])
 
     @property
     def order(self) -> int:
         """On linear problems."""
-        terms = np.append(self.on_exponential(self.b), 0)
+        terms = np.append(self.on_exponential(self.b).coef[1:], 0)
         exact = 1 / np.cumprod(np.arange(1.0, len(terms) + 1))
         return int(np.argmax(np.abs(terms - exact) > _FIT_TOLERANCE))
 
     @property
     def estimate_order(self) -> int:
         """The power of the step in the error estimate."""
-        return 1 + int(np.argmax(np.abs(self.on_exponential(self.error)) > _FIT_TOLERANCE))
+        terms = self.on_exponential(self.error).coef
+        return int(np.argmax(np.abs(terms) > _FIT_TOLERANCE))
+
+    def estimate_on_decay(self, fraction: float) -> float:
+        """For a mode of size 1, at this fraction of the longest stable step."""
+        # No method of s stages is stable beyond 2 s².
+        z = -np.geomspace(0.1, 2 * len(self.c) ** 2, 1000)
+        limit = z[np.argmax(np.abs(1 + self.on_exponential(self.b)(z)) > 1)]
+        return abs(float(self.on_exponential(self.error)(fraction * limit)))
 
 
 def butcher_of(solver: Any) -> Butcher:

@@ -6,8 +6,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._core.reductions import any_of, largest
 from .._core.rounding import ULPS, Rounding
-from .._core.status import INACCURATE, SINGULAR, status_if
+from .._core.status import INACCURATE, OK, SINGULAR, status_if
 from .._guard.proposal import AbstractMethod, Estimate, Proposal
 from .._model.field import Field
 from .._scheme.step import Scheme
@@ -53,8 +54,13 @@ class Composition(AbstractMethod):
         def estimate(increment: Array) -> Estimate:
             # Hermite's quintic, which matches two derivatives at each end.
             first, last = (slopes[0] - increment) / 5, (increment - slopes[1]) / 5
-            second, third = 2 * first + curvatures[0] / 20, 2 * last + curvatures[1] / 20
-            middle = y0 + increment / 2 + (5 * (first + last) + 10 * (second + third)) / 32
+            second, third = (
+                2 * first + curvatures[0] / 20,
+                2 * last + curvatures[1] / 20,
+            )
+            middle = (
+                y0 + increment / 2 + (5 * (first + last) + 10 * (second + third)) / 32
+            )
             # The defect in a rule of order 6 is the local error, to leading order.
             f = h.astype(y0.dtype) * self.field.f(t + h / 2, middle)
             rule = (7 * (slopes[0] + slopes[1]) + 16 * f) / 30
@@ -69,9 +75,9 @@ class Composition(AbstractMethod):
             size, slope, curvature = (
                 jnp.maximum(*jnp.abs(x)) for x in (ends[1], slopes, curvatures)
             )
-            harmless = jnp.minimum(_OF_CHANGE * jnp.max(slope), _OF_STATE * size)
-            harmless += 4 * ULPS * self.field.layout.eps * jnp.max(size)
-            return jnp.any(curvature > _RESOLVED * slope + harmless)
+            harmless = jnp.minimum(_OF_CHANGE * largest(slope), _OF_STATE * size)
+            harmless += 4 * ULPS * self.field.layout.eps * largest(size)
+            return any_of(curvature > _RESOLVED * slope + harmless)
 
         return Proposal(increment, status, estimate, rounding, unstable=unstable)
 
@@ -82,10 +88,10 @@ class Composition(AbstractMethod):
         def advance(now: tuple[Array, Array], stage: tuple) -> tuple[tuple, None]:
             (increment, status), (start, fraction) = now, stage
             step = self.scheme.step(t + start * h, fraction * h, y0 + increment)
-            failure = status_if(status == 0, step.status, status)
+            failure = status_if(status == OK, step.status, status)
             return (increment + step.increment, failure), None
 
-        start = jnp.zeros_like(y0), jnp.int32(0)
+        start = jnp.zeros_like(y0), jnp.int32(OK)
         increment, status = lax.scan(
             advance, start, tuple(x.astype(h.dtype) for x in stages)
         )[0]

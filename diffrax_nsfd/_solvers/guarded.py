@@ -118,14 +118,19 @@ class Guarded(AbstractGuardedSolver):
         inputs = terms, t0, t1, y0, args, solver_state, made_jump
         if domains_of(unwrap(terms)[0]):
             return super().step(*inputs)
-        y1, *rest, result = self.solver.step(*inputs)
+        solver = self.solver
+        if isinstance(solver, dfx.AbstractERK) and solver.scan_kind is None:
+            # An adjoint would set this to suit itself, but cannot see inside a wrapper.
+            solver = eqx.tree_at(
+                lambda x: x.scan_kind, solver, "bounded", is_leaf=lambda x: x is None
+            )
+        y1, *rest, result = solver.step(*inputs)
         with standard_promotion():
             finite = jnp.all(jnp.isfinite(ravel_pytree(y1)[0]))
         return y1, *rest, dfx.RESULTS.where(finite, result, dfx.RESULTS.nonfinite)
 
     def _method(self, field: Field, use: Use) -> AbstractMethod:
-        ringing = self._fixed_tolerance().of_largest
-        return RungeKutta(butcher_of(self.solver), field, ringing)
+        return RungeKutta(butcher_of(self.solver), field)
 
     def _empty_memory(self, y: Array) -> KnownSlope | None:
         return KnownSlope.nowhere(y) if butcher_of(self.solver).fsal else None

@@ -2,14 +2,12 @@
 
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
-import optimistix as optx
 from jaxtyping import Array
 
-from .._core.rounding import NEGLIGIBLE
 from .._guard.accuracy import STABLE, Tolerance
 from .._guard.proposal import AbstractMethod, Estimate, Proposal
-from .._linear.choice import LinearSolver
 from .._model.field import Field
 from .._scheme.step import Scheme
 from .composition import FRACTIONS, Composition
@@ -45,6 +43,19 @@ class _SingleStep(AbstractMethod):
         return Proposal(increment, status, estimate, system.rounding)
 
 
+class _Order(int):
+    """A number that Diffrax can call, since it asks each solver for `order(terms)`."""
+
+    def __call__(self, terms: Any) -> int:
+        return int(self)
+
+
+def _as_order(order: int) -> _Order:
+    if order not in (2, *FRACTIONS):
+        raise ValueError(f"`order` must be 2, 4 or 6, not {order!r}.")
+    return _Order(order)
+
+
 class ReversibleNSFD(AbstractNSFD):
     """Anguelov and Lubuma's second-order, time-reversible nonstandard scheme.
 
@@ -53,11 +64,17 @@ class ReversibleNSFD(AbstractNSFD):
     controller. A fixed step longer than h̄ is divided into equal safe parts, and a step
     that would still leave the domain is redone in smaller ones.
 
+    Orders 4 and 6 are symmetric compositions of 5 and 9 of its steps, some of them
+    backwards. They reach a small error far sooner, and are reversible too. h̄ does not
+    certify them, so each step is checked, and halved if it leaves the domain or comes
+    near a pole.
+
     It does not damp fast modes. For stiff problems use
     [`Rodas5P`][diffrax_nsfd.Rodas5P].
 
     **Arguments:**
 
+    - `order`: 2, 4 or 6.
     - `root_finder`: an Optimistix root finder, for fields that are not quadratic.
         `None` is Newton's method, run to working precision. One given here is used
         for every term except `MassActionTerm`.
@@ -73,37 +90,15 @@ class ReversibleNSFD(AbstractNSFD):
 
     for_stiff_problems: ClassVar[bool] = False
 
-    scheme_order: int
-
-    def __init__(
-        self,
-        order: int = 2,
-        *,
-        root_finder: optx.AbstractRootFinder | None = None,
-        root_find_max_steps: int = 16,
-        linear_solver: LinearSolver = "auto",
-        max_substeps: int = 4096,
-        population_floor: float | None = NEGLIGIBLE,
-    ):
-        if order not in (2, *FRACTIONS):
-            raise ValueError(f"`order` must be 2, 4 or 6, not {order!r}.")
-        self.scheme_order = int(order)
-        self.root_finder = root_finder
-        self.root_find_max_steps = root_find_max_steps
-        self.linear_solver = linear_solver
-        self.max_substeps = max_substeps
-        self.population_floor = population_floor
-
-    def order(self, terms: Any) -> int:
-        return self.scheme_order
+    order: _Order = eqx.field(default=_Order(2), converter=_as_order, static=True)  # pyright: ignore
 
     def error_order(self, terms: Any) -> int:
-        return self.scheme_order + 1
+        return self.order + 1
 
     def _from_scheme(self, scheme: Scheme) -> AbstractMethod:
-        if self.scheme_order == 2:
+        if self.order == 2:
             return _SingleStep(scheme)
-        return Composition(scheme, self.scheme_order)
+        return Composition(scheme, int(self.order))
 
     def _fixed_tolerance(self) -> Tolerance | None:
-        return None if self.scheme_order == 2 else STABLE
+        return None if self.order == 2 else STABLE

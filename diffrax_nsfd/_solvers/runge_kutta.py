@@ -19,6 +19,14 @@ from .._guard.proposal import AbstractMethod, Estimate, Explicit, Proposal
 from .._model.field import Field, recomputed
 from .butcher import Butcher
 
+# Stages run faster written out. Past this many operations, that is slow to compile.
+_MAX_UNROLLED = 600
+# How far an unstable mode may grow, beside a state, before a fixed step is divided.
+_RINGING = 1 / 50
+# Past about this fraction of the stable steps, a faster mode is damped less. What it
+# feeds then goes negative.
+_MONOTONE = 0.6
+
 
 class KnownSlope(NamedTuple):
     """The field at the end of the last step, as that step was proposed."""
@@ -39,8 +47,6 @@ def _combine(weights: np.ndarray, k: Sequence[Array]) -> Array:
 class RungeKutta(AbstractMethod):
     butcher: Butcher = eqx.field(static=True)
     f: Field
-    # The error estimate, relative to a state, that shows its ringing to be unstable.
-    ringing: float = eqx.field(static=True)
     known: KnownSlope | None = None
 
     @property
@@ -65,7 +71,9 @@ class RungeKutta(AbstractMethod):
         error = lax.stop_gradient(combine(butcher.error))
 
         def estimate(_: Array) -> Estimate:
-            offsets = jnp.stack(lax.optimization_barrier(list(map(combine, butcher.control_offsets))))
+            offsets = jnp.stack(
+                lax.optimization_barrier(list(map(combine, butcher.control_offsets)))
+            )
             return Estimate(error, offsets, error)
 
         def rounding(size: Array) -> Rounding:
@@ -78,7 +86,8 @@ class RungeKutta(AbstractMethod):
             against = (f[0] * along < 0) | (f[-1] * along < 0)
             size = jnp.maximum(jnp.abs(y0), jnp.abs(y0 + increment))
             noise = ULPS * self.field.layout.eps * largest(size)
-            return any_of(against & (jnp.abs(error) > self.ringing * size + noise))
+            allowed = _RINGING * butcher.estimate_on_decay(1) * size + noise
+            return any_of(against & (jnp.abs(error) > allowed))
 
         return Proposal(
             increment,
@@ -86,14 +95,20 @@ class RungeKutta(AbstractMethod):
             estimate,
             rounding,
             unstable=unstable,
-            explicit=Explicit(t + float(butcher.c[-1]) * h, y0 + last, f[-1], self._growth_error),
+            explicit=Explicit(
+                t + float(butcher.c[-1]) * h,
+                y0 + last,
+                f[-1],
+                self._growth_error,
+                butcher.estimate_on_decay(_MONOTONE),
+            ),
             memory=None if self.known is None else KnownSlope(y0 + increment, f[-1]),
         )
 
     def _growth_error(self, z: Array) -> Array:
         def series(weights: np.ndarray) -> Array:
-            coefficients = np.abs(self.butcher.on_exponential(weights)).tolist()
-            return ft.reduce(lambda x, c: (x + c) * z, coefficients[::-1], 0 * z)
+            coefficients = np.abs(self.butcher.on_exponential(weights).coef).tolist()
+            return ft.reduce(lambda x, c: x * z + c, coefficients[::-1], 0 * z)
 
         return series(self.butcher.error) / (1 + series(self.butcher.b))
 
@@ -101,9 +116,22 @@ class RungeKutta(AbstractMethod):
         """The field at each stage, and how far the last is from `y0`."""
         butcher, length = self.butcher, h.astype(y0.dtype)
         rate, f = recomputed(self.field.for_many_calls()), [self.slope(t, y0)]
-        increment = jnp.zeros_like(y0)
-        for a, c in zip(butcher.a[1:], butcher.c[1:].tolist(), strict=True):
-            # Without the barriers, XLA repeats each stage within the later ones.
-            increment = lax.optimization_barrier(length * _combine(a, f))
-            f.append(lax.optimization_barrier(rate(t + c * h, y0 + increment)))
-        return f, increment
+        # Without the barriers, XLA repeats each stage within the later ones.
+        barrier, increment = lax.optimization_barrier, jnp.zeros_like(y0)
+        if self.field.structure.length * len(butcher.c) <= _MAX_UNROLLED:
+            for a, c in zip(butcher.a[1:], butcher.c[1:].tolist(), strict=True):
+                increment = barrier(length * _combine(a, f))
+                f.append(barrier(rate(t + c * h, y0 + increment)))
+            return f, increment
+
+        def stage(carry: tuple[Array, Array], row: tuple) -> tuple[tuple, None]:
+            (f, _), (i, a, c) = carry, row
+            increment = barrier(length * jnp.sum(a[:, None] * f, axis=0))
+            latest = rate(t + c * h, y0 + increment)
+            return (lax.dynamic_update_index_in_dim(f, latest, i, 0), increment), None
+
+        indices = np.arange(1, len(butcher.c), dtype=np.uint32)
+        rows = indices, butcher.a[1:].astype(y0.dtype), butcher.c[1:].astype(h.dtype)
+        start = jnp.pad(f[0][None], ((0, len(indices)), (0, 0))), increment
+        stages, increment = lax.scan(stage, start, rows)[0]
+        return jnp.unstack(stages), increment

@@ -49,6 +49,7 @@ _NO_FORWARD_MODE = {"custom_vjp_call", "pure_callback", "io_callback", "ffi_call
 @dataclasses.dataclass(frozen=True)
 class Structure:
     sparsity: Sparsity
+    length: int  # How many operations the program has.
     quadratic: bool
     timed: bool
     # The first operation that was not a polynomial of degree two or less.
@@ -96,9 +97,10 @@ def _analyse(jaxpr: Any, constants: Keyed, size: int) -> Structure:
         variable = out.links[:, FIRST_STATE + 1 :: 2]
         links = out.links[:, FIRST_STATE::2] + variable
         feedback = _feedback(links, variable)
-    names = {eqn.primitive.name for eqn in equations(jaxpr)}
+    names = [eqn.primitive.name for eqn in equations(jaxpr)]
     return Structure(
         sparsity=sparsity_of(links, size),
+        length=len(names),
         quadratic=bool(out.degree.max() < HIGHER),
         timed=bool(out.timed.any()),
         culprit=reader.culprit,

@@ -1,66 +1,63 @@
-"""The vector-host model at dt = 1 with 74 saved times, against Heun and Kvaerno5."""
+"""Fixed steps on the vector-host model, with 74 saved times."""
 
 import functools as ft
 
 import diffrax as dfx
 import jax
-import jax.numpy as jnp
 import numpy as np
+from peers import in_diffrax
+from problems import problems
 from timing import best_times, compile_timed, duration, header, row
+from work_precision import sweep, time_to_reach
 
 import diffrax_nsfd as nsfd
 
+ERROR, STEPS = 1e-6, 5 / 1.1 ** np.arange(30)
+
 
 def fixed_steps():
-    model = nsfd.models.vector_host()
-    saveat = dfx.SaveAt(ts=np.linspace(0, 365, 74))
+    problem = problems()["vector-host"]
+    model, saveat = problem.model, dfx.SaveAt(ts=problem.ts)
 
-    def solve(term, solver, controller, args):
-        options = dict(saveat=saveat, stepsize_controller=controller)
-        return dfx.diffeqsolve(term, solver, 0, 365, 1.0, model.y0, args, **options).ys
+    def solve(solver, args):
+        return dfx.diffeqsolve(
+            model.term, solver, 0, 365, 1.0, model.y0, args, saveat=saveat
+        ).ys
 
-    ours, constant = nsfd.ReversibleNSFD(), dfx.ConstantStepSize()
-    setups = {
-        "Heun": (model.term, dfx.Heun(), constant),
-        "default": (model.term, ours, constant),
-        "clamped": (model.term, ours, nsfd.ClampedStepSize()),
-        "ODETerm": (dfx.ODETerm(model.term.vector_field), ours, constant),
-        "Kvaerno5": (model.term, dfx.Kvaerno5(), dfx.PIDController(1e-3, 1e-6)),
-    }
-    one = jax.tree.map(jnp.asarray, model.args)
+    one = jax.device_put(model.args)
     many = jax.tree.map(lambda x: x * np.linspace(0.9, 1.1, 1024), one)
-    workloads = {
-        "one solve": (lambda f: f, one),
-        "batch of 1,024": (jax.vmap, many),
-        "gradient": (lambda f: jax.grad(lambda args: f(args).sum()), one),
-    }
+    gradient = lambda f: jax.grad(lambda args: f(args).sum())
+    build = lambda transform, solver: transform(ft.partial(solve, solver))
+    plain = lambda f: f
 
-    header(
-        "work",
-        "peer",
-        "its time",
-        "default / peer",
-        "clamped / peer",
-        "ODETerm / default",
-    )
-    for work, (transform, args) in workloads.items():
-        calls, first = {}, {}
-        for name, setup in setups.items():
-            function = transform(ft.partial(solve, *setup))
-            # Compile times are noisy too, so each is the lesser of two.
-            tries = [
-                compile_timed(function, args) for _ in range(1 if args is many else 2)
-            ]
-            calls[name] = ft.partial(tries[0][0], args)
-            first[name] = min(seconds for _, seconds in tries)
-        del calls["Kvaerno5"]
-        comparisons = [(work, "Heun", best_times(calls, seconds=8))]
-        if args is one:
-            comparisons.append((f"{work}, first call", "Kvaerno5", first))
-        for label, peer, t in comparisons:
-            ratios = (
-                t["default"] / t[peer],
-                t["clamped"] / t[peer],
-                t["ODETerm"] / t["default"],
-            )
-            row(label, peer, duration(t[peer]), *(f"{ratio:.2f}" for ratio in ratios))
+    header("solver", "work", "peer", "its time", "ours / peer")
+    for work, transform, args in [
+        ("one solve", plain, one),
+        ("batch of 1,024", jax.vmap, many),
+        ("gradient", gradient, one),
+    ]:
+        programs = (
+            jax.jit(build(transform, x)) for x in (dfx.Heun(), nsfd.ReversibleNSFD())
+        )
+        calls = {program: ft.partial(program, args) for program in programs}
+        jax.block_until_ready([call() for call in calls.values()])
+        peer, ours = best_times(calls).values()
+        row("order 2", work, "Heun", duration(peer), f"{ours / peer:.2f}")
+
+    solvers = {"Tsit5": dfx.Tsit5()}
+    solvers |= {f"order {order}": nsfd.ReversibleNSFD(order) for order in (4, 6)}
+    runs = {name: (in_diffrax(problem, x, False), STEPS) for name, x in solvers.items()}
+    t = {name: time_to_reach(ERROR, x) for name, x in sweep(problem, runs, 3).items()}
+    for name in "order 4", "order 6":
+        work = f"to an error of {ERROR:.0e}"
+        row(name, work, "Tsit5", duration(t["Tsit5"]), f"{t[name] / t['Tsit5']:.2f}")
+
+    for work, transform in ("first call", plain), ("first gradient", gradient):
+        # Compile times are noisy too, so each is the lesser of two.
+        first = lambda solver, transform=transform: min(
+            compile_timed(build(transform, solver), one)[1] for _ in range(2)
+        )
+        peer = first(dfx.Tsit5())
+        for order in 2, 6:
+            ours = first(nsfd.ReversibleNSFD(order))
+            row(f"order {order}", work, "Tsit5", duration(peer), f"{ours / peer:.2f}")

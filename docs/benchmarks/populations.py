@@ -10,8 +10,8 @@ import diffrax_nsfd as nsfd
 
 SOLVERS = {
     "ReversibleNSFD": nsfd.ReversibleNSFD,
+    "Guarded(Tsit5)": ft.partial(nsfd.Guarded, dfx.Tsit5()),
     "Rodas5P": nsfd.Rodas5P,
-    "DampedNSFD(2)": ft.partial(nsfd.DampedNSFD, 2),
     "DampedNSFD(4)": ft.partial(nsfd.DampedNSFD, 4),
 }
 TOLERANCES = [(1e-3, 1e-6), (1e-6, 1e-9)]

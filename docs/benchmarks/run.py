@@ -11,12 +11,14 @@ from diffusion import diffusion
 from fixed_steps import fixed_steps
 from populations import small_populations
 from scaling import scaling
+from smooth import smooth
 from sparse_networks import sparse_networks
 from stiff import against_cvode, gradients
 from work_precision import work_precision
 
 SECTIONS = {
     "fixed": fixed_steps,
+    "smooth": smooth,
     "sparse": sparse_networks,
     "scale": scaling,
     "stiff": against_cvode,

@@ -28,10 +28,14 @@ def patches(t, y, k):
     return jnp.stack([-cases, cases - k[1] * I, k[1] * I])
 
 
+def outbreaks(shape):
+    infected = 0.01 * (np.random.default_rng(0).random(shape) < 0.1)
+    return np.stack([1 - infected, infected, 0 * infected])
+
+
 def measure(shape):
     """Runs in a fresh process, so that the peak memory is this size's alone."""
-    infected = 0.01 * (np.random.default_rng(0).random(shape) < 0.1)
-    y0, k = np.stack([1 - infected, infected, 0 * infected]), np.array([0.3, 0.1])
+    y0, k = outbreaks(shape), np.array([0.3, 0.1])
 
     def recovered(solver, k, y0):
         sol = dfx.diffeqsolve(nsfd.MassActionTerm(patches), solver, 0, 50, 1.0, y0, k)

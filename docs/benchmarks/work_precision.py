@@ -50,14 +50,13 @@ def contenders(problem, stiff):
     adaptive = lambda solver: (in_diffrax(problem, solver, True), tolerances)
     fixed = lambda solver: (in_diffrax(problem, solver, False), steps)
     solvers = {"Rodas5P": adaptive(nsfd.Rodas5P())}
-    solvers["DampedNSFD(4)"] = adaptive(nsfd.DampedNSFD(4))
     if not stiff:
         solvers["ReversibleNSFD, clamped"] = fixed(nsfd.ReversibleNSFD())
-        solvers["ReversibleNSFD, adaptive"] = adaptive(nsfd.ReversibleNSFD())
+        solvers["ReversibleNSFD(6), clamped"] = fixed(nsfd.ReversibleNSFD(6))
+        solvers["Guarded(Tsit5), adaptive"] = adaptive(nsfd.Guarded(dfx.Tsit5()))
         solvers["Heun, fixed"] = fixed(dfx.Heun())
         solvers["Tsit5, fixed"] = fixed(dfx.Tsit5())
         solvers["Tsit5, adaptive"] = adaptive(dfx.Tsit5())
-    solvers["Kvaerno3"] = adaptive(dfx.Kvaerno3())
     solvers["Kvaerno5"] = adaptive(dfx.Kvaerno5())
     solvers["LSODA"] = problem.lsoda, tolerances
     if importlib.util.find_spec("roadrunner"):
@@ -79,14 +78,9 @@ def work_precision():
             seconds, error, negative = (
                 np.array([r for r in runs if r.error < 10]).reshape(-1, 3).T
             )
-            colour = (
-                lines[name].get_color()
-                if name in lines
-                else plt.cm.tab20.colors[(2 * len(lines)) % 20 + len(lines) // 10]
-            )
-            style = dict(
-                color=colour, lw=2.5 if "NSFD" in name or "Rodas" in name else 1, ms=4
-            )
+            colour = lines[name].get_color() if name in lines else f"C{len(lines)}"
+            ours = name.startswith(("Reversible", "Rodas", "Guarded"))
+            style = dict(color=colour, lw=2.5 if ours else 1, ms=4)
             [lines[name]] = axis.loglog(seconds, error, "o-", **style)
             [cross] = axis.plot(seconds[negative > 0], error[negative > 0], "kx", ms=9)
         axis.set(title=title, xlabel="seconds", ylabel="error")

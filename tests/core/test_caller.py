@@ -67,6 +67,19 @@ def test_the_controller_is_found_inside_custom_derivatives():
     assert adjoints and all(isinstance(term.term, WrapTerm) for term in adjoints)
 
 
+@pytest.mark.parametrize(
+    "options, interpolates",
+    [
+        (dict(saveat=dfx.SaveAt(t0=True, steps=True)), False),
+        (dict(saveat=dfx.SaveAt(t1=True, dense=True)), True),
+        (dict(saveat=dfx.SaveAt(ts=[0.7])), True),
+        (dict(event=dfx.Event(lambda t, y, args, **_: y)), True),
+    ],
+)
+def test_whether_values_are_read_between_steps(options, interpolates):
+    assert {caller.interpolates for _, _, caller in spy(**options)} == {interpolates}
+
+
 def test_there_is_no_caller_outside_a_solve():
     assert find_caller() == Caller()
 

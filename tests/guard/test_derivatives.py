@@ -237,7 +237,7 @@ def test_a_custom_vjp_on_a_parameter_of_a_divided_step():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["reversible", "rodas5p", "damped 4"])
+@pytest.mark.parametrize("name", ["reversible", "rodas5p", "guarded"])
 def test_powers_of_a_state_that_is_still_empty(name):
     def f(t, y, x):
         response = y[0] ** x[1] + jnp.sum(y[0] ** np.array([0.0, 1.0, 1.5]))
@@ -260,7 +260,8 @@ def test_powers_of_a_state_that_is_still_empty(name):
     [
         ("reversible", CONSTANT),
         ("reversible", pid(1e-5, 1e-8)),
-        ("damped 2", CLAMPED),
+        ("order 6", CLAMPED),
+        ("guarded", CONSTANT),
         ("rodas5p", pid(1e-5, 1e-8)),
     ],
 )

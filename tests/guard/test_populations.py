@@ -1,5 +1,7 @@
 """Small populations are followed, whatever `atol` is."""
 
+import dataclasses
+
 import diffrax as dfx
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,7 @@ from scipy.special import lambertw
 import diffrax_nsfd as nsfd
 
 from ..helpers import (
+    SOLVERS,
     each_solver,
     pid,
     positive,
@@ -35,14 +38,16 @@ EPIDEMIC = nsfd.MassActionTerm(epidemic)
 @each_solver
 def test_an_epidemic_starts_on_time_from_any_seed(solver):
     # The first step is thousands of generations long, or ends where the imports begin.
+    # An explicit method is stable only in short steps, so it gets a nearer end.
+    end = 2e3 if isinstance(solver, nsfd.Guarded) else 1e5
     for seed, imports in [(1e-10, 0), (1e-45, 0), (0, 1e-14)]:
         k = {
             "beta": np.array(2.0),
             "imports": np.array(imports, float),
             "from": np.array(50.0),
         }
-        y0, ts = np.array([1, 0, seed, 0]), np.append(np.arange(1.0, 300), 1e5)
-        sol = solve(EPIDEMIC, 0, 1e5, 1e5, y0, k, solver, ts, **LOOSE)
+        y0, ts = np.array([1, 0, seed, 0]), np.append(np.arange(1.0, 300), end)
+        sol = solve(EPIDEMIC, 0, end, end, y0, k, solver, ts, **LOOSE)
         start, k["from"] = (50 if imports else 0), 0
         exact = reference(epidemic, ts[:-1], y0, k, atol=1e-60)
         assert abs(sol.ys[:, 2].argmax() - exact[:, 2].argmax() - start) <= 1
@@ -82,6 +87,8 @@ def regrowth(term, solver, **options):
     "name", ["domain", pytest.param("no domain", marks=pytest.mark.slow)]
 )
 def test_regrowth_after_treatment(name, solver):
+    if name == "no domain" and isinstance(solver, nsfd.Guarded):
+        pytest.skip("With no domain it is the wrapped solver.")
     # Seventy factors of e, at 0.5% each at the loosest tolerance and 0.1% at best.
     for rtol, allowed in [(1e-3, 0.35), (1e-6, 0.07)]:
         ratio = regrowth(TREATED[name], solver, stepsize_controller=pid(rtol, 1e-2))
@@ -115,10 +122,12 @@ def test_it_can_be_turned_off_or_taken_deeper():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("order", [2, 4])
-def test_a_long_fixed_step_does_not_damp_a_seed(order):
+@pytest.mark.parametrize(
+    "solver", [nsfd.DampedNSFD(2), SOLVERS["damped 4"], SOLVERS["guarded"]]
+)
+def test_a_long_fixed_step_does_not_damp_a_seed(solver):
     term = nsfd.MassActionTerm(sir)
-    y0, solver = np.array([1, 1e-12, 0]), nsfd.DampedNSFD(order)
+    y0 = np.array([1, 1e-12, 0])
     sol = solve(term, 0, 120, 40, y0, np.array([1.0, 0.5]), solver)
     assert_allclose(sol.ys[0, 2], 1 + lambertw(-2 * np.exp(-2)).real / 2, rtol=0.05)
 
@@ -145,7 +154,7 @@ def test_a_step_whose_factor_is_exactly_zero():
 def without_following(solver):
     if isinstance(solver, nsfd.DampedNSFD):
         return nsfd.DampedNSFD(solver.blend_order, population_floor=None)
-    return type(solver)(population_floor=None)
+    return dataclasses.replace(solver, population_floor=None)
 
 
 @pytest.mark.slow
@@ -158,7 +167,10 @@ def test_states_that_cannot_regrow_cost_nothing(solver):
 
     jumps = np.add.outer(24.0 * np.arange(10), [0, 1]).ravel()
     controller = dfx.ClipStepSizeController(pid(1e-3, 1e-6), jump_ts=jumps)
-    term, options = positive(doses), dict(stepsize_controller=controller)
+    term, options = (
+        positive(doses),
+        dict(stepsize_controller=controller, max_steps=10**4),
+    )
     on, off = (
         solve(term, 0, 240, 0.1, np.zeros(3), None, x, **options).stats["num_steps"]
         for x in (solver, without_following(solver))

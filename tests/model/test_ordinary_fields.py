@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import diffrax_nsfd as nsfd
 
 from ..helpers import (
+    SOLVERS,
     pid,
     positive,
     solve,
@@ -21,6 +22,11 @@ METHODS = {
     "adaptive": dict(solver=nsfd.ReversibleNSFD(), stepsize_controller=pid(1e-6, 1e-9)),
     "rodas fixed": dict(solver=nsfd.Rodas5P()),
     "rodas adaptive": dict(solver=nsfd.Rodas5P(), stepsize_controller=pid(1e-6, 1e-9)),
+    "order 6 fixed": dict(solver=SOLVERS["order 6"]),
+    "guarded fixed": dict(solver=SOLVERS["guarded"]),
+    "guarded adaptive": dict(
+        solver=SOLVERS["guarded"], stepsize_controller=pid(1e-7, 1e-9)
+    ),
     "damped fixed": dict(solver=nsfd.DampedNSFD(2)),
     "damped adaptive": dict(
         solver=nsfd.DampedNSFD(4), stepsize_controller=pid(1e-6, 1e-9)
@@ -103,7 +109,7 @@ def test_states_that_run_out_end_at_exactly_zero(name, x64):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["fixed", "damped adaptive"])
+@pytest.mark.parametrize("name", ["fixed", "guarded adaptive"])
 def test_the_gradient_through_running_out(name):
     def f(t, y, k):
         doses = jnp.where(y[0] > 0, k, 0)
@@ -118,7 +124,7 @@ def test_the_gradient_through_running_out(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["fixed", "damped adaptive"])
+@pytest.mark.parametrize("name", ["fixed", "guarded adaptive", "damped adaptive"])
 def test_a_field_that_is_truly_undefined_still_fails(name):
     # The first passes the edge of its root, and the second has to slide along zero.
     beyond = lambda t, y, args: pair(1.0, jnp.sqrt(1 - y[0]))
@@ -162,7 +168,7 @@ def test_states_in_very_different_units(path, float32):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["fixed", "damped adaptive"])
+@pytest.mark.parametrize("name", ["fixed", "guarded adaptive"])
 def test_strict_promotion(name):
     f = lambda t, y, k: pair(-k * y[0] ** 1.5 * jnp.cos(t) ** 2, -y[1])
     domain = nsfd.Domain([(np.array([1.0, 0]), None)], signed=[False, True])

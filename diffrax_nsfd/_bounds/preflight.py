@@ -104,11 +104,13 @@ def _examine(
     if region is not None:
         negative = region.enforced & region.unsigned(y < 0)
         faults.append(_of_states(layout, negative, OUTSIDE, _NEGATIVE_START))
+
+    limit = jnp.full((), jnp.inf, y.dtype)
+    if timed and region is None:
+        return limit, followed, faults
     f, noise = rates_at(field, jnp.stack([t, just_after] if timed else [t]), y)
     if not timed:
         faults.append(_of_states(layout, ~jnp.isfinite(f[0]), NONFINITE, _BAD_FIELD))
-
-    limit = jnp.full((), jnp.inf, y.dtype)
     if region is None:
         return limit, followed, faults
     if bound and (quadratic := coefficients(field, t)) is not None:

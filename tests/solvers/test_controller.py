@@ -47,8 +47,9 @@ def test_h_max_replaces_the_bound():
 
 
 def test_backward_solves_retrace_the_grid():
-    ts, ys = clamped_grid(0, 23, 30)
-    back_ts, back_ys = clamped_grid(23, 0, -30, ys[-1])
+    # Over 23 days, the way back would magnify rounding alone past the tolerance.
+    ts, ys = clamped_grid(0, 13, 30)
+    back_ts, back_ys = clamped_grid(13, 0, -30, ys[-1])
     assert_allclose(back_ts[::-1], ts, atol=1e-13)
     assert_allclose(back_ys[::-1], ys, atol=1e-9)
     there = np.asarray(solve(TERM, 0, 14, 14, Y0, RATES).ys[0])

@@ -138,7 +138,8 @@ def report(faults: Sequence[Fault], throw: bool) -> Array:
     found = jnp.concatenate([fault.found for fault in faults])
     statuses = np.repeat([f.status for f in faults], [len(f.messages) for f in faults])
     # Counted from the end, the first is the largest, and none is zero.
-    place = largest_integer(jnp.where(found, np.arange(len(found), 0, -1, np.int32), 0))
+    places = np.arange(len(found), 0, -1, dtype=np.int32)
+    place = largest_integer(jnp.where(found, places, 0))
     any_found, first = place > 0, jnp.minimum(len(found) - place, len(found) - 1)
     status = jnp.where(any_found, jnp.asarray(statuses, np.int32)[first], OK)
     if not throw:

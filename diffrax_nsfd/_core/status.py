@@ -30,7 +30,7 @@ def status_if(
     return jnp.where(condition, status, otherwise).astype(jnp.int32)
 
 
-def to_result(status: Array) -> dfx.RESULTS:
+def to_result(status: ArrayLike) -> dfx.RESULTS:
     result: Any = dfx.RESULTS.successful
     for code, failure in _RESULTS.items():
         result = dfx.RESULTS.where(status == code, failure, result)

@@ -49,18 +49,19 @@ def _attempt(
     # A switch or an empty state cannot be located more finely than time is.
     resolvable = jnp.abs(h) > NEAR_SHORTEST * shortest_step(t)
     error = jnp.where(trial.emptied & ~resolvable & (out.status == OK), 0, out.error)
+
+    def held_to(error: Array, ratio: Array) -> Array:
+        # Put on every state, a ratio cannot be diluted by the controller's norm.
+        return jnp.maximum(error, ratio * control.scale(y0, out.y1))
+
+    judged = resolvable & (out.status == OK)
     if region is not None and trial.proposal.explicit is not None:
-        warning = jnp.where(
-            resolvable & (out.status == OK), decay_ratio(trial, region), 0
-        )
-        error = jnp.maximum(error, warning * control.scale(y0, out.y1))
+        error = held_to(error, jnp.where(judged, decay_ratio(trial, region), 0))
     if populations is None:
         return out._replace(error=error)
     rtol = population_rtol(control.rtol, control.atol, out.y1)
-    ratio = populations.error_ratio(trial, rtol)
-    ratio = jnp.where(resolvable & (out.status == OK), ratio, 0)
-    # Put on every state, it cannot be diluted by the controller's norm.
-    error = jnp.maximum(error, ratio * control.scale(y0, out.y1))
+    ratio = jnp.where(judged, populations.error_ratio(trial, rtol), 0)
+    error = held_to(error, ratio)
     populations, lost = populations.carry_error(trial)
     # No shorter step can undo that, so the error stays finite and the solve ends.
     status = status_if(lost & (out.status == OK), INACCURATE, out.status)

@@ -57,8 +57,7 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
     )
     # Whether the solver is meant for steps far beyond h̄.
     for_stiff_problems: eqx.AbstractClassVar[bool]
-
-    # Whether h̄ is proved for its steps, so that fixed ones are held to it.
+    # Whether it is made of the paper's steps, so that fixed ones are held to h̄.
     keeps_to_bound: eqx.AbstractClassVar[bool]
     max_substeps: eqx.AbstractVar[int]
     population_floor: eqx.AbstractVar[float | None]
@@ -145,11 +144,8 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
 
         if caller.adaptive:
             control = error_control(controller, layout, y0)
-            out, knots = (
-                solver._adaptive(problem, h, state, control, caller.interpolates),
-                None,
-            )
-            y1 = out.y1
+            out = solver._adaptive(problem, h, state, control, caller.interpolates)
+            y1, knots = out.y1, None
             if isinstance(caller.solver, dfx.AbstractWrappedSolver):
                 y1 = state_for_wrapper(out, t, h, y, control)
         else:

@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 
 from .._core.promotion import standard_promotion
 from .._core.rounding import NEGLIGIBLE
+from .._core.status import NONFINITE, to_result
 from .._guard.accuracy import GROSS, Tolerance
 from .._guard.interpolation import ConvexInterpolation
 from .._guard.proposal import AbstractMethod
@@ -88,7 +89,7 @@ class Guarded(AbstractGuardedSolver):
         )
 
     @property
-    def interpolation_cls(self) -> _Interpolation:
+    def interpolation_cls(self) -> _Interpolation:  # pyright: ignore
         return _Interpolation(self.solver.interpolation_cls)
 
     def order(self, terms: Any) -> int | None:
@@ -127,7 +128,7 @@ class Guarded(AbstractGuardedSolver):
         y1, *rest, result = solver.step(*inputs)
         with standard_promotion():
             finite = jnp.all(jnp.isfinite(ravel_pytree(y1)[0]))
-        return y1, *rest, dfx.RESULTS.where(finite, result, dfx.RESULTS.nonfinite)
+        return y1, *rest, dfx.RESULTS.where(finite, result, to_result(NONFINITE))
 
     def _method(self, field: Field, use: Use) -> AbstractMethod:
         return RungeKutta(butcher_of(self.solver), field)

@@ -37,7 +37,7 @@ _MAX_DENSE = 2**16
 
 def _flags(matrix: Any) -> Any:
     """Where `matrix` is not zero. `+` and `*` then mean "or" and "and"."""
-    flags = sp.csr_array(matrix) != 0
+    flags: Any = sp.csr_array(matrix) != 0
     return flags.toarray() if math.prod(flags.shape) <= _MAX_DENSE else flags
 
 

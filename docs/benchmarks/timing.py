@@ -7,6 +7,9 @@ import jax
 
 jax.config.update("jax_enable_x64", True)
 
+# A call shorter than this many seconds runs twice, as its first run fills the caches.
+COLD_CACHES_MATTER = 0.02
+
 
 def compile_timed(function, *inputs):
     """The compiled function, and the seconds to trace and compile it from cold."""
@@ -38,9 +41,12 @@ def best_times(calls, seconds=3.0, rounds=3):
     while rounds > 0 or time.perf_counter() < deadline:
         rounds -= 1
         for name, call in calls.items():
-            start = time.perf_counter()
-            jax.block_until_ready(call())
-            best[name] = min(best[name], time.perf_counter() - start)
+            for _ in range(2):
+                start = time.perf_counter()
+                jax.block_until_ready(call())
+                best[name] = min(best[name], time.perf_counter() - start)
+                if best[name] > COLD_CACHES_MATTER:
+                    break
     return best
 
 

@@ -40,8 +40,7 @@ def fixed_steps():
             jax.jit(build(transform, x)) for x in (dfx.Heun(), nsfd.ReversibleNSFD())
         )
         calls = {program: ft.partial(program, args) for program in programs}
-        jax.block_until_ready([call() for call in calls.values()])
-        peer, ours = best_times(calls).values()
+        peer, ours = best_times(calls, warm_up=True).values()
         row("order 2", work, "Heun", duration(peer), f"{ours / peer:.2f}")
 
     solvers = {"Tsit5": dfx.Tsit5()}

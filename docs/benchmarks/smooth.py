@@ -95,7 +95,7 @@ def smooth():
             times, notes = [], []
             for rtol in TOLERANCES:
                 calls = {p: ft.partial(p, rtol, args) for p in programs}
-                times.append(list(best_times(calls, seconds=2).values()))
+                times.append(list(best_times(calls, 2, warm_up=True).values()))
                 if work is solve:
                     notes.append(describe([call() for call in calls.values()], case))
             row(

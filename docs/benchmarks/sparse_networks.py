@@ -45,7 +45,7 @@ def sparse_networks():
             for path in ("auto", "dense"):
                 function = transform(ft.partial(solve, network, y0, path))
                 calls[path] = ft.partial(compile_timed(function, inputs)[0], inputs)
-            t = best_times(calls, rounds=2)
+            t = best_times(calls, rounds=2, warm_up=True)
             cells += [duration(t["auto"]), f"{t['dense'] / t['auto']:.1f}"]
         row(species, *cells)
 

@@ -34,9 +34,11 @@ def in_fresh_process(function, *inputs):
         return pool.apply(function, inputs)
 
 
-def best_times(calls, seconds=3.0, rounds=3):
+def best_times(calls, seconds=3.0, rounds=3, warm_up=False):
     """The least time of each call. They take turns, so they share any disturbance."""
     best = dict.fromkeys(calls, float("inf"))
+    # The first call may compile.
+    jax.block_until_ready([call() for call in calls.values()] if warm_up else [])
     deadline = time.perf_counter() + seconds
     while rounds > 0 or time.perf_counter() < deadline:
         rounds -= 1

@@ -2,14 +2,15 @@
 
 from . import models
 from ._bounds.step_size import max_step_size
+from ._formulas.errors import ReactionError
 from ._model.domain import AtLeast, Domain
 from ._model.terms import MassActionTerm, NonlocalTerm
 from ._networks.network import ReactionNetwork
-from ._networks.parser import ReactionError
 from ._report.check import check_model
 from ._report.dynamics import Stability, Stiffness
 from ._report.inference import infer_domain
 from ._report.report import ModelReport
+from ._sbml.model import SBMLModel, read_sbml
 from ._solvers.controller import ClampedStepSize
 from ._solvers.damped import DampedNSFD
 from ._solvers.guarded import Guarded
@@ -29,10 +30,12 @@ __all__ = [
     "ReactionNetwork",
     "ReversibleNSFD",
     "Rodas5P",
+    "SBMLModel",
     "Stability",
     "Stiffness",
     "check_model",
     "infer_domain",
     "max_step_size",
     "models",
+    "read_sbml",
 ]

@@ -9,6 +9,8 @@ import jax.tree_util as jtu
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .packed import PackedDict, keys_of_numbers
+
 
 class Layout(eqx.Module):
     treedef: Any = eqx.field(static=True)
@@ -44,6 +46,16 @@ class Layout(eqx.Module):
         leaves, treedef = jtu.tree_flatten(tree)
         return treedef == self.treedef and tuple(map(jnp.shape, leaves)) == self.shapes
 
+    def _skeleton(self) -> PyTree:
+        return self.treedef.unflatten(np.broadcast_to(0, x) for x in self.shapes)
+
+    def flattens_alike(self, tree: PyTree) -> bool:
+        """Whether it `matches`, but for being packed or not."""
+        if self.matches(tree):
+            return True
+        keys = keys_of_numbers(tree)
+        return keys is not None and keys == keys_of_numbers(self._skeleton())
+
     def flatten(self, tree: PyTree) -> Array:
         leaves = jtu.tree_leaves(tree)
         if not any(isinstance(leaf, Array) for leaf in leaves):
@@ -60,7 +72,10 @@ class Layout(eqx.Module):
 
     def names(self) -> list[str]:
         """A name for each flat entry, such as `S`, `y[3]` or `I[0, 2]`."""
-        paths = jtu.tree_leaves_with_path(self.treedef.unflatten(map(id, self.shapes)))
+        state = self._skeleton()
+        if isinstance(state, PackedDict) and keys_of_numbers(state):
+            return list(state)
+        paths = jtu.tree_leaves_with_path(state)
         names = []
         for (path, _), shape in zip(paths, self.shapes, strict=True):
             if path and isinstance(path[0], jtu.DictKey):

@@ -54,7 +54,8 @@ class Domain(eqx.Module):
         """**Arguments:**
 
         - `caps`: pairs `(weights, bound)`. `weights` is non-negative and shaped like
-            `y`. `bound` is a number, a function of `args`, an
+            `y`, or a function of `args` that gives such weights. `bound` is a number,
+            a function of `args`, an
             [`AtLeast`][diffrax_nsfd.AtLeast], or `None` for `weights · y0`. A cap with
             an infinite bound has no effect.
         - `signed`: a mask shaped like `y`, with `True` for each state that may be
@@ -68,7 +69,7 @@ class Domain(eqx.Module):
                     "`Domain(caps=[(weights, bound), ...])`."
                 )
             for leaf in jtu.tree_leaves(cap[0]):
-                if isinstance(leaf, jax.core.Tracer):
+                if isinstance(leaf, jax.core.Tracer) or callable(leaf):
                     continue
                 if not np.all(np.asarray(leaf) >= 0):
                     raise ValueError(
@@ -92,6 +93,8 @@ def _as_state(tree: PyTree, layout: Layout) -> PyTree:
 
 
 def _flat_mask(signed: PyTree, layout: Layout, y0: Array) -> Array:
+    if layout.flattens_alike(signed):
+        return layout.flatten(signed) != 0
     leaves, treedef = jtu.tree_flatten(_as_state(signed, layout))
     pairs = list(zip(leaves, layout.shapes, strict=False))
     if treedef != layout.treedef or any(jnp.shape(x) not in ((), s) for x, s in pairs):
@@ -116,8 +119,10 @@ def resolve(
     signed = jnp.all(jnp.stack(masks), axis=0) if len(masks) == len(domains) else None
     rows = []
     for index, (weights, _) in enumerate(caps):
+        if callable(weights) and not layout.matches(weights):
+            weights = weights(args)
         weights = _as_state(weights, layout)
-        if not layout.matches(weights):
+        if not layout.flattens_alike(weights):
             raise ValueError(
                 f"The domain does not match `y0`: the weights of cap {index} are "
                 f"{describe(weights)}, but `y0` is {describe(layout.unflatten(y0))}. "

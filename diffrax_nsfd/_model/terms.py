@@ -36,8 +36,8 @@ class AbstractKinetics(eqx.Module):
         """The names and values of the parameters that must not be negative."""
 
     @abc.abstractmethod
-    def flows(self) -> Flows:
-        """The directions in which the state can move, whatever the rates."""
+    def flows(self) -> Flows | None:
+        """The directions in which the state can move, if `args` cannot alter them."""
 
     @standard_promotion()
     def __call__(self, t: ArrayLike, y: PyTree, args: PyTree) -> PyTree:

@@ -1,5 +1,6 @@
 """Finds conserved and bounded totals of the states, by linear programming."""
 
+import functools as ft
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -13,6 +14,8 @@ _DECAY_FRACTIONS = (1, 1 / 2, 1e-2, 1e-5)
 _ZERO_WEIGHT = 1e-9
 # Stoichiometric coefficients are at most this, so their ratios are simple fractions.
 _MAX_DENOMINATOR = 1000
+# A total is first sought among this many states, and then among this many times more.
+_NEARBY, _WIDENING = 64, 8
 
 
 class Flows(NamedTuple):
@@ -26,34 +29,72 @@ class Flows(NamedTuple):
     noise: float
 
 
-class _Constraints(NamedTuple):
+def _minimise(cost: np.ndarray, rows: Any, bounds: Any) -> np.ndarray | None:
+    return linprog(cost, rows, np.zeros(rows.shape[0]), bounds=bounds).x
+
+
+def _line(pattern: Any, index: int) -> list[int]:
+    return pattern.indices[pattern.indptr[index] : pattern.indptr[index + 1]].tolist()
+
+
+class _Constraints:
     """`rows @ w <= 0`."""
 
-    rows: Any
-    noise: float
+    def __init__(self, noise: float, *columns: Any):
+        rows: Any = sp.csr_array(sp.hstack(columns).T)
+        largest = (
+            abs(rows).max(axis=1).toarray().ravel() if rows.shape[0] else np.ones(0)
+        )
+        scale = sp.diags_array(1 / np.where(largest > 0, largest, 1))
+        self.rows: Any = sp.csc_array(scale @ rows)
+        self._noise = noise * abs(self.rows)
+        self._raised = sp.csc_array(self.rows > 0)
+        self._lowering = sp.csr_array(self.rows < 0)
 
     def hold(self, w: np.ndarray) -> bool:
-        return bool(np.all(self.rows @ w <= self.noise * (abs(self.rows) @ w)))
+        return bool(np.all(self.rows @ w <= self._noise @ w))
 
-    def _minimise(self, cost: np.ndarray, rows: Any, bounds: Any) -> np.ndarray | None:
-        return linprog(cost, rows, np.zeros(rows.shape[0]), bounds=bounds).x
-
+    @ft.cached_property
     def reachable(self) -> np.ndarray:
         """Which states are in any total. Solutions add up, so one program finds all."""
         size = self.rows.shape[1]
         # `w` is split into a part that counts, up to one, and the rest.
-        parts = self._minimise(
+        parts = _minimise(
             np.repeat([-1, 0], size),
             sp.hstack([self.rows, self.rows]),
             [(0, 1)] * size + [(0, None)] * size,
         )
         return np.zeros(size, bool) if parts is None else parts[:size] > 0.5
 
+    def _upstream(self, state: int, count: int) -> np.ndarray:
+        """The nearest states whose loss can make up for a gain in `state`."""
+        found, seen = [state], {state}
+        for member in found:
+            for row in _line(self._raised, member):
+                for other in _line(self._lowering, row):
+                    if other not in seen and self.reachable[other]:
+                        seen.add(other)
+                        found.append(other)
+                if len(found) >= count:
+                    return np.sort(found)
+        return np.sort(found)
+
+    def _smallest_nearby(self, state: int) -> np.ndarray | None:
+        """Most totals are small, and a program over all states for each is slow."""
+        size, count = self.rows.shape[1], _NEARBY
+        while True:
+            states = np.arange(size) if count >= size else self._upstream(state, count)
+            rows = sp.csr_array(self.rows[:, states])
+            rows = rows[np.flatnonzero(np.diff(rows.indptr))]
+            bounds = [(int(i == state), None) for i in states.tolist()]
+            if (part := _minimise(np.ones(len(states)), rows, bounds)) is not None:
+                return np.bincount(states, part, size)
+            if count >= size or len(states) < count:
+                return None
+            count *= _WIDENING
+
     def smallest_with(self, state: int, loosest: "_Constraints") -> np.ndarray | None:
-        size = self.rows.shape[1]
-        bounds = [(int(i == state), None) for i in range(size)]
-        w = self._minimise(np.ones(size), self.rows, bounds)
-        if w is None:
+        if (w := self._smallest_nearby(state)) is None:
             return None
         # The solver's tolerance is far above rounding, so look for exact weights.
         w = np.where(w > _ZERO_WEIGHT, w, 0)
@@ -67,13 +108,6 @@ class _Constraints(NamedTuple):
         return None
 
 
-def _constraints(noise: float, *columns: Any) -> _Constraints:
-    rows: Any = sp.csr_array(sp.hstack(columns).T)
-    largest = abs(rows).max(axis=1).toarray().ravel() if rows.shape[0] else np.ones(0)
-    scale = sp.diags_array(1 / np.where(largest > 0, largest, 1))
-    return _Constraints(sp.csr_array(scale @ rows), noise)
-
-
 def _cover(
     constraints: _Constraints,
     found: list[np.ndarray],
@@ -81,12 +115,11 @@ def _cover(
     loosest: _Constraints | None = None,
 ) -> None:
     """Adds totals until they hold every state that they can."""
-    covered = np.any([np.zeros(len(order)), *found], axis=0)
+    covered = sum(found, np.zeros(len(order))) > 0
     if covered.all():
         return
-    reachable = constraints.reachable()
     for state in order:
-        if reachable[state] and not covered[state]:
+        if constraints.reachable[state] and not covered[state]:
             if (
                 w := constraints.smallest_with(state, loosest or constraints)
             ) is not None:
@@ -98,7 +131,7 @@ def conserved_totals(flows: Flows, order: np.ndarray) -> list[np.ndarray]:
     """Non-negative weights of totals that never change."""
     columns = sp.hstack([flows.inflows, flows.others])
     found: list[np.ndarray] = []
-    _cover(_constraints(flows.noise, columns, -columns), found, order)
+    _cover(_Constraints(flows.noise, columns, -columns), found, order)
     return found
 
 
@@ -110,17 +143,17 @@ def bounded_totals(flows: Flows, order: np.ndarray) -> list[np.ndarray]:
     conserved = conserved_totals(flows, order)
     found = list(conserved)
     # A total for a state downstream includes those upstream, so start there.
-    _cover(_constraints(flows.noise, flows.inflows, flows.others), found, order[::-1])
+    _cover(_Constraints(flows.noise, flows.inflows, flows.others), found, order[::-1])
     identity = sp.eye_array(len(order))
     leaking = [
-        _constraints(flows.noise, flows.others, flows.decays + fraction * identity)
+        _Constraints(flows.noise, flows.others, flows.decays + fraction * identity)
         for fraction in _DECAY_FRACTIONS
     ]
     for constraints in leaking:
         _cover(constraints, found, order[::-1], loosest=leaking[-1])
 
     # A total within a larger one adds little, and would loosen the step bound.
-    members = [frozenset(np.flatnonzero(w)) for w in found]
+    members = [frozenset(np.flatnonzero(w).tolist()) for w in found]
     kept = conserved + [
         w
         for w, own in list(zip(found, members, strict=True))[len(conserved) :]

@@ -1,34 +1,39 @@
 """`ReactionNetwork`: from reactions to a term with its domain."""
 
 import functools as ft
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
-from .._model.domain import AtLeast, Domain
+from .._core.packed import by_name
+from .._formulas.errors import ReactionError, quote
+from .._formulas.program import stack
+from .._formulas.switches import jump_times
 from .._model.terms import MassActionTerm, NonlocalTerm
-from .._model.totals import bounded_totals
-from .parser import Checker, Rate, Reaction, ReactionError, Side, is_name, parse
-from .rate_law import RateLaw, Stoichiometry, stack_rates
+from .inputs import one_number, parameters, refuse_other_keys
+from .kinetics import term_of, values_of
+from .parser import Definition, Reaction, Side, is_species, read_line
+from .statements import Statements
+
+MAX_CHARACTERS = 5_000_000
 
 
 class ReactionNetwork:
-    """A mass-action model, written as one reaction a line and then its rate.
+    """A model written as one reaction a line, and then its rate.
 
     ```python
     network = ReactionNetwork('''
-        S + I -> 2 I, beta
-        I -> R, 0.1
+        S + I -> 2 I, beta / N
+        I -> R; Vmax * I / (Km + I)
     ''')
     ```
 
-    A reaction runs at its rate times the product of its reactants, with no
-    combinatorial factor. `y0` and `args` are dicts keyed by species and by rate name,
-    and a rate in `args` may be a function of time. `str(network)` gives the text back.
+    After a comma comes a mass-action constant. The reaction runs at that times the
+    product of its reactants, with no combinatorial factor. After a semicolon comes the
+    whole rate. `y0` and `args` are dicts keyed by species and by parameter, and a
+    parameter may be a function of time. `str(network)` gives the text back.
 
     **Raises:**
 
@@ -39,26 +44,44 @@ class ReactionNetwork:
     """The species' names, in order of appearance."""
 
     def __init__(self, text: str):
-        self._store(*parse(text))
+        if not isinstance(text, str):
+            raise TypeError(
+                f"Expected the reactions as a string, not {type(text).__name__}. For a "
+                "file, pass `path.read_text(encoding='utf-8')`."
+            )
+        if len(text) > MAX_CHARACTERS:
+            raise ReactionError(f"The limit is {MAX_CHARACTERS:,} characters of text.")
+        if text.lstrip("\ufeff \t\r\n").startswith(("<?xml", "<sbml")):
+            raise ReactionError("On line 1: this is XML. For SBML, use `read_sbml`.", 1)
+        statements = Statements()
+        for number, line in enumerate(text.splitlines(), start=1):
+            with statements.at(number, f"On line {number}, {quote(line.strip())}"):
+                for statement in read_line(line):
+                    statements.add(statement)
+        if not statements.species:
+            raise ReactionError(
+                "There are no reactions. Write one such as `A -> B, k`."
+            )
+        self._store(statements)
 
-    def _store(self, species: tuple[str, ...], reactions: tuple[Reaction, ...]) -> None:
-        self.species = species
-        self._stoichiometry = Stoichiometry(tuple(sorted(species)), reactions)
+    def _store(self, statements: Statements) -> None:
+        self.species = tuple(statements.species)
+        self._statements, self._system = tuple(statements.all), statements.system()
 
     @classmethod
     def from_stoichiometry(
         cls,
         reactants: Any,
         products: Any,
-        rates: Sequence[Rate],
+        rates: Sequence[str | float],
         species: Sequence[str] | None = None,
     ) -> "ReactionNetwork":
         """Builds a network from arrays of coefficients.
 
         **Arguments:**
 
-        - `reactants`, `products`: non-negative whole numbers, with a row for each
-            reaction and a column for each species.
+        - `reactants`, `products`: non-negative coefficients, with a row for each
+            reaction and a column for each species. Those of reactants are whole.
         - `rates`: a name or a number for each reaction.
         - `species`: a name for each column. The default is `X0`, `X1` and so on.
         """
@@ -73,10 +96,12 @@ class ReactionNetwork:
                 f"shapes are {left.shape} and {right.shape}."
             )
         both = np.stack([left, right])
-        if not np.all(np.isfinite(both) & (both >= 0) & (both == np.round(both))):
-            raise ReactionError("Coefficients must be non-negative whole numbers.")
+        if not np.all(np.isfinite(both) & (both >= 0) & (left == np.round(left))):
+            raise ReactionError(
+                "Coefficients must be non-negative, and whole numbers for reactants."
+            )
         for name in [*species, *(rate for rate in rates if isinstance(rate, str))]:
-            if not isinstance(name, str) or not is_name(name):
+            if not isinstance(name, str) or not is_species(name):
                 raise ReactionError(
                     f"{name!r} is not a name of letters, digits and `_`."
                 )
@@ -85,107 +110,82 @@ class ReactionNetwork:
         names = tuple(map(str, species))
 
         def side(row: np.ndarray) -> Side:
-            return tuple((names[i], int(row[i])) for i in np.flatnonzero(row))
+            return tuple((names[i], float(row[i])) for i in np.flatnonzero(row))
 
-        checker, reactions = Checker(), []
+        statements = Statements()
         for name in names:
-            checker.add_species(name)
+            statements.add_species(name)
         for row, rate in enumerate(rates):
-            rate = str(rate) if isinstance(rate, str) else float(rate)
-            reactions.append(Reaction(side(left[row]), side(right[row]), rate))
-            try:
-                checker.add(reactions[-1])
-            except ReactionError as error:
-                raise ReactionError(f"In row {row}: {error}.") from None
+            rate = str(rate) if isinstance(rate, str) else float(rate) + 0.0
+            with statements.at(None, f"In row {row}"):
+                statements.add(Reaction(side(left[row]), side(right[row]), rate))
         network = cls.__new__(cls)
-        network._store(names, tuple(reactions))
+        network._store(statements)
         return network
 
     @property
     def rates(self) -> tuple[str, ...]:
         """The names that `args` must have, in order of appearance."""
-        return self._stoichiometry.rate_names
+        return self._system.parameters
 
     @ft.cached_property
     def term(self) -> MassActionTerm | NonlocalTerm:
         """The term to solve, with the domain that the reactions imply.
 
-        It is a `MassActionTerm` unless a reaction has three or more reactants.
+        It is a `MassActionTerm` if every rate has degree two or less in the species.
         """
-        network = self._stoichiometry
-        order = np.searchsorted(network.species, self.species)
-        totals = bounded_totals(RateLaw(network).flows(), order)
-        domain = Domain(
-            (dict(zip(network.species, w.tolist(), strict=True)), _bound(network, w))
-            for w in totals
+        return term_of(self._system)
+
+    def state(
+        self, amounts: Mapping[str, ArrayLike] | None = None, /, **more: ArrayLike
+    ) -> dict[str, Any]:
+        """A `y0` with these amounts, and zero for every other species.
+
+        Beyond 16 species it is a dict that JAX sees as one array, which compiles and
+        runs much faster than a plain one.
+        """
+        given = {**(amounts or {}), **more}
+        refuse_other_keys(given, self.species, "state", "species")
+        names = self._system.states
+        values = [one_number(given.get(name, 0.0), f"`{name}`") for name in names]
+        return by_name(names, stack(values, float))
+
+    def values(self, t: ArrayLike, y: PyTree, args: PyTree = None) -> dict[str, Array]:
+        """Each species, definition and labelled reaction's rate.
+
+        Pass one time and one state, or `sol.ts` and `sol.ys`.
+        """
+        named = (
+            x.name if isinstance(x, Definition) else x.label for x in self._statements
         )
-        if max(map(len, network.reactants)) <= 2:
-            return MassActionTerm(RateLaw(network), domain)
-        return NonlocalTerm.from_vector_field(RateLaw(network), domain)
+        formulas = {name: name for name in (*self.species, *named) if name}
+        return values_of(self._system, formulas, t, y, args)
+
+    def jump_times(
+        self, args: PyTree = None, span: tuple[float, float] | None = None
+    ) -> Any:
+        """The times at which a rate switches, for a controller's `jump_ts`, or `None`.
+
+        A switch that repeats, as in `mod(t, 24) < 1`, is listed only within `span`.
+        """
+        system = self._system
+        values = parameters(system, args)
+        return jump_times(system.definitions, system.laws, values, span)
 
     def __str__(self) -> str:
-        return "\n".join(map(str, self._stoichiometry.reactions))
+        return "\n".join(map(str, self._statements))
 
     def __repr__(self) -> str:
         return f"ReactionNetwork({str(self)!r})"
 
     def _key(self) -> tuple:
-        reactions = self._stoichiometry.reactions
-        sides = tuple(
-            (frozenset(left), frozenset(right), k) for left, right, k in reactions
+        unordered = lambda x: (frozenset(x.reactants), frozenset(x.products), *x[2:])
+        return self._system.states, tuple(
+            unordered(x) if isinstance(x, Reaction) else x for x in self._statements
         )
-        return self._stoichiometry.species, sides
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ReactionNetwork) and self._key() == other._key()
 
     def __hash__(self) -> int:
         return hash(self._key())
-
-
-class _Ceiling(eqx.Module):
-    """What an open total cannot rise past: its inflow over its slowest decay."""
-
-    # (rate, what it adds to the total)
-    inflows: tuple[tuple[Rate, float], ...] = eqx.field(static=True)
-    # (rate, the fraction of a member that it removes, which member)
-    decays: tuple[tuple[Rate, float, int], ...] = eqx.field(static=True)
-    members: int = eqx.field(static=True)
-
-    def __call__(self, args: PyTree) -> Array:
-        def scaled(flows: tuple, if_timed: float) -> Array:
-            rates, factors = [flow[0] for flow in flows], [flow[1] for flow in flows]
-            named = {rate: args[rate] for rate in rates if isinstance(rate, str)}
-            values = {k: if_timed if callable(v) else v for k, v in named.items()}
-            return stack_rates(rates, values, jnp.result_type(float)) * np.array(
-                factors
-            )
-
-        # Of a rate that varies in time, all that is known is that it is not negative.
-        inflow = jnp.sum(scaled(self.inflows, np.inf))
-        members = np.array([member for _, _, member in self.decays], int)
-        decay = jnp.min(
-            jnp.zeros(self.members).at[members].add(scaled(self.decays, 0.0))
-        )
-        return jnp.where(inflow > 0, jnp.where(decay > 0, inflow / decay, jnp.inf), 0)
-
-
-def _bound(network: Stoichiometry, weights: np.ndarray) -> AtLeast | None:
-    gains = (weights @ network.changes).tolist()
-    members = {state: i for i, state in enumerate(np.flatnonzero(weights).tolist())}
-    inflows, decays = [], []
-    for reaction, reactants, gain in zip(
-        network.reactions, network.reactants, gains, strict=True
-    ):
-        if not reactants and gain > 0:
-            inflows.append((reaction.rate, gain))
-        elif len(reactants) == 1 and gain < 0:
-            [state] = reactants
-            decays.append(
-                (reaction.rate, -gain / float(weights[state]), members[state])
-            )
-    return (
-        AtLeast(_Ceiling(tuple(inflows), tuple(decays), len(members)))
-        if inflows
-        else None
-    )

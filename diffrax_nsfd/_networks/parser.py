@@ -1,202 +1,210 @@
-"""Reads and writes reactions as text. Nothing here is evaluated as code."""
+"""Reads and writes one line of reaction text."""
 
-import math
 import re
-import unicodedata
+from fractions import Fraction
+from itertools import pairwise
 from typing import NamedTuple, TypeAlias
 
-MAX_CHARACTERS = 5_000_000
+import numpy as np
+
+from .._formulas.errors import ReactionError, quote
+from .._formulas.expression import Expression
+from .._formulas.syntax import (
+    DECIMAL,
+    NAME,
+    NUMBER,
+    is_name,
+    read_formula,
+    read_number,
+    write_formula,
+)
+
 MAX_LINE = 10_000
-MAX_REACTIONS = 50_000
-MAX_SPECIES = 5_000
 MAX_COEFFICIENT = 1_000
-MAX_REACTANTS = 64
 
-Side: TypeAlias = tuple[tuple[str, int], ...]
-Rate: TypeAlias = str | float
-
-
-class ReactionError(ValueError):
-    """A reaction network is malformed. `line` counts from 1, or is `None`."""
-
-    def __init__(self, cause: str, line: int | None = None):
-        super().__init__(cause)
-        self.line = line
+Side: TypeAlias = tuple[tuple[str, float], ...]
 
 
 class Reaction(NamedTuple):
     reactants: Side
     products: Side
-    rate: Rate
+    rate: Expression
+    mass_action: bool = True  # Otherwise `rate` is the whole rate.
+    label: str | None = None
+    # A labelled reaction that runs both ways stays as one. Any other becomes two.
+    backward: Expression | None = None
 
     def __str__(self) -> str:
         def write(side: Side) -> str:
-            return " + ".join(s if n == 1 else f"{n} {s}" for s, n in side) or "0"
+            count = lambda n: np.format_float_positional(float(n), trim="-")
+            return (
+                " + ".join(s if n == 1 else f"{count(n)} {s}" for s, n in side) or "0"
+            )
 
-        return f"{write(self.reactants)} -> {write(self.products)}, {self.rate}"
+        bare = lambda x: str(x) if isinstance(x, float) else write_formula(x)
+        arrow, rates = "->", f"; {write_formula(self.rate)}"
+        if self.mass_action:
+            rates = f", {bare(self.rate)}"
+        if self.backward is not None:
+            arrow, rates = "<->", f"{rates}, {bare(self.backward)}"
+        label = f"{self.label}: " if self.label else ""
+        return f"{label}{write(self.reactants)} {arrow} {write(self.products)}{rates}"
 
+    def directions(self) -> list["Reaction"]:
+        if self.backward is None:
+            return [self]
+        forward = self._replace(backward=None)
+        return [forward, Reaction(self.products, self.reactants, self.backward)]
+
+
+class Definition(NamedTuple):
+    name: str
+    formula: Expression
+
+    def __str__(self) -> str:
+        return f"{self.name} := {write_formula(self.formula)}"
+
+
+Statement: TypeAlias = Reaction | Definition
 
 # What editors and word processors put in place of the plain characters.
 _LOOKALIKES = str.maketrans(
     dict.fromkeys("\ufeff\u200b\u2060\u200e\u200f")
     | dict.fromkeys("\u2010\u2011\u2013\u2014\u2212", "-")
     | dict.fromkeys("×·⋅∗", "*")
+    | dict.fromkeys("÷∕⁄", "/")
     | dict.fromkeys("→⟶➔⇒", "->")
     | dict.fromkeys("⇌⇋⇄⇆↔⟷⇔", "<->")
-    | {"＋": "+", "，": ","}
+    | dict(zip("＋，；：（）", "+,;:()", strict=True))
+    | {"≤": "<=", "≥": ">=", "≠": "!=", "≔": ":="}
 )
 _ARROW = re.compile(r"<?(?:--?|==?)>")
 _EMPTY = ("", "0", "∅", "Ø", "⌀")
-_NAME = re.compile(r"\w[\w\u0300-\u036f]*")
-_COUNT = re.compile(r"[0-9]+")
-_NUMBER = re.compile(r"[-+]?([0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+# `2E1` is two of E1, so only a negative exponent can be read as one.
+_COEFFICIENT = re.compile(rf"[0-9]+/[0-9]+|(?:{DECIMAL})(?:[eE]-[0-9]{{1,3}})?")
+_SIGNED_NUMBER = re.compile(rf"[-+]?{NUMBER}")
+_LEADING_NAME = re.compile(rf"({NAME})\s*(:=|:|=(?![=>]))")
+# Enough for any float, written without an exponent.
+_MAX_DIGITS = 400
 
 
-def is_name(text: str) -> bool:
-    valid = _NAME.fullmatch(text) and (text[0].isalpha() or text[0] == "_")
-    return bool(valid) and text not in _EMPTY
+def is_species(text: str) -> bool:
+    return is_name(text) and text not in _EMPTY
 
 
-def _quote(text: str) -> str:
-    return repr(text if len(text) <= 60 else text[:57] + "...")
+def _read_coefficient(digits: str, item: str) -> float:
+    if len(digits) > _MAX_DIGITS:
+        return MAX_COEFFICIENT + 1
+    try:
+        value = float(min(Fraction(digits), MAX_COEFFICIENT + 1))
+    except ZeroDivisionError:
+        raise ReactionError(f"{quote(item)} divides by zero") from None
+    if value == 0:
+        raise ReactionError(f"the coefficient in {quote(item)} is zero")
+    return value
 
 
 def _read_side(text: str) -> Side:
     if text.strip() in _EMPTY:
         return ()
-    counts: dict[str, int] = {}
+    counts: dict[str, float] = {}
     for item in map(str.strip, text.split("+")):
-        digits = match.group() if (match := _COUNT.match(item)) else ""
+        digits = match.group() if (match := _COEFFICIENT.match(item)) else ""
         name = item[len(digits) :].lstrip()
         name = name.removeprefix("*").lstrip() if digits else name
         if not item:
             raise ReactionError("a `+` has no species beside it")
-        if name.startswith((".", "/")):
+        if name.startswith("$"):
             raise ReactionError(
-                f"the coefficient in {_quote(item)} is not a whole number"
+                f"{quote(name)} is not a species. For one that is held fixed, leave it "
+                "out of the reaction, and name it in the rate"
             )
-        if not is_name(name):
+        if not is_species(name):
             raise ReactionError(
-                f"{_quote(item)} is not a species. Write names of letters, digits and "
-                "`_`, with `+` between them and a comma before the rate"
+                f"{quote(item)} is not a species. Write names of letters, digits and "
+                "`_`, with `+` between them and a comma or semicolon before the rate"
             )
-        count = int(digits[-9:] or 1) if len(digits) <= 9 else MAX_COEFFICIENT + 1
-        if count == 0:
-            raise ReactionError(f"the coefficient in {_quote(item)} is zero")
-        counts[name] = counts.get(name, 0) + count
+        counts[name] = counts.get(name, 0) + _read_coefficient(digits or "1", item)
     return tuple(counts.items())
 
 
-def _read_rate(text: str) -> Rate:
+def _read_formula(text: str, kind: str = "rate") -> Expression:
     if not text:
-        raise ReactionError("a rate is missing after a comma")
-    if match := _NUMBER.fullmatch(text):
-        if float(text) == 0 and match.group(1).strip("0."):
-            raise ReactionError(f"the rate {_quote(text)} is too small to represent")
-        return float(text) + 0.0
-    if not is_name(text) or text.lower() in ("nan", "inf", "infinity"):
-        raise ReactionError(
-            f"{_quote(text)} is not a rate. Write one name or one finite number, and "
-            "compute anything else in `args`"
-        )
-    return text
+        raise ReactionError(f"a {kind} is missing")
+    try:
+        return read_formula(text)
+    except ReactionError as error:
+        raise ReactionError(f"{quote(text)} is not a {kind}: {error}") from None
 
 
-def _read_line(line: str) -> list[Reaction]:
+def _read_constant(text: str) -> Expression:
+    return read_number(text) if _SIGNED_NUMBER.fullmatch(text) else _read_formula(text)
+
+
+def _split_at_commas(text: str) -> list[str]:
+    """At those outside brackets."""
+    depth, cuts = 0, [-1]
+    for match in re.finditer("[(),]", text):
+        depth += {"(": 1, ")": -1, ",": 0}[match.group()]
+        if match.group() == "," and depth <= 0:
+            cuts.append(match.start())
+    fields = [text[a + 1 : b] for a, b in pairwise([*cuts, len(text)])]
+    for before, after in pairwise(fields):
+        plain = _SIGNED_NUMBER.fullmatch(before.strip()) or is_name(before.strip())
+        whole = re.search(r"(?<![\w.])[0-9]+\s*$", before)
+        if (before.strip().isdigit() or whole and not plain) and after[:1].isdigit():
+            raise ReactionError(
+                f"{quote(f'{before.strip()},{after.strip()}')} looks like a decimal "
+                "comma. Write a decimal point, or a space after a comma between rates"
+            )
+    return list(map(str.strip, fields))
+
+
+def _read_reaction(line: str, label: str | None) -> Reaction:
     arrows = _ARROW.findall(line)
     if len(arrows) != 1:
         raise ReactionError(
             f"found {len(arrows)} arrows. Write one reaction a line, with `->` or `<->`"
         )
     left, rest = _ARROW.split(line)
-    right, *fields = rest.split(",")
-    for before, after in zip(fields, fields[1:], strict=False):
-        if before.strip().isdigit() and _COUNT.match(after):
-            raise ReactionError(
-                f"{_quote(f'{before.strip()},{after.strip()}')} looks like a decimal "
-                "comma. Write a decimal point, or a space after a comma between rates"
-            )
+    rest, semicolon, law = rest.partition(";")
+    right, comma, constants = rest.partition(",")
+    fields = _split_at_commas(constants) if comma else []
     if "," in left:
         raise ReactionError("a comma comes before the arrow. Join species with `+`")
-    reactants, products = _read_side(left), _read_side(right)
+    sides = _read_side(left), _read_side(right)
+    if semicolon and not comma:
+        return Reaction(*sides, _read_formula(law.strip()), False, label)
+    if semicolon:
+        raise ReactionError(
+            "there is both a comma and a semicolon. Write `A -> B, constant` or "
+            "`A -> B; whole rate`, and a decimal point in a coefficient"
+        )
     reversible = arrows[0].startswith("<")
     if len(fields) != 1 + reversible:
         example = "A <-> B, forward, back" if reversible else "A -> B, rate"
         cause = "a rate is missing" if len(fields) <= reversible else "too many rates"
         raise ReactionError(f"{cause}. Write `{example}`")
-    directions = [(reactants, products), (products, reactants)]
-    rates = [_read_rate(field.strip()) for field in fields]
-    return [Reaction(*way, rate) for way, rate in zip(directions, rates, strict=False)]
+    rate, *backward = map(_read_constant, fields)
+    return Reaction(*sides, rate, True, label, *backward)
 
 
-class Checker:
-    """Checks reactions one at a time, against the limits and against each other."""
-
-    def __init__(self) -> None:
-        self.count = 0
-        self.species: dict[str, None] = {}
-        self.rates: dict[str, None] = {}
-        self._spellings: dict[str, str] = {}
-
-    def add(self, reaction: Reaction) -> None:
-        reactants, products, rate = reaction
-        self.count += 1
-        if self.count > MAX_REACTIONS:
-            raise ReactionError(f"the limit is {MAX_REACTIONS:,} reactions")
-        if not reactants and not products:
-            raise ReactionError("both sides are empty")
-        for name, count in reactants + products:
-            if count > MAX_COEFFICIENT:
-                raise ReactionError(
-                    f"the limit for a coefficient is {MAX_COEFFICIENT:,}"
-                )
-            self.add_species(name)
-        if sum(count for _, count in reactants) > MAX_REACTANTS:
-            raise ReactionError(f"the limit is {MAX_REACTANTS} reactants in a reaction")
-        if isinstance(rate, str):
-            self._declare(rate, self.rates, self.species)
-        elif not 0 <= rate < math.inf:
-            raise ReactionError(f"the rate {rate} is negative or not finite")
-
-    def add_species(self, name: str) -> None:
-        self._declare(name, self.species, self.rates)
-        if len(self.species) > MAX_SPECIES:
-            raise ReactionError(f"the limit is {MAX_SPECIES:,} species")
-
-    def _declare(
-        self, name: str, kind: dict[str, None], other: dict[str, None]
-    ) -> None:
-        if name in other:
-            raise ReactionError(f"{_quote(name)} names both a species and a rate")
-        first = self._spellings.setdefault(unicodedata.normalize("NFKC", name), name)
-        if first != name:
-            raise ReactionError(
-                f"{name!a} and {first!a} look alike but differ. Use one spelling"
-            )
-        kind[name] = None
-
-
-def parse(text: str) -> tuple[tuple[str, ...], tuple[Reaction, ...]]:
-    """The species, in order of appearance, and the one-way reactions."""
-    if not isinstance(text, str):
-        raise TypeError(
-            f"Expected the reactions as a string, not {type(text).__name__}. For a "
-            "file, pass `path.read_text(encoding='utf-8')`."
+def read_line(raw: str) -> list[Statement]:
+    if len(raw) > MAX_LINE:
+        raise ReactionError(f"the limit is {MAX_LINE:,} characters a line")
+    line = raw.partition("#")[0].translate(_LOOKALIKES).strip().removesuffix(";")
+    if not line:
+        return []
+    name, mark, rest = None, None, line
+    if (match := _LEADING_NAME.match(line)) and is_name(match[1]):
+        name, mark, rest = match[1], match[2], line[match.end() :].strip()
+    if name and mark == ":=":
+        return [Definition(name, _read_formula(rest, "formula"))]
+    if mark == "=" and not _ARROW.search(line):
+        raise ReactionError(
+            "found 0 arrows. Write a reaction with `->`, and a definition with `:=`. "
+            "Values go in `y0` and `args`"
         )
-    if len(text) > MAX_CHARACTERS:
-        raise ReactionError(f"The limit is {MAX_CHARACTERS:,} characters of text.")
-    checker, reactions = Checker(), []
-    for number, raw in enumerate(text.splitlines(), start=1):
-        try:
-            if len(raw) > MAX_LINE:
-                raise ReactionError(f"the limit is {MAX_LINE:,} characters a line")
-            if line := raw.partition("#")[0].translate(_LOOKALIKES).strip():
-                for reaction in _read_line(line):
-                    checker.add(reaction)
-                    reactions.append(reaction)
-        except ReactionError as error:
-            message = f"On line {number}, {_quote(raw.strip())}: {error}."
-            raise ReactionError(message, number) from None
-    if not reactions:
-        raise ReactionError("There are no reactions. Write one such as `A -> B, k`.")
-    return tuple(checker.species), tuple(reactions)
+    if mark == ":":
+        return [_read_reaction(rest, name)]
+    return list(_read_reaction(line, None).directions())

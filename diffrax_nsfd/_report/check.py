@@ -105,7 +105,7 @@ def check_model(
 
     stability = None
     if equilibrium is not None:
-        if not field.layout.matches(equilibrium) or conserved is None:
+        if not field.layout.flattens_alike(equilibrium) or conserved is None:
             raise ValueError(
                 f"`equilibrium` must be shaped like `y0`, which is {describe(y0)}, and "
                 f"the model must be finite there and have at most {_MAX_DENSE} states."
@@ -166,8 +166,8 @@ def _faces(
 
 
 def _flows(term: dfx.AbstractTerm, field: Field, t: Array, y: Array) -> Flows:
-    if (kinetics := kinetics_of(term)) is not None:
-        return kinetics.flows()
+    if (kinetics := kinetics_of(term)) and (flows := kinetics.flows()):
+        return flows
     if not field.structure.timed and (found := monomials(field, t)) is not None:
         return found[2]
     # With no formula to read, sample the field at states and times of many sizes.

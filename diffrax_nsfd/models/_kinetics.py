@@ -127,7 +127,7 @@ def orego() -> Model:
     )
 
 
-_POLLUTION = """
+POLLUTION = """
     NO2 -> NO + O3P, 0.35
     NO + O3 -> NO2, 26.6
     HO2 + NO -> NO2 + OH, 1.23e4
@@ -163,7 +163,7 @@ def pollution() -> Model:
     carbon = dict.fromkeys(["HCHO", "CO", "CO2", "MEO2", "CH3O"], 1.0)
     carbon |= dict.fromkeys(["ALD", "C2O3", "PAN"], 2.0)
     return from_reactions(
-        _POLLUTION,
+        POLLUTION,
         y0=dict(NO=0.2, O3=0.04, HCHO=0.1, CO=0.3, ALD=0.01, SO2=0.007),
         args={},
         t1=60.0,

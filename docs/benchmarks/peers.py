@@ -14,7 +14,7 @@ def saved_states(problem, solver, adaptive, setting, args, max_steps=50_000):
     model, dt0, controller = problem.model, setting, dfx.ConstantStepSize()
     if adaptive:
         dt0, atol = None, setting * problem.atol_per_rtol
-        controller = dfx.PIDController(setting, atol)
+        controller = dfx.PIDController(setting, atol, jump_ts=problem.jump_ts)
     elif isinstance(solver, nsfd.ReversibleNSFD):
         controller = nsfd.ClampedStepSize()
     sol = dfx.diffeqsolve(

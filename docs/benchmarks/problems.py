@@ -17,6 +17,7 @@ class Problem:
     ts: np.ndarray
     atol_per_rtol: float
     draws: dict | None = None  # `args` for a batch.
+    jump_ts = None
 
     @ft.cached_property
     def y0(self):

@@ -3,16 +3,20 @@
 import dataclasses
 import functools as ft
 import runpy
+import time
 from pathlib import Path
-from types import SimpleNamespace
 
+import diffrax as dfx
 import jax
+import numpy as np
+from peers import cvode
 from problems import Problem
-from scipy.integrate import solve_ivp
+from timing import header, row
 
 import diffrax_nsfd as nsfd
 
 NAMES = ["Borghans", "Rahman", "Weber", "Boehm", "Raimundez", "Bachmann", "Laske"]
+LARGE = "Chen"
 
 
 @dataclasses.dataclass
@@ -30,26 +34,46 @@ class Published(Problem):
             for species in document.getModel().getListOfSpecies()
             if not species.getHasOnlySubstanceUnits()
         }
-        return [f"[{x}]" if x in concentrations else x for x in self.model.species]
+        return [f"[{x}]" if x in concentrations else x for x in self.model.y0]
+
+    @ft.cached_property
+    def jump_ts(self):
+        jumps = self.model.jump_ts
+        return None if jumps is None or not any(jumps > 0) else jumps
 
     @ft.cached_property
     def exact(self):
-        f = jax.jit(lambda t, y: self.model.term.vf(t, y, self.model.args))
-        jacobian = jax.jit(jax.jacfwd(f, argnums=1))
-        options = dict(rtol=1e-12, atol=1e-18, jac=jacobian)
-        span = 0, self.ts[-1]
-        return solve_ivp(f, span, self.y0, "LSODA", self.ts, **options).y.T[None]
+        """By libroadrunner, so that it checks our reading of the file too."""
+        return cvode(self)(1e-12)
 
 
-def published_problems(folder):
+def published_problems(folder, names=NAMES):
     """The folder holds a folder for each problem, and their loader `published.py`."""
     load = runpy.run_path(str(Path(folder) / "published.py"))["load"]
-    problems = {}
-    for name in NAMES:
-        found = load(name, folder)
-        term = nsfd.NonlocalTerm.from_vector_field(found.f, nsfd.Domain())
-        model = SimpleNamespace(
-            term=term, y0=found.y0, args=found.rates, species=found.names
+    found = {name: load(name, folder) for name in names}
+    return {
+        name: Published(nsfd.read_sbml(x.sbml), x.ts, 1e-3, sbml=x.sbml)
+        for name, x in found.items()
+    }
+
+
+def against_libroadrunner(folder):
+    """From the text of each file to a first solution, at an `rtol` of 1e-8."""
+    header("model", "states", "read, s", "first solution, s", "error")
+    for name, problem in published_problems(
+        folder, ["Perelson", *NAMES, LARGE]
+    ).items():
+        jax.clear_caches()
+        start = time.perf_counter()
+        model = nsfd.read_sbml(problem.sbml)
+        term, read = model.term, time.perf_counter() - start
+        controller = dfx.PIDController(1e-8, 1e-11, jump_ts=model.jump_ts)
+        sol = dfx.diffeqsolve(
+            *(term, nsfd.Rodas5P(), 0, problem.ts[-1], None, model.y0, model.args),
+            saveat=dfx.SaveAt(ts=problem.ts),
+            stepsize_controller=controller,
+            max_steps=50_000,
         )
-        problems[name] = Published(model, found.ts, 1e-3, sbml=found.sbml)
-    return problems
+        ys = np.transpose(list(sol.ys.values()))
+        first, error = time.perf_counter() - start, problem.error(ys[None])
+        row(name, len(model.y0), f"{read:.2f}", f"{first:.1f}", f"{error:.0e}")

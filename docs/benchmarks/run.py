@@ -10,6 +10,7 @@ import jax
 from diffusion import diffusion
 from fixed_steps import fixed_steps
 from populations import small_populations
+from published_models import against_libroadrunner
 from scaling import scaling
 from smooth import smooth
 from sparse_networks import sparse_networks
@@ -23,11 +24,12 @@ SECTIONS = {
     "scale": scaling,
     "stiff": against_cvode,
     "gradients": gradients,
+    "sbml": against_libroadrunner,
     "diffusion": diffusion,
     "precision": work_precision,
     "populations": small_populations,
 }
-TAKE_PUBLISHED = "stiff", "gradients"
+TAKE_PUBLISHED = "stiff", "gradients", "sbml"
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Benchmark diffrax-nsfd.")

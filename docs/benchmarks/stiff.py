@@ -14,6 +14,7 @@ from timing import best_times, compile_timed, header, row
 from work_precision import sweep, time_to_reach
 
 import diffrax_nsfd as nsfd
+from diffrax_nsfd.models._kinetics import POLLUTION
 
 ERRORS = 1e-3, 1e-6
 TOLERANCES = 10 ** -np.arange(1, 12, 1 / 3)
@@ -46,16 +47,13 @@ def against_cvode(folder):
 
 
 def with_named_rates(problem):
-    """A network whose rates are numbers has no `args` to differentiate."""
+    """The pollution model's rates are numbers, so it has no `args` to differentiate."""
     if jax.tree.leaves(problem.model.args):
         return problem
-    reactions = problem.model.term.vector_field.stoichiometry.reactions
-    side = lambda species: " + ".join(f"{count} {name}" for name, count in species)
-    text = "\n".join(
-        f"{side(r.reactants)} -> {side(r.products)}, k{i}"
-        for i, r in enumerate(reactions)
-    )
-    args = {f"k{i}": float(r.rate) for i, r in enumerate(reactions)}
+    reactions = str(nsfd.ReactionNetwork(POLLUTION)).splitlines()
+    lines = [line.rpartition(",") for line in reactions]
+    text = "\n".join(f"{line[0]}, k{i}" for i, line in enumerate(lines))
+    args = {f"k{i}": float(line[2]) for i, line in enumerate(lines)}
     term = nsfd.ReactionNetwork(text).term
     model = dataclasses.replace(problem.model, term=term, args=args)
     return dataclasses.replace(problem, model=model)
@@ -90,7 +88,7 @@ def gradients(folder):
         # A solve that stops early leaves infinities, and its time would mean nothing.
         finished = {name: np.isfinite(calls[name, "solve"]()) for name, _ in calls}
         assert finished["ours"], title
-        t = best_times(calls, seconds=2)
+        t = best_times(calls, 2, warm_up=True)
         cells = [
             t["ours", "gradient"] / t["ours", "solve"],
             t["peer", "gradient"] / t["ours", "gradient"]

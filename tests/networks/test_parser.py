@@ -42,6 +42,9 @@ def test_what_is_read():
         ("0.001", "1e-3"),
         ("0.001", "1E−3"),
         ("0.001", ".001"),
+        ("2 I", "2.0 I"),
+        ("2 I", "1/2 I + 15e-1 I"),
+        ("beta", "(beta);"),
     ],
 )
 def test_other_spellings_give_the_same_network(old, new):
@@ -65,14 +68,24 @@ def test_names_in_any_script_are_kept_as_typed():
         ("A <-> B, k", "rate is missing"),
         ("A -> B, k1, k2", "too many rates"),
         ("A -> B k", "not a species"),
-        ("A -> B; k", "not a species"),
+        ("A -> B;", "rate is missing"),
+        ("A -> 0,5 B; k", "both a comma and a semicolon"),
+        ("A <-> B, k * 0,5", "decimal comma"),
+        ("A -> B, k * Y", "depends on the species 'Y'.*C, k`.*C; k"),
+        ("A -> B, k / N\nN := 2 * Y", "depends on the species 'Y'"),
+        ("N := M + 1\nM := 2 * N", "circle"),
+        ("X := 1", "already the name of a species"),
+        ("X: A -> B, 1", "already the name of a species"),
+        ("N := ", "formula is missing"),
+        ("k = 0.5", "`:=`.*`args`"),
+        ("$A -> B; k", "held fixed"),
+        ("A -> 1/0 B, k", "divides by zero"),
         ("A -> B, X", "both a species and a rate"),
         ("ok -> B, 1", "both a species and a rate"),
         ("A -> B, -1", "negative"),
         ("A -> B, 1e999", "not finite"),
         ("A -> B, 1e-999", "too small"),
         ("A -> B, nan", "not a rate"),
-        ("A -> B, k / N", "not a rate"),
         ("A -> B, __import__('os').getcwd()", "not a rate"),
         ("A = B, k", "0 arrows"),
         ("A <- B, k", "0 arrows"),
@@ -111,6 +124,21 @@ def test_limits_on_size(text, cause):
         ReactionNetwork(text)
 
 
+def test_text_of_the_first_format_keeps_its_meaning():
+    network = ReactionNetwork(
+        "2E1 + 1e+3 B -> exp, t\nif <-> not, time,5\n0 -> inf, pi\ninf <-> 0, 0.1,5"
+    )
+    assert network.rates == ("t", "time", "pi")
+    assert str(network).splitlines() == [
+        "2 E1 + e + 3 B -> exp, t",
+        "if -> not, time",
+        "not -> if, 5.0",
+        "0 -> inf, pi",
+        "inf -> 0, 0.1",
+        "0 -> inf, 5.0",
+    ]
+
+
 def random_network(seed):
     random = np.random.default_rng(seed)
     species = ["A", "e1", "E", "β_2", "O₂", "_x"]
@@ -129,7 +157,7 @@ def test_printing_and_parsing_round_trip(seed):
 edits = st.tuples(
     st.floats(0, 1),
     st.integers(0, 4),
-    st.text("0123456789eE+-<>=,.*# \n\tA∅⇌²٣", max_size=4) | st.text(max_size=3),
+    st.text("0123456789eE+-<>=,.*#:;/( \n\tA∅⇌²٣", max_size=4) | st.text(max_size=3),
 )
 
 

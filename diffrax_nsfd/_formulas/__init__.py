@@ -1,0 +1,1 @@
+"""Formulas, whether they were typed or read from SBML."""

@@ -1,0 +1,243 @@
+"""Evaluates many formulas, with one array operation for all that share a shape."""
+
+import functools as ft
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+
+from .._structure.sparsity import padded_rows, take
+from .arrangement import SUM, Arrangement, Node
+from .expression import TIME, Definitions, Expression, Input, Varies
+from .shapes import Shape, evaluate, namespace
+
+# A stage with up to this many slots is written out, so that it fuses with the step.
+# Constants are worked out ahead of the steps, where each scalar is a kernel to compile.
+_MAX_WRITTEN_OUT = {Varies.NEVER: 8, Varies.WITH_TIME: 32, Varies.WITH_STATE: 300}
+# Up to this many terms in one sum, padding them all costs less than a scatter.
+_MAX_PADDED = 32
+
+# A stage's values: a list of scalars if it is written out, and otherwise a vector.
+_Values = list[Any] | Any
+
+
+def stack(scalars: Sequence[Any], dtype: Any) -> Any:
+    traced = [i for i, x in enumerate(scalars) if isinstance(x, jax.Array)]
+    known = np.array([0 if isinstance(x, jax.Array) else x for x in scalars], dtype)
+    if not traced:
+        return known
+    vector = jnp.stack([jnp.asarray(scalars[i], dtype) for i in traced])
+    if len(traced) == len(scalars):
+        return vector
+    rows = np.arange(len(scalars))
+    rows[traced] = len(scalars) + np.arange(len(traced))
+    return take(jnp.concatenate([known, vector]), rows)
+
+
+def _pick(vector: Any, rows: np.ndarray) -> Any:
+    return take(vector, rows) if isinstance(vector, jax.Array) else vector[rows]
+
+
+def _sparse_product(matrix: sp.csr_array, x: Any) -> Any:
+    if not isinstance(x, jax.Array):
+        return (matrix @ x).astype(x.dtype)
+    # Without the barrier, XLA works an entry out again for each sum that it is in.
+    x = jax.lax.optimization_barrier(x)
+    columns, real = padded_rows(matrix)
+    if real.shape[1] <= _MAX_PADDED:
+        # Unlike a matrix product or a scatter, this fuses into one small kernel.
+        weights = np.zeros(real.shape, x.dtype)
+        weights[real] = matrix.data
+        terms = jnp.where(real.T, weights.T * take(x, columns.T), 0)
+        return ft.reduce(jnp.add, jnp.unstack(terms), jnp.zeros(len(real), x.dtype))
+    entries = matrix.tocoo()
+    terms = entries.data.astype(x.dtype) * take(x, entries.col)
+    return jax.ops.segment_sum(terms, entries.row, len(real), indices_are_sorted=True)
+
+
+def _weighted_sum(weights: Sequence[float], values: Sequence[Any], dtype: Any) -> Any:
+    total = None
+    for weight, value in zip(weights, values, strict=True):
+        term = value if abs(weight) == 1 else abs(weight) * value
+        if total is None:
+            total = term if weight > 0 else -term
+        else:
+            total = total + term if weight > 0 else total - term
+    return np.zeros((), dtype) if total is None else total
+
+
+class _Group(NamedTuple):
+    shape: Shape
+    # For each slot, its stage and its row in each member. For sums, their matrix.
+    slots: list[tuple[Varies, np.ndarray]] | sp.csr_array
+
+
+class _Stage:
+    """Its values are its inputs, then its nodes by level and shape."""
+
+    def __init__(
+        self, stage: Varies, values: list, earlier: list["_Stage"], extra: int
+    ):
+        self.stage = stage
+        nodes = {i: x for i, x in enumerate(values) if isinstance(x, Node)}
+        order = [i for i in range(len(values)) if i not in nodes]
+        self.inputs: list[float | Input] = [values[i] for i in order]
+        self.written_out = (
+            extra + sum(len(x.slots) for x in nodes.values()) <= _MAX_WRITTEN_OUT[stage]
+        )
+        levels: dict[int, dict[Shape, list[int]]] = {}
+        for i, node in sorted(nodes.items(), key=lambda item: item[1].level):
+            levels.setdefault(node.level, {}).setdefault(node.shape, []).append(i)
+        for level in levels.values():
+            order += [i for members in level.values() for i in members]
+        self.rows = np.argsort(np.array(order, int))
+        self._rows = [*(x.rows for x in earlier), self.rows]
+        self._nodes = [nodes[i] for i in order[len(self.inputs) :]]
+        self._levels, size = [], len(self.inputs)
+        for level in [] if self.written_out else levels.values():
+            groups = [[nodes[i] for i in members] for members in level.values()]
+            self._levels.append([self._group(members, size) for members in groups])
+            size += sum(map(len, groups))
+
+    def _group(self, members: list[Node], size: int) -> _Group:
+        shape = members[0].shape
+        if shape == SUM:
+            rows = np.repeat(np.arange(len(members)), [len(x.slots) for x in members])
+            columns = self.rows[[slot.row for x in members for slot in x.slots]]
+            weights = [weight for x in members for weight in x.weights]
+            matrix = sp.csr_array((weights, (rows, columns)), (len(members), size))
+            return _Group(shape, matrix)
+        slots = zip(*(x.slots for x in members), strict=True)
+        located = lambda at, places: (at, self._rows[at][[x.row for x in places]])
+        return _Group(shape, [located(x[0].stage, x) for x in slots])
+
+    def run(self, inputs: _Values, earlier: list[_Values], dtype: Any) -> _Values:
+        with np.errstate(all="ignore"):
+            if self.written_out:
+                return self._one_by_one(inputs, earlier, dtype)
+            return self._together(inputs, earlier, dtype)
+
+    def _one_by_one(self, inputs: _Values, earlier: list[_Values], dtype: Any) -> list:
+        scalars = ft.cache(lambda at: _as_scalars(earlier[at]))
+        values = [_cast(x, dtype) for x in _as_scalars(inputs)]
+        for node in self._nodes:
+            slots = [
+                _cast(
+                    (values if at == self.stage else scalars(at))[self._rows[at][row]],
+                    dtype,
+                )
+                for at, row in node.slots
+            ]
+            if node.shape == SUM:
+                values.append(_weighted_sum(node.weights, slots, dtype))
+            else:
+                values.append(evaluate(node.shape, iter(slots), dtype))
+        return values
+
+    def _together(self, inputs: _Values, earlier: list[_Values], dtype: Any) -> Any:
+        vector = ft.cache(lambda at: _as_vector(earlier[at], dtype))
+        values = _as_vector(inputs, dtype)
+        for level in self._levels:
+            results = [values]
+            for shape, slots in level:
+                if isinstance(slots, list):
+                    sources = [
+                        values if at == self.stage else vector(at) for at, _ in slots
+                    ]
+                    picked = map(_pick, sources, (rows for _, rows in slots))
+                    results.append(evaluate(shape, picked, dtype))
+                else:
+                    results.append(_sparse_product(slots, values))
+            values = namespace(*results).concatenate(results)
+        return values
+
+
+def _cast(x: Any, dtype: Any) -> Any:
+    return namespace(x).asarray(x, dtype)
+
+
+def _as_scalars(values: _Values) -> list[Any]:
+    return list(jnp.unstack(values) if isinstance(values, jax.Array) else values)
+
+
+def _as_vector(values: _Values, dtype: Any) -> Any:
+    return stack(values, dtype) if isinstance(values, list) else _cast(values, dtype)
+
+
+class Program:
+    """`weights @ formulas`, or with no `weights` the formulas themselves.
+
+    `states` are the keys of the flat state. `timed` parameters are functions of time.
+    """
+
+    def __init__(
+        self,
+        definitions: Definitions,
+        formulas: Sequence[Expression],
+        states: Sequence[str] = (),
+        timed: Collection[str] = (),
+        weights: sp.csr_array | None = None,
+    ):
+        arrangement = Arrangement(definitions, formulas, states, timed)
+        last = max(map(arrangement.varies, formulas), default=Varies.NEVER)
+        last = last if weights is None else Varies.WITH_STATE
+        rows = [arrangement.place_in(last, x).row for x in formulas]
+        self._stages: list[_Stage] = []
+        for stage in list(Varies)[: last + 1]:
+            extra = len(rows) if weights is None else weights.nnz
+            values, earlier = arrangement.stages[stage], list(self._stages)
+            self._stages.append(_Stage(stage, values, earlier, extra * (stage == last)))
+        self._rows, self._weights = self._stages[-1].rows[rows], None
+        if weights is not None:
+            entries, shape = weights.tocoo(), (weights.shape[0], len(values))  # pyright: ignore
+            places = entries.row, self._rows[entries.col]
+            self._weights = sp.csr_array((entries.data, places), shape)
+            self._weights.eliminate_zeros()
+
+    def bind(self, args: Mapping[str, Any], dtype: Any) -> Callable[[Any, Any], Any]:
+        """A function of the time and the flat state, with the constants worked out.
+
+        It gives a NumPy vector if nothing that it reads is JAX's.
+        """
+        # A switch must fall at the same time as it does for the controller.
+        widest = lambda values: (
+            jnp.result_type(float) if namespace(*values) is jnp else np.dtype(float)
+        )
+        first, *later = self._stages
+        given = [args[x.key] if isinstance(x, Input) else x for x in first.inputs]
+        constants = first.run(given, [], widest(given))
+
+        def run(t: Any, y: Any) -> Any:
+            values = [constants]
+            if later:
+                now = [t if x == TIME else args[x.key](t) for x in later[0].inputs]  # pyright: ignore
+                values.append(later[0].run(now, values, widest([*now, *given])))
+            if later[1:]:
+                values.append(later[1].run(y, values, dtype))
+            return self._result(values[-1], dtype)
+
+        return run
+
+    def constants(self, args: Mapping[str, Any]) -> Any:
+        """The formulas' values, if none varies. In float64 unless `args` is JAX's."""
+        traced = namespace(*args.values()) is jnp
+        return self.bind(args, jnp.result_type(float) if traced else float)(None, None)
+
+    def _result(self, values: _Values, dtype: Any) -> Any:
+        if (weights := self._weights) is None:
+            if isinstance(values, list):
+                return stack([values[row] for row in self._rows], dtype)
+            return _cast(_pick(values, self._rows), dtype)
+        if not isinstance(values, list):
+            return _sparse_product(weights, values)
+        ends = weights.indptr[1:-1]
+        rows = zip(
+            *(np.split(x, ends) for x in (weights.data, weights.indices)), strict=True
+        )
+        sums = [
+            _weighted_sum(w.tolist(), [values[i] for i in at], dtype) for w, at in rows
+        ]
+        return namespace(*sums).stack(sums)

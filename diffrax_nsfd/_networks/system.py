@@ -1,0 +1,110 @@
+"""Reactions and their rate laws, in the one form that text and SBML are read into."""
+
+import dataclasses
+import functools as ft
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import scipy.sparse as sp
+
+from .._formulas.expression import Definitions, Expression, product
+from .._formulas.program import Program
+
+MAX_REACTIONS = 50_000
+MAX_STATES = 5_000
+
+
+class Flow(NamedTuple):
+    law: Expression
+    changes: tuple[tuple[str, float], ...]  # What one unit of it adds to each amount.
+
+
+def net_changes(changes: Iterable[tuple[str, float]]) -> tuple[tuple[str, float], ...]:
+    net: dict[str, float] = {}
+    for state, change in changes:
+        net[state] = net.get(state, 0.0) + change
+    return tuple((state, change) for state, change in net.items() if change)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ReactionSystem:
+    """Each state changes at the sum of `change * law` over the flows, over its size."""
+
+    # In order of appearance. A size is the constant amount that one unit stands for.
+    sizes: Mapping[str, Expression]
+    flows: tuple[Flow, ...]
+    definitions: Definitions
+    parameters: tuple[str, ...]
+    # Definitions that a solve checks not to be negative.
+    rate_constants: tuple[str, ...] = ()
+    # Keys that `args` must not have, and why.
+    reserved: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    # Whether `args` starts as a full set of numbers. Any other key is then a mistake.
+    has_defaults: bool = False
+    # Whether the flows are all reactions, and so show every linear invariant.
+    stoichiometric: bool = True
+
+    @ft.cached_property
+    def states(self) -> tuple[str, ...]:
+        """Sorted, which is how JAX flattens a dict."""
+        return tuple(sorted(self.sizes))
+
+    @ft.cached_property
+    def index(self) -> dict[str, int]:
+        return {name: i for i, name in enumerate(self.states)}
+
+    @property
+    def laws(self) -> list[Expression]:
+        return [flow.law for flow in self.flows]
+
+    def changes(self, flows: Sequence[Flow]) -> sp.csr_array:
+        """What each flow (a column) adds to each amount."""
+        rows = [self.index[state] for flow in flows for state, _ in flow.changes]
+        columns = [i for i, flow in enumerate(flows) for _ in flow.changes]
+        values = [change for flow in flows for _, change in flow.changes]
+        shape = len(self.states), len(flows)
+        return sp.csr_array((values, (rows, columns)), shape, dtype=float)
+
+    def program(self, formulas: Sequence[Expression], timed: frozenset[str]) -> Program:
+        key = tuple(formulas), timed
+        if key not in self._programs:
+            self._programs[key] = Program(
+                self.definitions, formulas, self.states, timed
+            )
+        return self._programs[key]
+
+    def field(self, timed: frozenset[str]) -> Program:
+        if timed not in self._programs:
+            flows = []
+            for law, changes in self.flows:
+                for size in dict.fromkeys(self.sizes[state] for state, _ in changes):
+                    within = tuple(x for x in changes if self.sizes[x[0]] == size)
+                    flows.append(Flow(product([law], over=size), within))
+            laws, changes = [flow.law for flow in flows], self.changes(flows)
+            program = Program(self.definitions, laws, self.states, timed, changes)
+            self._programs[timed] = program
+        return self._programs[timed]
+
+    @ft.cached_property
+    def _programs(self) -> dict[Any, Program]:
+        return {}
+
+    @ft.cached_property
+    def _key(self) -> tuple:
+        values = (getattr(self, field.name) for field in dataclasses.fields(self))
+        return tuple(tuple(x.items()) if isinstance(x, dict) else x for x in values)
+
+    @ft.cached_property
+    def _hash(self) -> int:
+        return hash(self._key)
+
+    def __hash__(self) -> int:
+        # Each call of a compiled solve asks for it.
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        same = lambda other: self is other or self._key == other._key
+        return isinstance(other, ReactionSystem) and same(other)
+
+    def __repr__(self) -> str:
+        return f"<{len(self.sizes)} states, {len(self.flows)} flows>"

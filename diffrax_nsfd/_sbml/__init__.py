@@ -1,0 +1,1 @@
+"""From an SBML document to a term."""

@@ -1,0 +1,86 @@
+"""Has libSBML parse a document, and refuses what the solvers cannot follow."""
+
+import contextlib
+import textwrap
+from collections.abc import Iterator
+from typing import Any
+
+from .._formulas.errors import ReactionError, quote
+from .xml_text import on_line
+
+# The numbers of SBML's rules for annotations and notes, which carry no mathematics.
+_ABOUT_PROSE = {*range(10401, 10405), *range(10801, 10806)}
+
+
+def libsbml() -> Any:
+    try:
+        import libsbml
+    except ImportError:
+        raise ImportError(
+            "`read_sbml` needs libSBML: run `pip install python-libsbml`."
+        ) from None
+    return libsbml
+
+
+def _describe(element: Any) -> str:
+    kind = element.getElementName()
+    for getter in ("getVariable", "getSymbol", "getSpecies", "getId"):
+        if name := getattr(element, getter, str)():
+            return f"the {kind} {'' if getter == 'getId' else 'for '}{quote(name)}"
+    return f"the {kind}"
+
+
+class _Located(ReactionError):
+    pass
+
+
+@contextlib.contextmanager
+def within(element: Any) -> Iterator[None]:
+    """Gives an error the line and the id of the innermost such element."""
+    try:
+        yield
+    except _Located:
+        raise
+    except ReactionError as error:
+        line = element.getLine()
+        place = f"On line {line} of the SBML, in {_describe(element)}"
+        raise _Located(f"{place}: {error}.", line) from None
+
+
+def refuse(element: Any, cause: str) -> None:
+    with within(element):
+        raise ReactionError(cause)
+
+
+def parse(text: str) -> Any:
+    """The document. It is never validated or converted, which can open other files."""
+    document = libsbml().readSBMLFromString(text)
+    for error in map(document.getError, range(document.getNumErrors())):
+        in_core = error.getPackage() in ("", "core")
+        serious = in_core and (error.isError() or error.isFatal())
+        if serious and error.getErrorId() not in _ABOUT_PROSE:
+            # The rule that is broken comes first, and what broke it last.
+            lines = [x.strip() for x in error.getMessage().splitlines() if x.strip()]
+            detail = [x for x in lines if not x.startswith("Reference:")][-1:]
+            cause = ". ".join([error.getShortMessage().rstrip("."), *detail])
+            raise on_line(error.getLine(), textwrap.shorten(cause, 400).rstrip("."))
+    if (model := document.getModel()) is None:
+        raise ReactionError("The SBML document holds no model.")
+    for event in model.getListOfEvents():
+        refuse(
+            event,
+            "events are not supported. For a switch use `piecewise`; for a dose, "
+            "remove the event, and solve from one dose to the next",
+        )
+    for species in model.getListOfSpecies():
+        if species.isSetInitialAmount() and species.isSetInitialConcentration():
+            refuse(species, "it has both an initial amount and a concentration")
+    for constraint in model.getListOfConstraints():
+        refuse(constraint, "constraints are not supported. Remove it")
+    for rule in model.getListOfRules():
+        if rule.isAlgebraic():
+            refuse(rule, "algebraic rules are not supported. Use an assignment rule")
+    for reaction in model.getListOfReactions():
+        if reaction.getFast():
+            refuse(reaction, "fast reactions are not supported. Give it a high rate")
+    return document

@@ -1,0 +1,121 @@
+"""`read_sbml`, and the model that it gives."""
+
+import functools as ft
+import os
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from .._core.packed import by_name
+from .._core.promotion import standard_promotion
+from .._formulas.switches import jump_times
+from .._model.terms import MassActionTerm, NonlocalTerm
+from .._networks.inputs import parameters, refuse_other_keys
+from .._networks.kinetics import term_of, values_of
+from .document import libsbml, parse
+from .translation import Translation, translate
+from .xml_text import read_xml
+
+
+class SBMLModel:
+    """What [`read_sbml`][diffrax_nsfd.read_sbml] gives. Solve it from time 0."""
+
+    def __init__(self, translation: Translation, signed: frozenset[str]):
+        self._translation, self._signed = translation, signed
+        self._system = translation.system
+
+    @ft.cached_property
+    def term(self) -> MassActionTerm | NonlocalTerm:
+        """The equations, with the domain that the reactions imply.
+
+        It is a `MassActionTerm` if every law has degree two or less in the states.
+        """
+        return term_of(self._system, self._signed)
+
+    @property
+    def args(self) -> dict[str, Any]:
+        """The file's parameters, compartment sizes and fixed species, by id.
+
+        A reaction's local parameter is `"reaction.parameter"`. What a rule or an
+        initial assignment sets is left out, and follows from the rest.
+        """
+        # Unlike Python's numbers, NumPy's are not compiled into a solve.
+        return {key: np.float64(x) for key, x in self._translation.args.items()}
+
+    @property
+    def y0(self) -> dict[str, Any]:
+        """`initial(args)`, for the file's own `args`."""
+        return self.initial(self.args)
+
+    @standard_promotion()
+    def initial(self, args: PyTree) -> dict[str, Any]:
+        """The states at time 0: species that react, and whatever has a rate rule.
+
+        Each is as the formulas read it, except that a species which reacts in a
+        compartment of varying size is an amount. Beyond 16 states, this is a dict that
+        JAX sees as one array.
+        """
+        system, initial = self._system, self._translation.initial
+        program = system.program([initial[x] for x in system.states], frozenset())
+        return by_name(system.states, program.constants(parameters(system, args)))
+
+    def values(self, t: ArrayLike, y: PyTree, args: PyTree) -> dict[str, Array]:
+        """Every species, compartment and parameter, as the formulas read it.
+
+        Pass one time and one state, or `sol.ts` and `sol.ys`.
+        """
+        formulas = {name: name for name in self._translation.values}
+        return values_of(self._system, formulas, t, y, args)
+
+    @property
+    def jump_ts(self) -> Any:
+        """`jump_times(args)`, for the file's own `args`."""
+        return self.jump_times(self.args)
+
+    def jump_times(self, args: PyTree, span: tuple[float, float] | None = None) -> Any:
+        """The times at which a law switches, for a controller's `jump_ts`, or `None`.
+
+        A switch that repeats, by `floor`, `ceiling` or `rem`, is listed only within
+        `span`.
+        """
+        system = self._system
+        values = parameters(system, args)
+        return jump_times(system.definitions, system.laws, values, span)
+
+    def __repr__(self) -> str:
+        states, given = len(self._system.states), len(self._system.parameters)
+        return f"<SBMLModel with {states} states and {given} parameters>"
+
+
+def read_sbml(
+    source: str | bytes | os.PathLike,
+    *,
+    signed: bool | Collection[str] | Mapping[str, bool] = (),
+) -> SBMLModel:
+    """Reads a model in SBML level 2 or 3. It needs the `sbml` extra.
+
+    **Arguments:**
+
+    - `source`: a path, bytes or text.
+    - `signed`: the states that may be negative, besides those that are not species.
+        Give their ids, or `True` for all. A dict such as `{"V": False}` can also keep a
+        state that is not a species from going negative, and `False` keeps them all.
+
+    **Raises:**
+
+    [`ReactionError`][diffrax_nsfd.ReactionError], with the line, the id and the cause,
+    for a document that is malformed or uses what is not supported.
+    """
+    libsbml()
+    document = parse(read_xml(source))
+    translation = translate(document.getModel())
+    states = translation.system.states
+    if isinstance(signed, bool):
+        signed = dict.fromkeys(states, signed)
+    elif not isinstance(signed, Mapping):
+        signed = dict.fromkeys([signed] if isinstance(signed, str) else signed, True)
+    refuse_other_keys(signed, states, "signed", "state")
+    is_signed = lambda x: signed.get(x, x not in translation.species)
+    return SBMLModel(translation, frozenset(filter(is_signed, states)))

@@ -80,6 +80,7 @@ def adaptive_step(
     control: ErrorControl,
     populations: Populations | None,
     curved: bool = True,
+    marker: Array | None = None,
 ) -> Outcome:
     """A failure ends the solve only if the controller accepts the step.
 
@@ -87,9 +88,8 @@ def adaptive_step(
     otherwise none. `status` is that of the solve so far. Unless `curved`, the
     outcome has no interpolant, and none can hold the step back.
     """
-    out = mask_failed_derivative(
-        _attempt, method, region, t, h, y0, control, populations, curved
-    )
+    inputs = method, region, t, h, y0, control, populations, curved
+    out = mask_failed_derivative(_attempt, *inputs, marker=marker)
     assert out.error is not None
     final = (status != OK) | ((out.status != OK) & (jnp.abs(h) <= shortest_step(t)))
     return out._replace(

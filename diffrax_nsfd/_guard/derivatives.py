@@ -15,6 +15,7 @@ from jaxtyping import Array, PyTree
 from .._core.private import unvmap_any
 from .._core.promotion import standard_promotion
 from .._core.status import OK
+from .replay import is_set, isolated
 
 # With up to this many inputs, a Jacobian is cheaper than a loop that can be reversed.
 _MAX_JACOBIAN_INPUTS = 48
@@ -46,23 +47,35 @@ def _masked(derivative: Callable, valid: Array, tangents: PyTree) -> PyTree:
     return mask(derivative(mask(tangents)))
 
 
-def mask_failed_derivative(attempt: Callable, *inputs: PyTree) -> Any:
-    """`attempt(*inputs)`, with no derivative unless its status is OK, even a NaN."""
+def mask_failed_derivative(
+    attempt: Callable, *inputs: PyTree, marker: Array | None = None
+) -> Any:
+    """`attempt(*inputs)`, with no derivative unless its status is OK, even a NaN.
+
+    With a `marker` from `replay`, it rounds the same when it is differentiated.
+    """
     # The rule below asks for it again, and jitting it traces it once.
     function = standard_promotion()(lambda inputs: eqx.filter_jit(attempt)(*inputs))
 
     @eqx.filter_custom_jvp
-    def call(inputs: PyTree) -> Any:
-        return function(inputs)
+    def call(inputs: PyTree, marker: Array | None) -> Any:
+        if marker is None:
+            return function(inputs)
+        return isolated(function(isolated(inputs)))
 
     @call.def_jvp
     @standard_promotion()
     def _(primals: PyTree, tangents: PyTree) -> tuple[Any, Any]:
-        restricted, varied = _restrict(_split_output(function), *primals, *tangents)
+        (inputs, marker), directions = primals, tangents[0]
+        restricted, varied = _restrict(_split_output(function), inputs, directions)
         _, derivative, out = jax.linearize(restricted, varied, has_aux=True)
-        return out, _masked(derivative, out.status == OK, *tangents)
+        valid = out.status == OK
+        if marker is not None:
+            out = call(inputs, marker)
+            valid = (out.status == OK) & is_set(marker)
+        return out, _masked(derivative, valid, directions)
 
-    return call(inputs)
+    return call(inputs, marker)
 
 
 def _if_any(needed: Array, function: Callable[[], Any]) -> Any:

@@ -24,6 +24,7 @@ from .._guard.fixed import fixed_step
 from .._guard.interpolation import ConvexInterpolation, Knots
 from .._guard.populations import Populations
 from .._guard.proposal import AbstractMethod
+from .._guard.replay import first_marker, next_marker
 from .._guard.substeps import Subdivision
 from .._guard.trial import Outcome
 from .._model.field import Field, as_time, unwrap, velocity
@@ -41,6 +42,7 @@ class SolverState(eqx.Module):
     status: Array
     populations: Populations | None = None
     memory: Any = None  # What the method's last step left for its next.
+    marker: Array | None = None  # See `_guard/replay.py`.
 
 
 _Output: TypeAlias = tuple[
@@ -98,7 +100,7 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: PyTree
     ) -> SolverState:
         caller = find_caller()
-        (_, region, _, y), limit, followed, faults = preflight(
+        (field, region, _, y), limit, followed, faults = preflight(
             terms, t0, y0, args, self.keeps_to_bound
         )
         if self.for_stiff_problems:
@@ -117,7 +119,9 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         bounds = None if region is None else region.bounds
         # The status is read by every step, so an error hung on it cannot be dropped.
         status = report(faults, caller.throw)
-        return SolverState(limit, bounds, status, populations, self._empty_memory(y))
+        rtol = getattr(caller.stepsize_controller, "rtol", None)
+        memory, marker = self._empty_memory(y), first_marker(field.layout.eps, rtol)
+        return SolverState(limit, bounds, status, populations, memory, marker)
 
     @standard_promotion()
     def step(
@@ -144,6 +148,7 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
 
         if caller.adaptive:
             control = error_control(controller, layout, y0)
+            state = dataclasses.replace(state, marker=next_marker(state.marker))
             out = solver._adaptive(problem, h, state, control, caller.interpolates)
             y1, knots = out.y1, None
             if isinstance(caller.solver, dfx.AbstractWrappedSolver):
@@ -183,9 +188,8 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
     ) -> Outcome:
         field, region, t, y = problem
         method = self._method(field, "adaptive").resuming(state.memory)
-        return adaptive_step(
-            method, region, t, h, y, state.status, control, state.populations, curved
-        )
+        options = control, state.populations, curved, state.marker
+        return adaptive_step(method, region, t, h, y, state.status, *options)
 
     @eqx.filter_jit
     def _fixed(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
-from .._structure.sparsity import padded_rows, take
+from .._structure.sparsity import sparse_product, take
 from .arrangement import SUM, Arrangement, Node
 from .expression import TIME, Definitions, Expression, Input, Varies
 from .shapes import Shape, evaluate, namespace
@@ -17,8 +17,6 @@ from .shapes import Shape, evaluate, namespace
 # A stage with up to this many slots is written out, so that it fuses with the step.
 # Constants are worked out ahead of the steps, where each scalar is a kernel to compile.
 _MAX_WRITTEN_OUT = {Varies.NEVER: 8, Varies.WITH_TIME: 32, Varies.WITH_STATE: 300}
-# Up to this many terms in one sum, padding them all costs less than a scatter.
-_MAX_PADDED = 32
 
 # A stage's values: a list of scalars if it is written out, and otherwise a vector.
 _Values = list[Any] | Any
@@ -39,23 +37,6 @@ def stack(scalars: Sequence[Any], dtype: Any) -> Any:
 
 def _pick(vector: Any, rows: np.ndarray) -> Any:
     return take(vector, rows) if isinstance(vector, jax.Array) else vector[rows]
-
-
-def _sparse_product(matrix: sp.csr_array, x: Any) -> Any:
-    if not isinstance(x, jax.Array):
-        return (matrix @ x).astype(x.dtype)
-    # Without the barrier, XLA works an entry out again for each sum that it is in.
-    x = jax.lax.optimization_barrier(x)
-    columns, real = padded_rows(matrix)
-    if real.shape[1] <= _MAX_PADDED:
-        # Unlike a matrix product or a scatter, this fuses into one small kernel.
-        weights = np.zeros(real.shape, x.dtype)
-        weights[real] = matrix.data
-        terms = jnp.where(real.T, weights.T * take(x, columns.T), 0)
-        return ft.reduce(jnp.add, jnp.unstack(terms), jnp.zeros(len(real), x.dtype))
-    entries = matrix.tocoo()
-    terms = entries.data.astype(x.dtype) * take(x, entries.col)
-    return jax.ops.segment_sum(terms, entries.row, len(real), indices_are_sorted=True)
 
 
 def _weighted_sum(weights: Sequence[float], values: Sequence[Any], dtype: Any) -> Any:
@@ -150,7 +131,7 @@ class _Stage:
                     picked = map(_pick, sources, (rows for _, rows in slots))
                     results.append(evaluate(shape, picked, dtype))
                 else:
-                    results.append(_sparse_product(slots, values))
+                    results.append(sparse_product(slots, values))
             values = namespace(*results).concatenate(results)
         return values
 
@@ -232,7 +213,7 @@ class Program:
                 return stack([values[row] for row in self._rows], dtype)
             return _cast(_pick(values, self._rows), dtype)
         if not isinstance(values, list):
-            return _sparse_product(weights, values)
+            return sparse_product(weights, values)
         ends = weights.indptr[1:-1]
         rows = zip(
             *(np.split(x, ends) for x in (weights.data, weights.indices)), strict=True

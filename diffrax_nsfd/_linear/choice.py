@@ -93,7 +93,7 @@ class Factoriser(eqx.Module):
         if isinstance(method, Schedule):
             short = len(method.factor) <= _MAX_WRITTEN_OUT and sparsity.size <= SHORT
             kind = WrittenOut if short and self.fuse else Looped
-            factors = kind(method, K.factor, K.J)
+            factors = kind(method, K)
             return SparseSystem(K, factors, self.max_growth, self.pivot)
         if isinstance(method, _ITERATIVE_SOLVERS):
             return MatrixFreeSystem(K, method)
@@ -104,7 +104,7 @@ class Factoriser(eqx.Module):
         if method == "refined":
             return RefinedSystem(K, sparsity.size, self.pivot)
         if method == "preconditioned" and (schedule := _incomplete(sparsity)):
-            return PreconditionedSystem(K, Looped(schedule, K.factor, K.J))
+            return PreconditionedSystem(K, Looped(schedule, K))
         return MatrixFreeSystem(K, None)
 
 

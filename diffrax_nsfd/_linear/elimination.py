@@ -19,6 +19,7 @@ from .._core.reductions import any_of
 from .._core.rounding import ULPS, Rounding
 from .._structure.sparsity import take
 from .schedule import Schedule
+from .systems import Scaled
 
 
 class Factors(abc.ABC):
@@ -65,9 +66,9 @@ class Factors(abc.ABC):
 class WrittenOut(Factors):
     """Each number is a scalar of its own."""
 
-    def __init__(self, schedule: Schedule, factor: Array, J: Callable[[Array], Array]):
+    def __init__(self, schedule: Schedule, K: Scaled):
         super().__init__(schedule)
-        colours = schedule.sparsity.colours
+        colours, factor, J = schedule.sparsity.colours, K.factor, K.J
         seeds = np.arange(colours.max() + 1)[:, None] == colours
         images = [jnp.unstack(J(seed)) for seed in seeds.astype(factor.dtype)]
         pairs = zip(colours[schedule.columns], schedule.rows, strict=True)
@@ -100,12 +101,15 @@ class WrittenOut(Factors):
 
 
 class Looped(Factors):
-    def __init__(self, schedule: Schedule, factor: Array, J: Callable[[Array], Array]):
+    def __init__(self, schedule: Schedule, K: Scaled):
         super().__init__(schedule)
-        sparsity, size = schedule.sparsity, self.size
-        compressed = sparsity.compress(J, factor.dtype).ravel()
-        slots = sparsity.colours[schedule.columns] * size + schedule.rows
-        self.entries = lax.stop_gradient(factor * take(compressed, slots))
+        sparsity, size, factor = schedule.sparsity, self.size, K.factor
+        if K.entries is None:
+            slots = sparsity.colours[schedule.columns] * size + schedule.rows
+            entries = take(sparsity.compress(K.J, factor.dtype).ravel(), slots)
+        else:
+            entries = K.entries(schedule.rows, schedule.columns)
+        self.entries = lax.stop_gradient(factor * entries)
         fill = jnp.zeros(schedule.fill, factor.dtype)
         v = jnp.concatenate([1 - self.entries[:size], -self.entries[size:], fill])
         if len(schedule.factor):

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -25,6 +26,8 @@ class Scaled(NamedTuple):
     factor: Array
     J: LinearMap
     transposable: bool = True
+    # Those of `J` at given rows and columns, if there is a quick way to them.
+    entries: Callable[[np.ndarray, np.ndarray], Array] | None = None
 
     def __call__(self, x: Array) -> Array:
         return self.factor * self.J(x)

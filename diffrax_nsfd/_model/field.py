@@ -18,6 +18,7 @@ from jaxtyping import Array, PyTree
 from .._core.layout import Layout
 from .._core.private import WrapTerm
 from .._structure.analysis import Structure, analyse
+from .._structure.fluxes import Fluxes, fluxes_if_cheaper
 from .._structure.hoisting import hoist
 from .._structure.singularities import FRACTIONAL, regularise
 from .._structure.tracing import Traced, equations, trace
@@ -27,6 +28,9 @@ from .terms import (
     MassActionTerm,
     default_split,
 )
+
+# With no row longer than this, the field's own Jacobian is cheap enough.
+_WIDE_ROW = 24
 
 
 class Field(eqx.Module):
@@ -39,6 +43,7 @@ class Field(eqx.Module):
     # Whether every term is a `MassActionTerm`.
     declared_quadratic: bool = eqx.field(static=True)
     window: tuple[Array, Array] | None = None
+    fluxes: Fluxes | None = None
 
     @property
     def quadratic(self) -> bool:
@@ -79,6 +84,13 @@ class Field(eqx.Module):
         """`f`, with the work on its parameters alone already done."""
         f = hoist(_regular(self.written, self.structure.singular))
         return lambda t, y: f(self._time(t), y)
+
+    def jacobian_entries(self, t: Array, y: Array) -> Callable[..., Array] | None:
+        """A quick way to `∂f/∂y` at given rows and columns, if there is one."""
+        if self.fluxes is None:
+            return None
+        fluxes, t, y = lax.stop_gradient((self.fluxes, self._time(t), y))
+        return fluxes.jacobian(t, y)
 
     def time_derivative(self, t: Array, h: Array, y: Array) -> Array:
         """`∂f/∂t` at the start of a step of `h`, or zero where that is not finite."""
@@ -210,7 +222,12 @@ def build_field(
     if any(_own_split(term) is not None for term in terms):
         split = trace(summed([symmetric_split(*pair) for pair in pairs]), t, x, x)
         split = _regular(split, analyse(split, layout.size).singular)
-    return Field(total, split, layout, structure, len(declared) == len(terms))
+    fluxes, kinetics = None, kinetics_of(terms[0])
+    if kinetics and len(terms) == 1 and structure.sparsity.width > _WIDE_ROW:
+        rates, changes = kinetics.bind_fluxes(args, layout.dtype)
+        fluxes = fluxes_if_cheaper(trace(rates, t, x), changes, structure.sparsity)
+    quadratic = len(declared) == len(terms)
+    return Field(total, split, layout, structure, quadratic, fluxes=fluxes)
 
 
 def _refuse_references(f: Traced) -> None:

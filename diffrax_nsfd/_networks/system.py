@@ -73,14 +73,19 @@ class ReactionSystem:
             )
         return self._programs[key]
 
+    @ft.cached_property
+    def fluxes(self) -> tuple[list[Expression], sp.csr_array]:
+        """Each law over each size that it acts on, and what that adds to the states."""
+        flows = []
+        for law, changes in self.flows:
+            for size in dict.fromkeys(self.sizes[state] for state, _ in changes):
+                within = tuple(x for x in changes if self.sizes[x[0]] == size)
+                flows.append(Flow(product([law], over=size), within))
+        return [flow.law for flow in flows], self.changes(flows)
+
     def field(self, timed: frozenset[str]) -> Program:
         if timed not in self._programs:
-            flows = []
-            for law, changes in self.flows:
-                for size in dict.fromkeys(self.sizes[state] for state, _ in changes):
-                    within = tuple(x for x in changes if self.sizes[x[0]] == size)
-                    flows.append(Flow(product([law], over=size), within))
-            laws, changes = [flow.law for flow in flows], self.changes(flows)
+            laws, changes = self.fluxes
             program = Program(self.definitions, laws, self.states, timed, changes)
             self._programs[timed] = program
         return self._programs[timed]

@@ -31,7 +31,8 @@ class Scheme(NamedTuple):
     def linearise(self, t: Array, h: Array, x: Array) -> tuple[Array, System]:
         """`f(x)` and `I - h/2 J(x)`, at the middle of a step."""
         f, J = jax.linearize(lambda x: self.field.f(t + h / 2, x), x)
-        K = Scaled(h.astype(x.dtype) / 2, J, self.field.transposable)
+        entries = self.field.jacobian_entries(t + h / 2, x)
+        K = Scaled(h.astype(x.dtype) / 2, J, self.field.transposable, entries)
         return f, self.factorise(K)
 
     def step(self, t: Array, h: Array, x: Array) -> Step:

@@ -80,8 +80,7 @@ def analyse(f: Traced, size: int) -> Structure:
     return _analyse(f.jaxpr, f.known_constants, size)
 
 
-@ft.lru_cache(maxsize=CACHED_PROGRAMS)
-def _analyse(jaxpr: Any, constants: Keyed, size: int) -> Structure:
+def _read(jaxpr: Any, constants: Keyed, size: int) -> tuple[Dependence, "_Reader"]:
     columns = sp.csr_array(sp.eye_array(FIRST_STATE + 2 * size, dtype=bool))
     time = Dependence(sp.csr_array(columns[[TIME]]), np.zeros(1, np.int8))
     state = Dependence(sp.csr_array(columns[FIRST_STATE::2]), np.ones(size, np.int8))
@@ -90,13 +89,31 @@ def _analyse(jaxpr: Any, constants: Keyed, size: int) -> Structure:
         inputs = [*map(known, constants.value), time, state, state]
         [out] = reader.run(jaxpr, inputs[: len(jaxpr.invars)])
     if not isinstance(out, Dependence):
-        out = state.take(np.full(size, -1))
+        out = state.take(np.full(jaxpr.outvars[0].aval.size, -1))
+    return out, reader
+
+
+def _links(out: Dependence) -> Any:
+    """The states that each entry depends on, or `None` if that may be all."""
     if out.links[:, [EVERY_STATE]].count_nonzero():
-        links, feedback = None, np.full(size, VARIABLE_FEEDBACK)
-    else:
-        variable = out.links[:, FIRST_STATE + 1 :: 2]
-        links = out.links[:, FIRST_STATE::2] + variable
-        feedback = _feedback(links, variable)
+        return None
+    return out.links[:, FIRST_STATE::2] + out.links[:, FIRST_STATE + 1 :: 2]
+
+
+def dependence_on_states(
+    jaxpr: Any, constants: Keyed, size: int
+) -> tuple[sp.csr_array | None, frozenset[int]]:
+    """The sparsity and singular equations of any vector function of `(t, y)`."""
+    out, reader = _read(jaxpr, constants, size)
+    return _links(out), frozenset(reader.singular)
+
+
+@ft.lru_cache(maxsize=CACHED_PROGRAMS)
+def _analyse(jaxpr: Any, constants: Keyed, size: int) -> Structure:
+    out, reader = _read(jaxpr, constants, size)
+    links, feedback = _links(out), np.full(size, VARIABLE_FEEDBACK)
+    if links is not None:
+        feedback = _feedback(links, out.links[:, FIRST_STATE + 1 :: 2])
     names = [eqn.primitive.name for eqn in equations(jaxpr)]
     return Structure(
         sparsity=sparsity_of(links, size),

@@ -10,6 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array
 
+# Up to this many terms in one sum, padding them all costs less than a scatter.
+_MAX_PADDED = 32
+
 
 def take(array: Array, *indices: Any) -> Array:
     """Indexing that skips the bounds checks."""
@@ -24,6 +27,41 @@ def padded_rows(pattern: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
     columns = np.zeros(real.shape, np.int32)
     columns[real] = pattern.indices
     return columns, real
+
+
+def sparse_product(matrix: sp.csr_array, x: Any) -> Any:
+    """`matrix @ x`, in NumPy or in JAX as `x` is."""
+    if not isinstance(x, jax.Array):
+        return (matrix @ x).astype(x.dtype)
+    # Without the barrier, XLA works an entry out again for each sum that it is in.
+    x = jax.lax.optimization_barrier(x)
+    columns, real = padded_rows(matrix)
+    if real.shape[1] <= _MAX_PADDED:
+        # Unlike a matrix product or a scatter, this fuses into one small kernel.
+        weights = np.zeros(real.shape, x.dtype)
+        weights[real] = matrix.data
+        terms = jnp.where(real.T, weights.T * take(x, columns.T), 0)
+        return ft.reduce(jnp.add, jnp.unstack(terms), jnp.zeros(len(real), x.dtype))
+    entries = matrix.tocoo()
+    terms = entries.data.astype(x.dtype) * take(x, entries.col)
+    return jax.ops.segment_sum(terms, entries.row, len(real), indices_are_sorted=True)
+
+
+def colour_columns(pattern: sp.csr_array) -> np.ndarray:
+    """A colour for each column, such that no row holds one colour twice."""
+    by_column: Any = pattern.tocsc()
+    rows, starts = by_column.indices.tolist(), by_column.indptr.tolist()
+    taken = [0] * by_column.shape[0]  # For each row, its colours so far as a bit set.
+    colours = []
+    for start, stop in zip(starts, starts[1:], strict=False):
+        used = 0
+        for row in rows[start:stop]:
+            used |= taken[row]
+        lowest_free = ~used & (used + 1)
+        for row in rows[start:stop]:
+            taken[row] |= lowest_free
+        colours.append(lowest_free.bit_length() - 1)
+    return np.array(colours)
 
 
 class Sparsity:
@@ -44,24 +82,9 @@ class Sparsity:
 
     @ft.cached_property
     def colours(self) -> np.ndarray:
-        """A colour for each column, such that no row holds one colour twice."""
         if self.width == self.size:
             return np.arange(self.size)
-        by_column = self.pattern.tocsc()
-        rows, starts = (
-            np.ravel(x).tolist() for x in (by_column.indices, by_column.indptr)
-        )
-        taken = [0] * self.size  # For each row, its colours so far as a bit set.
-        colours = []
-        for start, stop in zip(starts, starts[1:], strict=False):
-            used = 0
-            for row in rows[start:stop]:
-                used |= taken[row]
-            lowest_free = ~used & (used + 1)
-            for row in rows[start:stop]:
-                taken[row] |= lowest_free
-            colours.append(lowest_free.bit_length() - 1)
-        return np.array(colours)
+        return colour_columns(self.pattern)
 
     def seeds(self, dtype: Any) -> Array:
         """One vector for each colour, with ones in the columns of that colour."""

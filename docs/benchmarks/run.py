@@ -11,6 +11,7 @@ from diffusion import diffusion
 from fixed_steps import fixed_steps
 from populations import small_populations
 from published_models import against_libroadrunner
+from reading import reading
 from scaling import scaling
 from smooth import smooth
 from sparse_networks import sparse_networks
@@ -25,6 +26,7 @@ SECTIONS = {
     "stiff": against_cvode,
     "gradients": gradients,
     "sbml": against_libroadrunner,
+    "reading": reading,
     "diffusion": diffusion,
     "precision": work_precision,
     "populations": small_populations,

@@ -73,10 +73,7 @@ def run_case(case):
     try:
         model = nsfd.read_sbml(path)
     except nsfd.ReactionError as error:
-        return (
-            "refused: "
-            + re.split(r"(?<=SBML|..['a-z]): ", str(error))[-1].split(".")[0]
-        )
+        return "refused:" + re.search("[^:]*not supported|[^:]*$", str(error)).group()
     expected = np.loadtxt(next(case.glob("*-results.csv")), delimiter=",", skiprows=1)
     start, steps = float(settings["start"]), int(settings["steps"])
     ts = start + float(settings["duration"]) * np.arange(steps + 1) / steps

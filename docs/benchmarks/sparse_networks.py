@@ -48,7 +48,3 @@ def sparse_networks():
             t = best_times(calls, rounds=2, warm_up=True)
             cells += [duration(t["auto"]), f"{t['dense'] / t['auto']:.1f}"]
         row(species, *cells)
-
-    network, y0, rates = random_network(300, 1000)
-    _, seconds = compile_timed(ft.partial(solve, network, y0, "auto"), rates)
-    print(f"\nFirst call with 1,000 named rates and 300 species: {duration(seconds)}")

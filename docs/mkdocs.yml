@@ -37,6 +37,7 @@ nav:
   - choosing.md
   - guarantees.md
   - networks.md
+  - sbml.md
   - jumps.md
   - fitting.md
   - examples.md

@@ -160,7 +160,7 @@ _BAD_FIELD = (
 _BAD_CAP = "Cap {} of the domain has a NaN bound, or a negative or NaN weight."
 _NEGATIVE_START = (
     "`y0` is outside the domain: {} is negative. If it may be, mark it in "
-    "`Domain(signed=...)`, or pass `domain=None`."
+    "`Domain(signed=...)` or `read_sbml(signed=...)`, or pass `domain=None`."
 )
 _OVERFULL_START = (
     "`y0` is outside the domain: it exceeds cap {}. Raise that bound, or write it as "
@@ -168,8 +168,8 @@ _OVERFULL_START = (
 )
 _LEAKING_STATE = (
     "The model does not respect its domain: {} keeps falling when it is zero. Check "
-    "for negative rates. If it may be negative, mark it in `Domain(signed=...)`, or "
-    "pass `domain=None`. `check_model` gives the details."
+    "for negative rates. If it may be negative, mark it in `Domain(signed=...)` or "
+    "`read_sbml(signed=...)`, or pass `domain=None`. `check_model` gives the details."
 )
 _LEAKING_CAP = (
     "The model does not respect cap {} of its domain: that total keeps rising at its "

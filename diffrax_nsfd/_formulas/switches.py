@@ -24,6 +24,8 @@ from .shapes import namespace
 
 # Far more than a solve has steps for.
 _MAX_PERIODS = 1_000_000
+# They agree once what is divided is positive.
+_REMAINDERS = "mod", "rem"
 
 
 class _Line(NamedTuple):
@@ -91,7 +93,7 @@ class _Lines:
             return _Line(0.0, 0.0, 1.0, line)
         if operator == "ceil":
             return _negated(_Line(0.0, 0.0, 1.0, _negated(line)))
-        if operator == "mod":
+        if operator in _REMAINDERS:
             stairs = line.map(lambda x: product([x], over=operands[1]))
             return line._replace(rise=Call("negative", operands[1]), stairs=stairs)
         return None
@@ -106,7 +108,9 @@ class _Lines:
                 against = (Call("negative", x) for x in second)
                 if line := self(Call("add", first, *against)):
                     yield line
-            elif part.operator in ("floor", "ceil", "mod") and (line := self(part)):
+            elif part.operator in ("floor", "ceil", *_REMAINDERS) and (
+                line := self(part)
+            ):
                 yield _Line(0.0, 0.0, 0.0, line.stairs)
 
 

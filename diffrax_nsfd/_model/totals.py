@@ -38,9 +38,13 @@ def _line(pattern: Any, index: int) -> list[int]:
 
 
 class _Constraints:
-    """`rows @ w <= 0`."""
+    """`rows @ w <= 0`.
 
-    def __init__(self, noise: float, *columns: Any):
+    With `merge_large`, a total that is not small may be the sum of all that feeds it.
+    """
+
+    def __init__(self, noise: float, *columns: Any, merge_large: bool = True):
+        self._merge_large = merge_large
         rows: Any = sp.csr_array(sp.hstack(columns).T)
         largest = (
             abs(rows).max(axis=1).toarray().ravel() if rows.shape[0] else np.ones(0)
@@ -91,6 +95,10 @@ class _Constraints:
                 return np.bincount(states, part, size)
             if count >= size or len(states) < count:
                 return None
+            if self._merge_large:
+                plain = np.bincount(self._upstream(state, size), minlength=size)
+                if self.hold(plain):
+                    return plain.astype(float)
             count *= _WIDENING
 
     def smallest_with(self, state: int, loosest: "_Constraints") -> np.ndarray | None:
@@ -131,7 +139,8 @@ def conserved_totals(flows: Flows, order: np.ndarray) -> list[np.ndarray]:
     """Non-negative weights of totals that never change."""
     columns = sp.hstack([flows.inflows, flows.others])
     found: list[np.ndarray] = []
-    _cover(_Constraints(flows.noise, columns, -columns), found, order)
+    unchanged = _Constraints(flows.noise, columns, -columns, merge_large=False)
+    _cover(unchanged, found, order)
     return found
 
 

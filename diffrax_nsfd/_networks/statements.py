@@ -23,6 +23,8 @@ from .parser import MAX_COEFFICIENT, MAX_LINE, Definition, Reaction, Statement
 from .system import MAX_REACTIONS, MAX_STATES, Flow, ReactionSystem, net_changes
 
 MAX_REACTANTS = 64
+# A chain such as `a < b < c` repeats its middle, so short text can hold many.
+MAX_SYMBOLS = 2_000_000
 
 # What these names mean, in a network that gives them no meaning of its own.
 _BUILT_IN: dict[str, tuple[Expression, str]] = {
@@ -46,6 +48,7 @@ class Statements:
         self._kinds: dict[str, str] = {}
         self._spellings: dict[str, str] = {}
         self._bare_rates: set[str] = set()
+        self._symbols = 0
         self.species: list[str] = []
 
     @contextlib.contextmanager
@@ -70,10 +73,13 @@ class Statements:
             for reaction in statement.directions():
                 self._add_reaction(reaction)
         formulas = _formulas(statement)
+        symbols = sum(x.size for x in formulas if isinstance(x, Call))
+        self._symbols += symbols
+        if self._symbols > MAX_SYMBOLS:
+            raise ReactionError(f"the limit is {MAX_SYMBOLS:,} symbols in all")
         for name in (name for formula in formulas for name in names_in(formula)):
             self._spell(name)
-        long = any(isinstance(formula, Call) for formula in formulas)
-        if long and len(str(statement)) > MAX_LINE:
+        if symbols and len(str(statement)) > MAX_LINE:
             raise ReactionError(
                 f"the limit is {MAX_LINE:,} characters a line, once it is spaced out. "
                 "Move part of the formula to a definition"

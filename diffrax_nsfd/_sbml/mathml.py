@@ -20,8 +20,9 @@ from .._formulas.expression import (
 from .._formulas.functions import apply, check_count, divide
 from .document import libsbml, refuse, within
 
-# Expanding this many symbols takes a second or two.
-MAX_EXPANDED = 1_000_000
+# Functions may expand to this many symbols, and this many more for each one written.
+# So reading takes time in proportion to the document.
+MAX_EXPANDED, MAX_EXPANDED_PER_SYMBOL = 100_000, 50
 # As SBML level 3 fixes it.
 _AVOGADRO = 6.02214179e23
 _CONSTANTS: dict[str, Expression] = {
@@ -67,7 +68,7 @@ def _called(node: Any) -> set[str]:
 class MathReader:
     def __init__(self, function_definitions: Iterable[Any]):
         self._functions: dict[str, tuple[list[str], Expression]] = {}
-        self._expanded = 0
+        self._allowance = MAX_EXPANDED
         elements = {x.getId(): x for x in function_definitions if x.getBody()}
         uses = {k: _called(x.getBody()) & elements.keys() for k, x in elements.items()}
         try:
@@ -99,17 +100,18 @@ class MathReader:
         check_count(name, len(operands), len(names), len(names))
         given: dict[Any, Expression] = dict(zip(names, operands, strict=True))
         expanded = substitute(body, lambda leaf: given.get(leaf, leaf))
-        self._expanded += expanded.size if isinstance(expanded, Call) else 1
-        if self._expanded > MAX_EXPANDED:
+        self._allowance -= expanded.size if isinstance(expanded, Call) else 1
+        if self._allowance < 0:
             raise ReactionError(
-                f"the limit is {MAX_EXPANDED:,} symbols from function definitions, "
-                "once they are expanded"
+                f"the limit for expanding functions is {MAX_EXPANDED:,} symbols, and "
+                f"{MAX_EXPANDED_PER_SYMBOL} more for each that is written"
             )
         return expanded
 
     def read(self, node: Any, scope: Scope, depth: int = 0) -> Expression:
         if depth > MAX_DEPTH:
             raise ReactionError(f"the limit is {MAX_DEPTH} levels of nesting")
+        self._allowance += MAX_EXPANDED_PER_SYMBOL
         kind = _kind(node)
         if kind == "NAME":
             return scope(node.getName())

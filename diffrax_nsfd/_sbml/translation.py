@@ -205,7 +205,8 @@ class _Translator:
                     )
                 count = self._stoichiometry(reference)
             if isinstance(count, tuple):
-                yield Flow(product([*count, law]), ((species.getId(), float(sign)),))
+                scaled = product([*count, reaction.getId()])
+                yield Flow(scaled, ((species.getId(), float(sign)),))
             else:
                 fixed.append((species.getId(), sign * count))
         yield Flow(law, net_changes(fixed))

@@ -9,9 +9,10 @@ from pathlib import Path
 import diffrax as dfx
 import jax
 import numpy as np
-from peers import cvode
+from peers import cvode, in_diffrax
 from problems import Problem
-from timing import header, row
+from timing import duration, header, row
+from work_precision import sweep, time_to_reach
 
 import diffrax_nsfd as nsfd
 
@@ -77,3 +78,12 @@ def against_libroadrunner(folder):
         ys = np.transpose(list(sol.ys.values()))
         first, error = time.perf_counter() - start, problem.error(ys[None])
         row(name, len(model.y0), f"{read:.2f}", f"{first:.1f}", f"{error:.0e}")
+
+    tolerances = 10 ** -np.arange(3, 10, 0.5)
+    solvers = in_diffrax(problem, nsfd.Rodas5P(), True), cvode(problem)
+    runs = sweep(problem, {f: (f, tolerances) for f in solvers}, 20).values()
+    for error in 1e-3, 1e-6:
+        ours, peer = (time_to_reach(error, x) for x in runs)
+        print(
+            f"\n{LARGE} to {error:.0e}: {duration(ours)}, CVODE / ours {peer / ours:.2f}"
+        )

@@ -25,7 +25,8 @@ def blocks(page, language):
     ],
     ids=lambda page: page.name,
 )
-def test_code_blocks_run(page, float32, capsys):
+def test_code_blocks_run(page, float32, capsys, monkeypatch):
+    monkeypatch.chdir(ROOT)
     code = "\n".join(blocks(page, "python"))
     assert "assert " in code
     exec(compile(code, str(page), "exec"), {"__name__": "__docs__"})

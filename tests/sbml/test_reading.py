@@ -133,6 +133,14 @@ def test_functions_that_multiply_on_expansion(body):
         nsfd.read_sbml(text)
 
 
+def test_many_calls_of_a_large_function():
+    functions = [function(f"f{i + 1}", f"lambda(x, f{i}(x * x))") for i in range(11)]
+    calls = [reaction(f"r{i}", dict(A=1), {}, "f11(A)") for i in range(100)]
+    text = sbml(function("f0", "lambda(x, x)"), *functions, *DECAY, *calls)
+    with pytest.raises(nsfd.ReactionError, match="reaction 'r.*limit for expanding"):
+        nsfd.read_sbml(text)
+
+
 def package(name, required):
     uri = f"http://www.sbml.org/sbml/level3/version1/{name}/version1"
     return sbml(*DECAY, root=f'xmlns:p="{uri}" p:required="{required}"')

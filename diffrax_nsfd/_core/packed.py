@@ -14,13 +14,17 @@ import numpy as np
 _MAX_LEAVES = 16
 
 
+# `items`, `get` and the rest then go through `__getitem__`, as a dict's own do not.
+_Mixins: Any = MutableMapping
+
+
 @ft.lru_cache(maxsize=64)
 def _positions(names: tuple[str, ...]) -> dict[str, int]:
     return {name: i for i, name in enumerate(names)}
 
 
 @jtu.register_pytree_node_class
-class PackedDict(MutableMapping[str, Any], dict[str, Any]):
+class PackedDict(_Mixins, dict[str, Any]):
     """Its values lie along the last axis of `array`, in the order of the sorted keys.
 
     So it flattens to the same vector as a plain dict does. Its keys are fixed.

@@ -17,6 +17,7 @@ from .expression import (
     Variation,
     Varies,
     is_call,
+    operand_of,
     product,
 )
 from .shapes import Shape
@@ -47,10 +48,11 @@ _Shaped = tuple[Shape, list[Place]]
 
 def whole_exponent(power: Call, definitions: Definitions) -> int | None:
     exponent, sign = definitions.resolve(power.operands[1]), 1
-    if isinstance(exponent, Call) and exponent.operator == "negative":
-        exponent, sign = definitions.resolve(exponent.operands[0]), -1
-    small = isinstance(exponent, float) and 0 < exponent <= _MAX_EXPONENT
-    return sign * int(exponent) if small and exponent % 1 == 0 else None  # pyright: ignore
+    if (negated := operand_of("negative", exponent)) is not None:
+        exponent, sign = definitions.resolve(negated), -1
+    if isinstance(exponent, float) and exponent in range(1, _MAX_EXPONENT + 1):
+        return sign * int(exponent)
+    return None
 
 
 def factors_of(expression: Expression) -> tuple[int, list[Expression]]:
@@ -70,11 +72,10 @@ def _cancelled(factors: list[Expression]) -> list[Expression]:
     """Less those that undo each other, as a compartment's size does."""
     left = Counter(factors)
     for factor in left:
-        if isinstance(factor, Call) and factor.operator == "reciprocal":
-            common = min(left[factor], left[factor.operands[0]])
-            if common:
-                left[factor] -= common
-                left[factor.operands[0]] -= common
+        divisor = operand_of("reciprocal", factor)
+        if divisor is not None and (common := min(left[factor], left[divisor])):
+            left[factor] -= common
+            left[divisor] -= common
     return list(left.elements())
 
 
@@ -118,32 +119,27 @@ class Arrangement:
         if not isinstance(formula, Call):
             return self._add(stage, formula)
         if _is_long_sum(formula):
-            signed = [
-                (-1.0, x.operands[0])
-                if isinstance(x, Call) and x.operator == "negative"
-                else (1.0, x)
-                for x in formula.operands
-            ]
-            slots = [self.place_in(stage, x) for _, x in signed]
-            return self._node(stage, (SUM, slots), [sign for sign, _ in signed])
+            terms = [(x, operand_of("negative", x)) for x in formula.operands]
+            slots = [self.place_in(stage, x if n is None else n) for x, n in terms]
+            signs = [1.0 if negated is None else -1.0 for _, negated in terms]
+            return self._node(stage, (SUM, slots), signs)
         shape, slots = self._shape(formula, stage, conditional=False)
-        return (
-            self._node(stage, (shape, slots)) if isinstance(shape, tuple) else slots[0]
-        )
+        if isinstance(shape, tuple):
+            return self._node(stage, (shape, slots))
+        return slots[0]
 
     def place_in(self, stage: Varies, formula: Expression) -> Place:
         """Copies it into `stage` if it belongs to an earlier one."""
         place = self.place(formula)
-        return (
-            place if place.stage == stage else self._node(stage, (place.stage, [place]))
-        )
+        if place.stage == stage:
+            return place
+        return self._node(stage, (place.stage, [place]))
 
     def _shape(self, formula: Expression, stage: Varies, conditional: bool) -> _Shaped:
         """A `conditional` formula stays whole, as it may be undefined when not used."""
-        apart = not isinstance(formula, Call)
-        if not conditional and not is_call(formula, "negative", "reciprocal"):
-            apart |= self.varies(formula) < stage or _is_long_sum(formula)
-        if apart or not isinstance(formula, Call):
+        stays = conditional or is_call(formula, "negative", "reciprocal")
+        apart = self.varies(formula) < stage or _is_long_sum(formula)
+        if not isinstance(formula, Call) or (apart and not stays):
             place = self.place(formula)
             return place.stage, [place]
         operator, operands = formula.operator, formula.operands

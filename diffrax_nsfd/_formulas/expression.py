@@ -86,6 +86,13 @@ def is_call(expression: Expression, *operators: str) -> bool:
     return isinstance(expression, Call) and expression.operator in operators
 
 
+def operand_of(operator: str, expression: Expression) -> Expression | None:
+    """What `expression` applies `operator` to, if it does."""
+    if isinstance(expression, Call) and expression.operator == operator:
+        return expression.operands[0]
+    return None
+
+
 def parts(expression: Expression) -> Iterator[Expression]:
     """The formula and all that is within it, from left to right."""
     stack = [expression]

@@ -65,7 +65,7 @@ class _Stage:
         self.stage = stage
         nodes = {i: x for i, x in enumerate(values) if isinstance(x, Node)}
         order = [i for i in range(len(values)) if i not in nodes]
-        self.inputs: list[float | Input] = [values[i] for i in order]
+        self.inputs: list[Any] = [values[i] for i in order]
         self.written_out = (
             extra + sum(len(x.slots) for x in nodes.values()) <= _MAX_WRITTEN_OUT[stage]
         )
@@ -173,8 +173,9 @@ class Program:
             self._stages.append(_Stage(stage, values, earlier, extra * (stage == last)))
         self._rows, self._weights = self._stages[-1].rows[rows], None
         if weights is not None:
-            entries, shape = weights.tocoo(), (weights.shape[0], len(values))  # pyright: ignore
+            entries: Any = weights.tocoo()
             places = entries.row, self._rows[entries.col]
+            shape = entries.shape[0], len(arrangement.stages[last])
             self._weights = sp.csr_array((entries.data, places), shape)
             self._weights.eliminate_zeros()
 
@@ -194,7 +195,7 @@ class Program:
         def run(t: Any, y: Any) -> Any:
             values = [constants]
             if later:
-                now = [t if x == TIME else args[x.key](t) for x in later[0].inputs]  # pyright: ignore
+                now = [t if x == TIME else args[x.key](t) for x in later[0].inputs]
                 values.append(later[0].run(now, values, widest([*now, *given])))
             if later[1:]:
                 values.append(later[1].run(y, values, dtype))

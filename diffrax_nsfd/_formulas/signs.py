@@ -125,11 +125,8 @@ def degree(definitions: Definitions, formulas: Sequence[Expression]) -> int:
         operator, degrees = formula.operator, list(map(of, formula.operands))
         if operator == "multiply":
             return min(sum(degrees), HIGHER)
-        if operator == "power" and (n := whole_exponent(formula, definitions)) in (
-            1,
-            2,
-        ):
-            return min(n * degrees[0], HIGHER)  # pyright: ignore
+        if operator == "power" and (n := whole_exponent(formula, definitions) or 0) > 0:
+            return min(n * degrees[0], HIGHER)
         switched = operator == "piecewise" and not any(degrees[1::2])
         linear = switched or operator in ("add", "negative")
         return max(degrees) if linear else HIGHER * any(degrees)

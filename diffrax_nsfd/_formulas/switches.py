@@ -1,7 +1,7 @@
 """The times at which formulas jump, where those follow from the parameters alone."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -36,9 +36,9 @@ class _Line(NamedTuple):
     rise: Expression = 0.0
     stairs: "_Line | None" = None
 
-    def map(self, function: Any) -> "_Line":
-        coefficients = (x if x == 0.0 else function(x) for x in self[:3])
-        return _Line(*coefficients, self.stairs)  # pyright: ignore
+    def map(self, function: Callable[[Expression], Expression]) -> "_Line":
+        slope, offset, rise = (x if x == 0.0 else function(x) for x in self[:3])
+        return _Line(slope, offset, rise, self.stairs)
 
 
 def _negated(line: _Line) -> _Line:
@@ -48,9 +48,10 @@ def _negated(line: _Line) -> _Line:
 def _sum(lines: Sequence[_Line]) -> _Line | None:
     if len(stairs := {x.stairs for x in lines} - {None}) > 1:
         return None
-    columns = ([x[i] for x in lines if x[i] != 0.0] for i in range(3))
-    sums: Any = (Call("add", *xs) if xs else 0.0 for xs in columns)  # pyright: ignore
-    return _Line(*sums, *stairs)
+    columns = zip(*(line[:3] for line in lines), strict=True)
+    terms = ([x for x in column if x != 0.0] for column in columns)
+    slope, offset, rise = (Call("add", *xs) if xs else 0.0 for xs in terms)
+    return _Line(slope, offset, rise, *stairs)
 
 
 class _Lines:

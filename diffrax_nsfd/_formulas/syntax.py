@@ -5,7 +5,7 @@ import re
 from itertools import pairwise
 
 from .errors import ReactionError, quote
-from .expression import MAX_DEPTH, Call, Expression, is_call, within_limits
+from .expression import MAX_DEPTH, Call, Expression, operand_of, within_limits
 from .functions import COMPARISONS, all_of, apply
 
 NAME = r"\w[\w\u0300-\u036f]*"
@@ -173,9 +173,7 @@ _UNDOING = {"+": ("negative", "-"), "*": ("reciprocal", "/")}
 def write_formula(formula: Expression, least: int = _IF) -> str:
     """Text that reads back as `formula`, where operators bind this tightly."""
     if not isinstance(formula, Call):
-        return (
-            repr(formula).removesuffix(".0") if type(formula) is float else f"{formula}"
-        )
+        return formula if isinstance(formula, str) else repr(formula).removesuffix(".0")
     operator, (first, *rest) = formula.operator, formula.operands
     if operator == "negative":
         text, level = f"-{write_formula(first, _SIGN)}", _SIGN
@@ -189,11 +187,10 @@ def write_formula(formula: Expression, least: int = _IF) -> str:
         inverse, undo = _UNDOING.get(symbol, ("", ""))
         text = write_formula(first, level + 1)
         for operand in rest:
-            undone = isinstance(operand, Call) and is_call(operand, inverse)
-            written = write_formula(
-                operand.operands[0] if undone else operand, level + 1
-            )
-            text += f" {undo if undone else symbol} {written}"
+            if (undone := operand_of(inverse, operand)) is None:
+                text += f" {symbol} {write_formula(operand, level + 1)}"
+            else:
+                text += f" {undo} {write_formula(undone, level + 1)}"
     else:
         return f"{operator}({', '.join(map(write_formula, formula.operands))})"
     return text if level >= least else f"({text})"

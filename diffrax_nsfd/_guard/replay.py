@@ -18,7 +18,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-
 # Rounding of this fraction of the tolerance changes about this fraction of decisions.
 _HARMLESS = 1e-7
 

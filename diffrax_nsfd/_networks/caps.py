@@ -130,9 +130,11 @@ def _cap(flows: OneWayFlows, weights: np.ndarray) -> tuple[Any, AtLeast | None]:
 
     bound = None
     if inflows or assumed:
-        decays, decaying = (x if inflows else [] for x in (decays, decaying))
-        parts = map(tuple, (sorted(assumed, key=repr), inflows, decays, decaying))
-        bound = AtLeast(_Ceiling(system, *parts, len(members)))  # pyright: ignore
+        # With no inflow, how fast the members decay makes no difference.
+        removal = (tuple(decays), tuple(decaying)) if inflows else ((), ())
+        conditions = tuple(sorted(assumed, key=repr))
+        ceiling = _Ceiling(system, conditions, tuple(inflows), *removal, len(members))
+        bound = AtLeast(ceiling)
     if mixed:
         return _Amounts(system, tuple(members.items())), bound
     return _by_state(system, weights), bound
@@ -149,7 +151,7 @@ def domain_of(system: ReactionSystem, signed: Collection[str]) -> Domain:
     mask = np.array([state in signed for state in system.states])
     order = np.array([system.index[state] for state in system.sizes])
     # A state that may be negative bounds nothing. A flow into it keeps it out.
-    directions, into = flows.directions(), sp.eye_array(len(mask), format="csr")
+    directions, into = flows.directions(), sp.csr_array(sp.eye_array(len(mask)))
     others = sp.hstack([directions.others, into[:, np.flatnonzero(mask)]], format="csr")
     totals = bounded_totals(directions._replace(others=others), order)
     caps = [_cap(flows, weights) for weights in totals]

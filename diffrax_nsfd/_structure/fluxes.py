@@ -36,7 +36,7 @@ class _Plan:
         """From each flux's slope for each colour, to these entries of the Jacobian."""
         shares = self.changes[rows].multiply(sp.csr_array(self.pattern.T)[columns])
         entry, flux = (shares := sp.coo_array(shares)).coords
-        count = self.changes.shape[1]
+        count = len(self.pattern.indptr) - 1
         places = entry, self.colours[columns[entry]] * count + flux
         shape = len(rows), (self.colours.max() + 1) * count
         return sp.csr_array((shares.data, places), shape)

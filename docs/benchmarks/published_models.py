@@ -84,6 +84,5 @@ def against_libroadrunner(folder):
     runs = sweep(problem, {f: (f, tolerances) for f in solvers}, 20).values()
     for error in 1e-3, 1e-6:
         ours, peer = (time_to_reach(error, x) for x in runs)
-        print(
-            f"\n{LARGE} to {error:.0e}: {duration(ours)}, CVODE / ours {peer / ours:.2f}"
-        )
+        print(f"\n{LARGE} to an error of {error:.0e}: {duration(ours)}", end="")
+        print(f", CVODE / ours {peer / ours:.2f}")

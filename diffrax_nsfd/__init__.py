@@ -7,9 +7,10 @@ from ._model.domain import AtLeast, Domain
 from ._model.terms import MassActionTerm, NonlocalTerm
 from ._networks.network import ReactionNetwork
 from ._report.check import check_model
-from ._report.dynamics import Stability, Stiffness
 from ._report.inference import infer_domain
 from ._report.report import ModelReport
+from ._report.stability import Stability
+from ._report.stiffness import Stiffness
 from ._sbml.model import SBMLModel, read_sbml
 from ._solvers.controller import ClampedStepSize
 from ._solvers.damped import DampedNSFD

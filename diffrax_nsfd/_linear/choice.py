@@ -29,6 +29,8 @@ _LAPACK_PER_ENTRY, _LAPACK_SPEEDUP = 2, 25
 _ITERATION_PER_STATE = 32
 # With a preconditioner, the solves of one stiff step cost this much for each non-zero.
 _PRECONDITIONED_PER_NONZERO = 400
+# `Rodas5P` solves for its stages, and three times more to judge them.
+_SOLVES_PER_STEP = 11
 # Each update takes 16 bytes of the compiled program.
 _MAX_UPDATES, _MAX_UPDATES_IF_FORCED = 5 * 10**6, 2 * 10**7
 # Up to this many states, an iteration can afford to fall back on dense elimination.
@@ -70,6 +72,16 @@ def choose(
         if name != "preconditioned" or _incomplete(sparsity):
             return name
     return "iterative"
+
+
+def stiff_cost(sparsity: Sparsity) -> int:
+    """Of the linear algebra in one stiff step, by the route that `choose` takes."""
+    route = choose("auto", sparsity, stiff=True)
+    if isinstance(route, Schedule):
+        return len(route.factor) + _SOLVES_PER_STEP * len(route.solve)
+    if route == "dense":
+        return _dense_cost(sparsity.size)
+    return _PRECONDITIONED_PER_NONZERO * sparsity.nonzeros
 
 
 def _incomplete(sparsity: Sparsity) -> Schedule | None:

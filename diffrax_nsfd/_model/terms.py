@@ -43,6 +43,10 @@ class AbstractKinetics(eqx.Module):
         """The names and values of the parameters that must not be negative."""
 
     @abc.abstractmethod
+    def jump_times(self, args: PyTree, span: tuple[float, float] | None) -> Any:
+        """The known times at which the field jumps, or `None`."""
+
+    @abc.abstractmethod
     def flows(self) -> Flows | None:
         """The directions in which the state can move, if `args` cannot alter them."""
 

@@ -13,6 +13,7 @@ from .._core.packed import PackedDict
 from .._core.promotion import standard_promotion
 from .._formulas.expression import Expression
 from .._formulas.signs import degree
+from .._formulas.switches import jump_times
 from .._model.terms import AbstractKinetics, MassActionTerm, NonlocalTerm
 from .._model.totals import Flows
 from .._structure.tracing import Keyed
@@ -46,6 +47,9 @@ class Kinetics(AbstractKinetics):
         rates = program.bind(values, jnp.result_type(float))(t, None)
         return list(names), jnp.asarray(rates)
 
+    def jump_times(self, args: PyTree, span: tuple[float, float] | None) -> Any:
+        return jump_times_of(self.system, args, span)
+
     def flows(self) -> Flows | None:
         system = self.system
         if system.stoichiometric and len(set(system.sizes.values())) == 1:
@@ -60,6 +64,13 @@ def term_of(
     if degree(system.definitions, system.laws) <= 2:
         return MassActionTerm(kinetics, domain)
     return NonlocalTerm.from_vector_field(kinetics, domain)
+
+
+@standard_promotion()
+def jump_times_of(
+    system: ReactionSystem, args: PyTree, span: tuple[float, float] | None
+) -> Any:
+    return jump_times(system.definitions, system.laws, parameters(system, args), span)
 
 
 @standard_promotion()

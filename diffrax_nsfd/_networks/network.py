@@ -10,10 +10,9 @@ from jaxtyping import Array, ArrayLike, PyTree
 from .._core.packed import by_name
 from .._formulas.errors import ReactionError, quote
 from .._formulas.program import stack
-from .._formulas.switches import jump_times
 from .._model.terms import MassActionTerm, NonlocalTerm
-from .inputs import one_number, parameters, refuse_other_keys
-from .kinetics import term_of, values_of
+from .inputs import one_number, refuse_other_keys
+from .kinetics import jump_times_of, term_of, values_of
 from .parser import Definition, Reaction, Side, is_species, read_line
 from .statements import Statements
 
@@ -168,9 +167,7 @@ class ReactionNetwork:
 
         A switch that repeats, as in `mod(t, 24) < 1`, is listed only within `span`.
         """
-        system = self._system
-        values = parameters(system, args)
-        return jump_times(system.definitions, system.laws, values, span)
+        return jump_times_of(self._system, args, span)
 
     def __str__(self) -> str:
         return "\n".join(map(str, self._statements))

@@ -1,16 +1,12 @@
 """`check_model`: gathers what is guaranteed for one model."""
 
-import math
-
 import diffrax as dfx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
-import scipy.sparse as sp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._bounds.preflight import SAFE_FRACTION, preflight
+from .._bounds.preflight import preflight
 from .._bounds.probes import probe_faces
 from .._bounds.quadratic import coefficients
 from .._bounds.step_size import column_norms, max_step_size, prepare
@@ -19,16 +15,14 @@ from .._core.layout import describe
 from .._core.promotion import standard_promotion
 from .._model.field import Field, kinetics_of
 from .._model.region import Region
-from .._model.totals import Flows, conserved_totals
-from .dynamics import compare_stability, default_end, measure_stiffness
+from .advice import advise
 from .exits import find_exit
-from .inference import monomials, require_concrete
+from .host import MAX_DENSE, default_end
+from .inference import require_concrete
+from .invariants import invariants
 from .report import ModelReport, Total, write_sum
-
-# Beyond this many states, the parts that need dense linear algebra are left out.
-_MAX_DENSE = 400
-# The suggested step resolves the fastest time scale and the horizon this finely.
-_STEPS_PER_TIME_SCALE, _STEPS_PER_HORIZON = 10, 50
+from .stability import compare_stability
+from .stiffness import survey
 
 
 @standard_promotion()
@@ -42,7 +36,7 @@ def check_model(
     equilibrium: PyTree[ArrayLike] | None = None,
     step: float | None = None,
 ) -> ModelReport:
-    """Reports what is guaranteed for a model, and how to solve it. Not for `jit`.
+    """Reports what is guaranteed for a model, and a call to solve it. Not for `jit`.
 
     **Arguments:**
 
@@ -57,7 +51,7 @@ def check_model(
     field, region, time, y = problem = prepare(term, y0, args, t)
     require_concrete(field.f(time, y), "check_model")
     field.require_jacobian()
-    names, small = field.layout.names(), y.size <= _MAX_DENSE
+    names, small = field.layout.names(), y.size <= MAX_DENSE
 
     def totals(rows: np.ndarray, values: np.ndarray) -> tuple[Total, ...]:
         named = ({names[i]: float(w[i]) for i in np.flatnonzero(w)} for w in rows)
@@ -87,32 +81,27 @@ def check_model(
     if dominance > 0 and (quadratic := coefficients(field, time)) is not None:
         column = names[int(jax.jit(lambda: column_norms(quadratic, region).argmax())())]
 
-    conserved = _invariants(term, field, time, y) if small and finite else None
-    stiffness = None
-    if small and finite and not errors and (leaves is None or leaves.time > t):
-        stiffness = measure_stiffness(
-            field, time, y, t1 if leaves is None else leaves.time
-        )
-    solver, suggested = "ReversibleNSFD() with ClampedStepSize()", None
-    if stiffness is not None and stiffness.stiff:
-        solver = "Rodas5P() with diffrax.PIDController(rtol=1e-4, atol=...)"
-    elif stiffness is not None:
-        time_scale = 1 / stiffness.fastest_rate if stiffness.fastest_rate else math.inf
-        accurate = min(
-            time_scale / _STEPS_PER_TIME_SCALE, stiffness.horizon / _STEPS_PER_HORIZON
-        )
-        suggested = _round_down(min(accurate, SAFE_FRACTION * (tangent or math.inf)))
+    conserved = invariants(term, field, time, y) if small and finite else None
+    trial, jumps, end = None, None, t1 if leaves is None else leaves.time
+    if finite and not errors and (leaves is None or leaves.time > t):
+        trial = survey(field, time, y, end)
+    if end is None:
+        end = t + float(f"{trial.stiffness.horizon:.2g}") if trial else t
+    span = float(t), float(end if t1 is None else t1)
+    if trial and (kinetics := kinetics_of(term)):
+        jumps = kinetics.jump_times(args, span)
+    advice = advise(trial, span, jumps, tangent, field.layout.eps)
 
     stability = None
     if equilibrium is not None:
         if not field.layout.flattens_alike(equilibrium) or conserved is None:
             raise ValueError(
                 f"`equilibrium` must be shaped like `y0`, which is {describe(y0)}, and "
-                f"the model must be finite there and have at most {_MAX_DENSE} states."
+                f"the model must be finite there and have at most {MAX_DENSE} states."
             )
         point = field.layout.flatten(equilibrium)
         stability = compare_stability(
-            field, time, point, step or suggested or 1.0, conserved
+            field, time, point, step or advice.step or 1.0, conserved
         )
 
     return ModelReport(
@@ -129,23 +118,16 @@ def check_model(
         limiting_face=limiting,
         dominance_bound=dominance,
         limiting_column=column,
-        stiffness=stiffness,
-        solver=solver,
-        step=suggested,
+        stiffness=trial.stiffness if trial else None,
+        solver=advice.solver,
+        call=advice.call,
+        step=advice.step,
         stability=stability,
         leaves_domain=leaves,
         signed=()
         if region is None or region.signed is None
         else tuple(names[i] for i in np.flatnonzero(region.signed)),
     )
-
-
-def _round_down(x: float) -> float | None:
-    """To one significant digit."""
-    if not 0 < x < math.inf:
-        return None
-    exponent = math.floor(math.log10(x))
-    return float(f"{math.floor(x / 10**exponent)}e{exponent}")
 
 
 def _faces(
@@ -163,40 +145,3 @@ def _faces(
             limiting = [*names, "growth without bound"][int(faces.rate.argmax())]
     failing = tuple(names[i] for i in np.flatnonzero(outward))
     return False if failing else proved or None, failing, limiting
-
-
-def _flows(term: dfx.AbstractTerm, field: Field, t: Array, y: Array) -> Flows:
-    if (kinetics := kinetics_of(term)) and (flows := kinetics.flows()):
-        return flows
-    if not field.structure.timed and (found := monomials(field, t)) is not None:
-        return found[2]
-    # With no formula to read, sample the field at states and times of many sizes.
-    random, count = np.random.default_rng(0), 4 * y.size + 32
-    sizes = np.where(y == 0, np.abs(y).max() or 1, np.abs(y))
-    points = sizes * 10 ** random.uniform(-3, 0.5, (count, y.size))
-    times = float(t) + 10 ** random.uniform(-2, 3, count)
-    samples = np.asarray(
-        jax.vmap(field.f)(jnp.asarray(times, t.dtype), jnp.asarray(points, y.dtype))
-    )
-    others = sp.csr_array(samples[np.isfinite(samples).all(axis=1)].T.astype(float))
-    nothing = sp.csr_array((y.size, y.size))
-    return Flows(nothing, others, nothing, 64 * field.layout.eps)
-
-
-def _invariants(term: dfx.AbstractTerm, field: Field, t: Array, y: Array) -> np.ndarray:
-    """A basis of the linear invariants, with non-negative weights where possible."""
-    flows = _flows(term, field, t, y)
-    columns = sp.csc_array(sp.hstack([flows.inflows, flows.others])).toarray()
-    columns /= np.maximum(np.abs(columns).max(axis=0), 1e-300)
-    triangle = np.linalg.qr(columns.T, mode="r")
-    space = scipy.linalg.null_space(triangle, rcond=8 * flows.noise).T
-    if len(space) == 0:
-        return space
-    pivots = scipy.linalg.qr(space, mode="r", pivoting=True)[-1][: len(space)]
-    reduced = np.linalg.solve(space[:, np.sort(pivots)], space)
-    basis: list[np.ndarray] = []
-    digits = -math.ceil(math.log10(100 * flows.noise))
-    for w in [*conserved_totals(flows, np.arange(y.size)), *reduced.round(digits)]:
-        if np.linalg.matrix_rank([*basis, w], tol=10.0 ** (1 - digits)) > len(basis):
-            basis.append(w)
-    return np.array(basis[: len(space)])

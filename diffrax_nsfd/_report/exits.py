@@ -10,7 +10,7 @@ import scipy.optimize
 
 from .._bounds.probes import leaks_at
 from .._model.problem import Problem
-from .dynamics import on_host
+from .host import MAX_DENSE, on_host
 
 # Enough to place the exit to the digits that are printed.
 _RTOL = 1e-7
@@ -18,8 +18,6 @@ _RTOL = 1e-7
 _ATOL = 1e-12
 # Each step calls Python, so this many take seconds.
 _MAX_STEPS = 20_000
-# Beyond this many states, a dense Jacobian costs more than LSODA saves.
-_MAX_DENSE = 400
 
 
 class Exit(NamedTuple):
@@ -47,7 +45,7 @@ def find_exit(problem: Problem, t1: float, faces: list[str]) -> Exit | None:
     rtol = max(_RTOL, 100 * field.layout.eps)
     options: dict[str, Any] = dict(rtol=rtol, atol=_ATOL * smallest)
     method = scipy.integrate.LSODA
-    if y0.size > _MAX_DENSE:
+    if y0.size > MAX_DENSE:
         method = scipy.integrate.RK45
     solver = method(lambda t, y: f(t, onto_domain(y)), float(t0), start, t1, **options)
     for _ in range(_MAX_STEPS):

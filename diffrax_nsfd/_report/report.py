@@ -5,8 +5,9 @@ import textwrap
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from .dynamics import Stability, Stiffness
 from .exits import Exit
+from .stability import Stability
+from .stiffness import Stiffness
 
 
 class Total(NamedTuple):
@@ -53,15 +54,18 @@ class ModelReport:
     limiting_column: str | None
     """The state whose column of the Jacobian sets the dominance bound."""
     stiffness: Stiffness | None
-    """`None` if the model is too large or its input is bad."""
+    """`None` if the input is bad."""
     solver: str
+    """The solver that should be the fastest."""
     step: float | None
-    """A fixed step that suits the model. `None` where adaptive steps are needed."""
+    """A fixed step for `ReversibleNSFD`. `None` where adaptive steps are needed."""
     stability: Stability | None
     leaves_domain: Exit | None = None
     """The `face` through which a trial solve left the domain, and the `time`."""
     signed: tuple[str, ...] = ()
     """The states that the domain allows to be negative."""
+    call: str | None = None
+    """A solve with it, as code that uses `dfx`, `nsfd`, `term`, `y0` and `args`."""
 
     def _rows(self) -> list[tuple[str, str]]:
         field = "quadratic: one linear solve a step"
@@ -110,8 +114,6 @@ class ModelReport:
             stiff, rate, horizon = dataclasses.astuple(self.stiffness)
             details = f"rates reach {rate:.3g} over a time of {horizon:.3g}"
             rows.append(("stiff", f"{'yes' if stiff else 'no'}: {details}"))
-        step = "" if self.step is None else f", dt0={self.step:g}"
-        rows.append(("use", self.solver + step))
         if (point := self.stability) is not None:
             growth = max((z.real for z in point.eigenvalues), default=0)
             radius = max(map(abs, point.multipliers), default=1)
@@ -122,12 +124,16 @@ class ModelReport:
                     f"{point.discrete}: largest |μ| = {radius:.6g}",
                 ),
             ]
-        return rows
+        if self.step is not None:
+            fixed = f"ReversibleNSFD() with ClampedStepSize(), dt0={self.step:g}"
+            rows.append(("fixed steps", fixed))
+        return [*rows, ("use", self.solver)]
 
     def __repr__(self) -> str:
-        return "\n".join(
+        table = "\n".join(
             textwrap.fill(
                 text, 80, initial_indent=f"{name:<16} ", subsequent_indent=" " * 17
             )
             for name, text in self._rows()
         )
+        return table if self.call is None else f"{table}\n\n{self.call}"

@@ -10,10 +10,9 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .._core.packed import by_name
 from .._core.promotion import standard_promotion
-from .._formulas.switches import jump_times
 from .._model.terms import MassActionTerm, NonlocalTerm
 from .._networks.inputs import parameters, refuse_other_keys
-from .._networks.kinetics import term_of, values_of
+from .._networks.kinetics import jump_times_of, term_of, values_of
 from .document import libsbml, parse
 from .translation import Translation, translate
 from .xml_text import read_xml
@@ -80,9 +79,7 @@ class SBMLModel:
         A switch that repeats, by `floor`, `ceiling` or `rem`, is listed only within
         `span`.
         """
-        system = self._system
-        values = parameters(system, args)
-        return jump_times(system.definitions, system.laws, values, span)
+        return jump_times_of(self._system, args, span)
 
     def __repr__(self) -> str:
         states, given = len(self._system.states), len(self._system.parameters)

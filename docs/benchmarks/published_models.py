@@ -18,6 +18,7 @@ import diffrax_nsfd as nsfd
 
 NAMES = ["Borghans", "Rahman", "Weber", "Boehm", "Raimundez", "Bachmann", "Laske"]
 LARGE = "Chen"
+ALL_NAMES = ["Perelson", *NAMES, LARGE]
 
 
 @dataclasses.dataclass
@@ -61,9 +62,9 @@ def published_problems(folder, names=NAMES):
 def against_libroadrunner(folder):
     """From the text of each file to a first solution, at an `rtol` of 1e-8."""
     header("model", "states", "read, s", "first solution, s", "error")
-    for name, problem in published_problems(
-        folder, ["Perelson", *NAMES, LARGE]
-    ).items():
+    if folder is None:
+        return
+    for name, problem in published_problems(folder, ALL_NAMES).items():
         jax.clear_caches()
         start = time.perf_counter()
         model = nsfd.read_sbml(problem.sbml)

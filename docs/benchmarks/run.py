@@ -7,11 +7,13 @@ import argparse
 import platform
 
 import jax
+from advice import advice
 from diffusion import diffusion
 from fixed_steps import fixed_steps
 from populations import small_populations
 from published_models import against_libroadrunner
 from reading import reading
+from sampling import sampling
 from scaling import scaling
 from smooth import smooth
 from sparse_networks import sparse_networks
@@ -27,11 +29,13 @@ SECTIONS = {
     "gradients": gradients,
     "sbml": against_libroadrunner,
     "reading": reading,
+    "advice": advice,
+    "sampling": sampling,
     "diffusion": diffusion,
     "precision": work_precision,
     "populations": small_populations,
 }
-TAKE_PUBLISHED = "stiff", "gradients", "sbml"
+TAKE_PUBLISHED = "stiff", "gradients", "sbml", "advice"
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Benchmark diffrax-nsfd.")

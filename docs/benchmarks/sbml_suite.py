@@ -2,8 +2,8 @@
 
 python docs/benchmarks/sbml_suite.py FOLDER [--processes N] [--cases 00003 ...]
 
-The folder holds a folder for each case. A case that leaves the non-negative domain
-fails, as it should, and is then run again with `signed=True`.
+The folder holds a folder for each case. A case whose solve reports a failure is run
+again with `signed=True`, which lifts the domain and follows no small population.
 """
 
 import argparse

@@ -1,0 +1,52 @@
+"""The linear invariants of any field, for `check_model`."""
+
+import math
+
+import diffrax as dfx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from jaxtyping import Array
+
+from .._model.field import Field, kinetics_of
+from .._model.totals import Flows, conserved_totals
+from .inference import monomials
+
+
+def _flows(term: dfx.AbstractTerm, field: Field, t: Array, y: Array) -> Flows:
+    if (kinetics := kinetics_of(term)) and (flows := kinetics.flows()):
+        return flows
+    if not field.structure.timed and (found := monomials(field, t)) is not None:
+        return found[2]
+    # With no formula to read, sample the field at states and times of many sizes.
+    random, count = np.random.default_rng(0), 4 * y.size + 32
+    sizes = np.where(y == 0, np.abs(y).max() or 1, np.abs(y))
+    points = sizes * 10 ** random.uniform(-3, 0.5, (count, y.size))
+    times = float(t) + 10 ** random.uniform(-2, 3, count)
+    samples = np.asarray(
+        jax.vmap(field.f)(jnp.asarray(times, t.dtype), jnp.asarray(points, y.dtype))
+    )
+    others = sp.csr_array(samples[np.isfinite(samples).all(axis=1)].T.astype(float))
+    nothing = sp.csr_array((y.size, y.size))
+    return Flows(nothing, others, nothing, 64 * field.layout.eps)
+
+
+def invariants(term: dfx.AbstractTerm, field: Field, t: Array, y: Array) -> np.ndarray:
+    """A basis of the linear invariants, with non-negative weights where possible."""
+    flows = _flows(term, field, t, y)
+    columns = sp.csc_array(sp.hstack([flows.inflows, flows.others])).toarray()
+    columns /= np.maximum(np.abs(columns).max(axis=0), 1e-300)
+    triangle = np.linalg.qr(columns.T, mode="r")
+    space = scipy.linalg.null_space(triangle, rcond=8 * flows.noise).T
+    if len(space) == 0:
+        return space
+    pivots = scipy.linalg.qr(space, mode="r", pivoting=True)[-1][: len(space)]
+    reduced = np.linalg.solve(space[:, np.sort(pivots)], space)
+    basis: list[np.ndarray] = []
+    digits = -math.ceil(math.log10(100 * flows.noise))
+    for w in [*conserved_totals(flows, np.arange(y.size)), *reduced.round(digits)]:
+        if np.linalg.matrix_rank([*basis, w], tol=10.0 ** (1 - digits)) > len(basis):
+            basis.append(w)
+    return np.array(basis[: len(space)])

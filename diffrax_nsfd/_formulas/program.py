@@ -204,8 +204,9 @@ class Program:
         return run
 
     def constants(self, args: Mapping[str, Any]) -> Any:
-        """The formulas' values, if none varies. In float64 unless `args` is JAX's."""
-        traced = namespace(*args.values()) is jnp
+        """The formulas' values, if none varies. In float64 unless it reads JAX's."""
+        keys = (x.key for x in self._stages[0].inputs if isinstance(x, Input))
+        traced = namespace(*(args[key] for key in keys)) is jnp
         return self.bind(args, jnp.result_type(float) if traced else float)(None, None)
 
     def _result(self, values: _Values, dtype: Any) -> Any:

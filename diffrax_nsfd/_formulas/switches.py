@@ -1,11 +1,12 @@
 """The times at which formulas jump, where those follow from the parameters alone."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.core
+import jax.numpy as jnp
 import numpy as np
 
 from .expression import (
@@ -24,6 +25,8 @@ from .shapes import namespace
 
 # Far more than a solve has steps for.
 _MAX_PERIODS = 1_000_000
+# Enough to hold two switches on either side.
+_NEARBY_PERIODS = np.arange(-1, 3)
 # They agree once what is divided is positive.
 _REMAINDERS = "mod", "rem"
 
@@ -57,7 +60,9 @@ def _sum(lines: Sequence[_Line]) -> _Line | None:
 class _Lines:
     """Reads formulas as lines in time. Their coefficients join the `definitions`."""
 
-    def __init__(self, definitions: Definitions, used: list[str], timed: set[str]):
+    def __init__(
+        self, definitions: Definitions, used: list[str], timed: Collection[str]
+    ):
         self.varies = Variation(definitions, timed, used)
         self.definitions = {name: definitions[name] for name in used}
         self._named: dict[str, _Line | None] = {}
@@ -115,51 +120,78 @@ class _Lines:
                 yield _Line(0.0, 0.0, 0.0, line.stairs)
 
 
-def jump_times(
-    definitions: Definitions,
-    formulas: Sequence[Expression],
-    args: Mapping[str, Any],
-    span: tuple[float, float] | None,
-) -> Any:
-    """Sorted, or `None` if there are none. Periodic ones are listed within `span`."""
-    used = definitions.used_by(formulas)
-    lines = _Lines(definitions, used, {k for k, v in args.items() if callable(v)})
-    everything = [*formulas, *(definitions[name] for name in used)]
-    found = dict.fromkeys(line for x in everything for line in lines.switches(x))
-    known = Definitions(lines.definitions)
-    values = lambda xs: Program(known, xs).constants(args)
+class Switches:
+    """Those of some formulas, if the `timed` parameters are functions of time."""
 
-    once = [x for x in found if x.stairs is None]
-    with np.errstate(all="ignore"):
-        times = [values([product([Call("negative", x.offset)], x.slope) for x in once])]
-        for line in found:
-            if line.stairs is not None and span is not None:
-                stairs = values(line.stairs[:2])
-                times += _periodic(values(line[:3]), stairs, span)
-    xp = namespace(*times)
-    times = xp.concatenate(times) + 0.0
-    if isinstance(times, jax.core.Tracer):
-        times = xp.sort(xp.where(xp.isfinite(times), times, math.inf))
-    else:
-        times = np.unique(np.asarray(times)[np.isfinite(times)])
-    return times if times.size else None
+    def __init__(
+        self,
+        definitions: Definitions,
+        formulas: Sequence[Expression],
+        timed: Collection[str],
+    ):
+        used = definitions.used_by(formulas)
+        lines = _Lines(definitions, used, timed)
+        everything = [*formulas, *(definitions[name] for name in used)]
+        found = dict.fromkeys(line for x in everything for line in lines.switches(x))
+        known = Definitions(lines.definitions)
+        zero = lambda line: product([Call("negative", line.offset)], over=line.slope)
+        self._once = Program(known, [zero(x) for x in found if x.stairs is None])
+        self._repeating = [
+            (Program(known, x[:3]), Program(known, x.stairs[:2]))
+            for x in found
+            if x.stairs is not None
+        ]
+
+    def near(self, args: Mapping[str, Any], t: Any) -> Any:
+        """All that happen once, and a few of the others on each side of `t`."""
+        times = [self._once.constants(args)]
+        for line, stairs in self._repeating:
+            rate, phase = stairs.constants(args)
+            steps = jnp.floor(rate * t + phase) + _NEARBY_PERIODS
+            times += _on_steps(line.constants(args), rate, phase, steps)
+        return jnp.concatenate(times)
+
+    def listed(self, args: Mapping[str, Any], span: tuple[float, float] | None) -> Any:
+        """Sorted, or `None` if there are none. Those that repeat lie within `span`."""
+        times = [self._once.constants(args)]
+        for line, stairs in self._repeating if span else ():
+            assert span is not None
+            rate, phase = _concrete(stairs.constants(args))
+            low, high = sorted(rate * t + phase for t in span)
+            if not high - low <= _MAX_PERIODS:
+                raise ValueError(
+                    f"A switch repeats over {_MAX_PERIODS:,} times in `span`."
+                )
+            steps = np.arange(math.floor(low), math.floor(high) + 1.0)
+            for x in _on_steps(line.constants(args), rate, phase, steps):
+                inside = (x >= min(span)) & (x <= max(span))
+                times.append(namespace(x).where(inside, x, math.inf))
+        times = namespace(*times).concatenate(times) + 0.0
+        if isinstance(times, jax.core.Tracer):
+            times = jnp.sort(jnp.where(jnp.isfinite(times), times, math.inf))
+        else:
+            times = np.unique(np.asarray(times)[np.isfinite(times)])
+        return times if times.size else None
 
 
-def _periodic(line: Any, stairs: Any, span: tuple[float, float]) -> list[Any]:
+def _concrete(stairs: Any) -> np.ndarray:
     if isinstance(stairs, jax.core.Tracer):
         raise ValueError(
             "The period and phase of a repeating switch decide how many jumps there "
-            "are, so they cannot be traced. List the times yourself."
+            "are, so they cannot be traced. Pass them as Python numbers, or leave out "
+            "`span`."
         )
-    (slope, offset, rise), (rate, phase) = line, np.asarray(stairs, float)
-    low, high = sorted(rate * t + phase for t in span)
-    if not high - low <= _MAX_PERIODS:
-        raise ValueError(f"A switch repeats over {_MAX_PERIODS:,} times within `span`.")
-    steps = np.arange(math.floor(low), math.floor(high) + 1.0)
-    # A period is more often a round number than its reciprocal is.
-    edges = (steps - phase) * (1 / rate)
-    zeros = -(offset + rise * steps) / slope
-    xp = namespace(zeros)
-    on_step = xp.floor(rate * zeros + phase) == steps
-    inside = lambda t: (t >= min(span)) & (t <= max(span))
-    return [edges[inside(edges)], xp.where(on_step & inside(zeros), zeros, math.inf)]
+    return np.asarray(stairs, float)
+
+
+def _on_steps(line: Any, rate: Any, phase: Any, steps: Any) -> list[Any]:
+    """Where these steps of the stairs begin, and where the line is zero on each."""
+    slope, offset, rise = line
+    with np.errstate(all="ignore"):
+        # A period is more often a round number than its reciprocal is.
+        edges, zeros = (steps - phase) * (1 / rate), -(offset + rise * steps) / slope
+        xp = namespace(zeros)
+        return [
+            edges,
+            xp.where(xp.floor(rate * zeros + phase) == steps, zeros, math.inf),
+        ]

@@ -13,7 +13,6 @@ from .._core.packed import PackedDict
 from .._core.promotion import standard_promotion
 from .._formulas.expression import Expression
 from .._formulas.signs import degree
-from .._formulas.switches import jump_times
 from .._model.terms import AbstractKinetics, MassActionTerm, NonlocalTerm
 from .._model.totals import Flows
 from .._structure.tracing import Keyed
@@ -50,6 +49,10 @@ class Kinetics(AbstractKinetics):
     def jump_times(self, args: PyTree, span: tuple[float, float] | None) -> Any:
         return jump_times_of(self.system, args, span)
 
+    def jumps_near(self, t: Array, args: PyTree) -> Array:
+        values = parameters(self.system, args)
+        return self.system.switches(timed_among(values)).near(values, t)
+
     def flows(self) -> Flows | None:
         system = self.system
         if system.stoichiometric and len(set(system.sizes.values())) == 1:
@@ -70,7 +73,8 @@ def term_of(
 def jump_times_of(
     system: ReactionSystem, args: PyTree, span: tuple[float, float] | None
 ) -> Any:
-    return jump_times(system.definitions, system.laws, parameters(system, args), span)
+    values = parameters(system, args)
+    return system.switches(timed_among(values)).listed(values, span)
 
 
 @standard_promotion()

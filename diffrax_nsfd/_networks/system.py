@@ -2,16 +2,19 @@
 
 import dataclasses
 import functools as ft
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import scipy.sparse as sp
 
 from .._formulas.expression import Definitions, Expression, product
 from .._formulas.program import Program
+from .._formulas.switches import Switches
 
 MAX_REACTIONS = 50_000
 MAX_STATES = 5_000
+
+_T = TypeVar("_T")
 
 
 class Flow(NamedTuple):
@@ -65,13 +68,19 @@ class ReactionSystem:
         shape = len(self.states), len(flows)
         return sp.csr_array((values, (rows, columns)), shape, dtype=float)
 
+    def _once(self, key: Hashable, build: Callable[[], _T]) -> _T:
+        """A solve traces its field several times."""
+        if key not in self._built:
+            self._built[key] = build()
+        return self._built[key]
+
     def program(self, formulas: Sequence[Expression], timed: frozenset[str]) -> Program:
-        key = tuple(formulas), timed
-        if key not in self._programs:
-            self._programs[key] = Program(
-                self.definitions, formulas, self.states, timed
-            )
-        return self._programs[key]
+        build = lambda: Program(self.definitions, formulas, self.states, timed)
+        return self._once((tuple(formulas), timed), build)
+
+    def switches(self, timed: frozenset[str]) -> Switches:
+        build = lambda: Switches(self.definitions, self.laws, timed)
+        return self._once(("switches", timed), build)
 
     @ft.cached_property
     def fluxes(self) -> tuple[list[Expression], sp.csr_array]:
@@ -84,14 +93,12 @@ class ReactionSystem:
         return [flow.law for flow in flows], self.changes(flows)
 
     def field(self, timed: frozenset[str]) -> Program:
-        if timed not in self._programs:
-            laws, changes = self.fluxes
-            program = Program(self.definitions, laws, self.states, timed, changes)
-            self._programs[timed] = program
-        return self._programs[timed]
+        laws, changes = self.fluxes
+        build = lambda: Program(self.definitions, laws, self.states, timed, changes)
+        return self._once(("field", timed), build)
 
     @ft.cached_property
-    def _programs(self) -> dict[Any, Program]:
+    def _built(self) -> dict[Hashable, Any]:
         return {}
 
     @ft.cached_property

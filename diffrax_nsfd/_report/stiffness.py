@@ -5,12 +5,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.integrate
-from jax import lax
 from jaxtyping import Array
 
+from .._bounds.spectrum import spectral_radius
 from .._linear.choice import stiff_cost
 from .._model.field import Field
 from .host import MAX_DENSE, default_end, on_host
@@ -50,23 +49,10 @@ class Survey(NamedTuple):
     peaks: np.ndarray  # The largest size that each state reached.
 
 
-def _spectral_radius(field: Field, t: Array, y: Array) -> Array:
-    """By the power method, for a Jacobian that is too large to form."""
-    _, J = jax.linearize(lambda y: field.f(t, y), y)
-
-    def multiply(v: Array, _: None) -> tuple[Array, Array]:
-        size = jnp.linalg.norm(image := J(v))
-        return image / jnp.where(size > 0, size, 1), size
-
-    start = np.random.default_rng(0).normal(size=y.size).astype(y.dtype)
-    sizes = lax.scan(multiply, jnp.asarray(start), length=_POWER_STEPS)[1]
-    return jnp.exp(jnp.mean(jnp.log(sizes[_POWER_STEPS // 2 :])))
-
-
 def _method(field: Field, y0: Array) -> tuple[Any, dict[str, Any], Callable]:
     """SciPy's solver, its options, and the fastest rate at a point."""
     if y0.size > MAX_DENSE:
-        radius = on_host(lambda t, y: _spectral_radius(field, t, y), y0)
+        radius = on_host(lambda t, y: spectral_radius(field, t, y, _POWER_STEPS), y0)
         return scipy.integrate.RK45, {}, radius
     jacobian = on_host(jax.jacfwd(field.f, argnums=1), y0)
     eigenvalues = lambda t, y: np.linalg.eigvals(np.nan_to_num(jacobian(t, y)))

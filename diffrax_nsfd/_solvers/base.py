@@ -24,10 +24,11 @@ from .._guard.fixed import fixed_step
 from .._guard.interpolation import ConvexInterpolation, Knots
 from .._guard.populations import Populations
 from .._guard.proposal import AbstractMethod
+from .._guard.pulses import reject_if_skipping
 from .._guard.replay import first_marker, next_marker
 from .._guard.substeps import Subdivision
 from .._guard.trial import Outcome
-from .._model.field import Field, as_time, unwrap, velocity
+from .._model.field import Field, as_time, kinetics_of, unwrap, velocity
 from .._model.problem import Problem, flatten_problem
 from .control import error_control
 
@@ -150,6 +151,9 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
             control = error_control(controller, layout, y0)
             state = dataclasses.replace(state, marker=next_marker(state.marker))
             out = solver._adaptive(problem, h, state, control, caller.interpolates)
+            networks = filter(None, map(kinetics_of, summands))
+            if jumps := [x for k in networks if (x := k.jumps_near(t, args)).size]:
+                out = reject_if_skipping(out, t, h, jnp.concatenate(jumps))
             y1, knots = out.y1, None
             if isinstance(caller.solver, dfx.AbstractWrappedSolver):
                 y1 = state_for_wrapper(out, t, h, y, control)

@@ -58,6 +58,19 @@ def test_an_undeclared_switch_costs_no_more_than_it_costs_tsit5(solver):
             assert ours < theirs
 
 
+@each_solver
+def test_a_network_misses_no_pulse_that_it_knows_of(solver):
+    text = "0 -> A; 100 * (3 < mod(t, 24) < 3.01) + 500 * (late < t < late + 0.01)"
+    term, options = (
+        nsfd.ReactionNetwork(text).term,
+        dict(stepsize_controller=pid(1e-7, 1e-9)),
+    )
+    sol = solve(
+        term, 0, 100, 0.1, dict(A=0.0), dict(late=np.array(62.0)), solver, **options
+    )
+    assert_allclose(sol.ys["A"], 5 * 1 + 5, rtol=1e-3)
+
+
 @pytest.mark.slow
 def test_half_solver_sees_an_undeclared_switch():
     solver = dfx.HalfSolver(nsfd.DampedNSFD(4))

@@ -142,6 +142,10 @@ class Switches:
             if x.stairs is not None
         ]
 
+    @property
+    def repeat(self) -> bool:
+        return bool(self._repeating)
+
     def near(self, args: Mapping[str, Any], t: Any) -> Any:
         """All that happen once, and a few of the others on each side of `t`."""
         times = [self._once.constants(args)]

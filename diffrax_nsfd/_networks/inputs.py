@@ -13,17 +13,20 @@ from .._formulas.errors import nearest
 from .system import ReactionSystem
 
 
-def _require_keys(given: Any, needed: Collection[str], name: str, kind: str) -> None:
+def _require_keys(
+    given: Any, needed: Collection[str], name: str, kind: str, fix: str = ""
+) -> None:
     if not isinstance(given, Mapping):
         raise TypeError(
             f"`{name}` must be a dict with a value for each {kind}, such as "
-            f"{next(iter(needed))!r}, not {type(given).__name__}."
+            f"{next(iter(needed))!r}, not {type(given).__name__}.{fix}"
         )
     missing = [key for key in needed if key not in given]
     if missing:
         spare = sorted(str(key) for key in given.keys() - set(needed))
         hint = nearest(missing[0], spare, " Is {!r} a misspelling of it?")
         more = f" Also missing: {missing[1:9]}." if len(missing) > 1 else ""
+        more += fix
         raise ValueError(
             f"`{name}` has no value for the {kind} {missing[0]!r}.{hint}{more}"
         )
@@ -47,7 +50,10 @@ def one_number(value: Any, description: str) -> Any:
 
 
 def check_state_keys(system: ReactionSystem, y: PyTree, name: str) -> None:
-    _require_keys(y, system.states, name, "species")
+    fix = " `network.state(...)` sets those that you leave out to zero."
+    if system.has_defaults:
+        fix = " To change some of them, write `model.y0 | {...}`."
+    _require_keys(y, system.states, name, "species", fix)
     refuse_other_keys(y, system.states, name, "species")
 
 
@@ -67,7 +73,8 @@ def parameters(system: ReactionSystem, args: PyTree) -> dict[str, Any]:
     """Each as a number or a function of time."""
     kind = "parameter" if system.has_defaults else "rate"
     if system.parameters:
-        _require_keys(args, system.parameters, "args", kind)
+        fix = " To change some of them, write `model.args | {...}`."
+        _require_keys(args, system.parameters, "args", kind, fix * system.has_defaults)
     if isinstance(args, Mapping):
         for key in sorted(system.reserved.keys() & args.keys()):
             raise ValueError(f"`args` has the key {key!r}, but {system.reserved[key]}.")

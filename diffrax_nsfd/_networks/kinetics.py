@@ -74,7 +74,13 @@ def jump_times_of(
     system: ReactionSystem, args: PyTree, span: tuple[float, float] | None
 ) -> Any:
     values = parameters(system, args)
-    return system.switches(timed_among(values)).listed(values, span)
+    switches = system.switches(timed_among(values))
+    if switches.repeat and span is None:
+        raise ValueError(
+            "A rate switches again and again, so its times have no end. Pass "
+            "`span=(t0, t1)`."
+        )
+    return switches.listed(values, span)
 
 
 @standard_promotion()

@@ -165,7 +165,7 @@ class ReactionNetwork:
     ) -> Any:
         """The times at which a rate switches, for a controller's `jump_ts`, or `None`.
 
-        A switch that repeats, as in `mod(t, 24) < 1`, is listed only within `span`.
+        One that repeats, as in `mod(t, 24) < 1`, needs `span=(t0, t1)`.
         """
         return jump_times_of(self._system, args, span)
 

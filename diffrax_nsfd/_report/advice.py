@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._bounds.preflight import SAFE_FRACTION
+from .._model.field import Field
 from .stiffness import Survey
 
 # The suggested step resolves the fastest time scale and the horizon this finely.
@@ -40,14 +41,17 @@ def _fixed_step(survey: Survey, step_bound: float) -> float | None:
     return _round_down(min(accurate, SAFE_FRACTION * (step_bound or math.inf)))
 
 
-def _write_call(solver: str, span: tuple[float, float], controller: str) -> str:
-    control = f"stepsize_controller=dfx.PIDController({controller}),"
-    lines = [
-        f"term, nsfd.{solver}, {span[0]!r}, {span[1]!r}, None, y0, args,",
-        *textwrap.wrap(control, 76, subsequent_indent=" " * 4, break_on_hyphens=False),
-        f"max_steps={_MAX_STEPS:_},",
-    ]
-    return "\n    ".join(["sol = dfx.diffeqsolve(", *lines]) + "\n)"
+def _write_call(
+    solver: str, span: tuple[float, float], tolerances: str, jumps: list[float]
+) -> str:
+    control = [f"stepsize_controller=dfx.PIDController({tolerances}),"]
+    if jumps:
+        listed = textwrap.wrap(f"jump_ts={jumps},", 72, break_on_hyphens=False)
+        inner = [f"    {line}" for line in (f"{tolerances},", *listed)]
+        control = ["stepsize_controller=dfx.PIDController(", *inner, "),"]
+    problem = f"term, nsfd.{solver}, {span[0]!r}, {span[1]!r}, None, y0, args,"
+    lines = "sol = dfx.diffeqsolve(", problem, *control, f"max_steps={_MAX_STEPS:_},"
+    return "\n    ".join(lines) + "\n)"
 
 
 def advise(
@@ -55,23 +59,22 @@ def advise(
     span: tuple[float, float],
     jumps: Any,
     step_bound: float,
-    eps: float,
+    field: Field,
 ) -> Advice:
     if survey is None:
         return Advice("no solver, until that is put right")
-    rtol = _RTOL_FLOAT32 if eps > np.finfo(float).eps else _RTOL_FLOAT64
+    rtol = _RTOL_FLOAT32 if field.layout.eps > np.finfo(float).eps else _RTOL_FLOAT64
     highest = survey.peaks.max()
     lowest = survey.peaks.min(where=survey.peaks > 0, initial=highest)
     scale = max(lowest, _LOWEST_PEAK * highest)
     atol = rtol * 10.0 ** math.floor(math.log10(scale if 0 < scale < math.inf else 1))
-    controller = f"rtol={rtol:g}, atol={atol:g}"
-    if jumps is not None and (
-        within := [t for t in jumps if min(span) < t < max(span)]
-    ):
-        controller += f", jump_ts={list(map(float, within))}"
+    listed = [] if jumps is None else jumps.tolist()
+    within = [t for t in listed if min(span) < t < max(span)]
 
     stiff = survey.stiffness.stiff
     solver = "Rodas5P()" if stiff else "Guarded(dfx.Tsit5())"
     step = None if stiff else _fixed_step(survey, step_bound)
-    call = _write_call(solver, span, controller)
+    call = _write_call(solver, span, f"rtol={rtol:g}, atol={atol:g}", within)
+    if field.structure.timed and jumps is None:
+        call += "  # If the field jumps, give the controller those times as `jump_ts`."
     return Advice(f"{solver.replace('dfx.', '')} with PIDController", call, step)

@@ -70,7 +70,8 @@ def check_model(
         faces = [f"{name} = 0" for name in names]
         faces += [f"{write_sum(weights)} = {bound:.6g}" for weights, bound in caps]
         inward, failing, limiting = _faces(field, region, time, y, faces)
-        if finite and not errors and (small or t1 is not None):
+        may_leave = not inward or field.structure.timed
+        if may_leave and finite and not errors and (small or t1 is not None):
             end = default_end(field, time, y) if t1 is None else t1
             leaves = find_exit(problem, end, faces) if end > t else None
     tangent, dominance = (
@@ -90,7 +91,7 @@ def check_model(
     span = float(t), float(end if t1 is None else t1)
     if trial and (kinetics := kinetics_of(term)):
         jumps = kinetics.jump_times(args, span)
-    advice = advise(trial, span, jumps, tangent, field.layout.eps)
+    advice = advise(trial, span, jumps, tangent, field)
 
     stability = None
     if equilibrium is not None:

@@ -38,15 +38,23 @@ def invariants(term: dfx.AbstractTerm, field: Field, t: Array, y: Array) -> np.n
     flows = _flows(term, field, t, y)
     columns = sp.csc_array(sp.hstack([flows.inflows, flows.others])).toarray()
     columns /= np.maximum(np.abs(columns).max(axis=0), 1e-300)
-    triangle = np.linalg.qr(columns.T, mode="r")
+    # Each state is taken in units of its own change, or a slow one would seem constant.
+    units = np.abs(columns).max(axis=1, initial=0)
+    units[units == 0] = 1
+    triangle = np.linalg.qr(columns.T / units, mode="r")
     space = scipy.linalg.null_space(triangle, rcond=8 * flows.noise).T
     if len(space) == 0:
         return space
-    pivots = scipy.linalg.qr(space, mode="r", pivoting=True)[-1][: len(space)]
-    reduced = np.linalg.solve(space[:, np.sort(pivots)], space)
-    basis: list[np.ndarray] = []
+    pivots = np.sort(scipy.linalg.qr(space, mode="r", pivoting=True)[-1][: len(space)])
     digits = -math.ceil(math.log10(100 * flows.noise))
-    for w in [*conserved_totals(flows, np.arange(y.size)), *reduced.round(digits)]:
-        if np.linalg.matrix_rank([*basis, w], tol=10.0 ** (1 - digits)) > len(basis):
+    reduced = np.linalg.solve(space[:, pivots], space)
+    reduced[np.abs(reduced) < 10.0**-digits] = 0
+    significant = np.vectorize(lambda x: float(f"{x:.{digits}g}"))
+    signed = significant(reduced / units * units[pivots, None])
+
+    basis: list[np.ndarray] = []
+    for w in [*conserved_totals(flows, np.arange(y.size)), *signed]:
+        scaled = [x * units / np.abs(x * units).max() for x in (*basis, w)]
+        if np.linalg.matrix_rank(scaled, tol=10.0 ** (1 - digits)) > len(basis):
             basis.append(w)
     return np.array(basis[: len(space)])

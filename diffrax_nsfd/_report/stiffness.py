@@ -18,6 +18,8 @@ from .host import MAX_DENSE, default_end, on_host
 _MAX_TRIAL_STEPS = 600
 # With no end given, the solution counts as settled after this part of all its change.
 _SETTLED = 0.9
+# That may still be far later than the user will stop, so stiffness must be this clear.
+_GUESSED_END = 5
 # `Tsit5` is stable up to about this h |λ|.
 _STABLE_STEP = 3
 # At a working tolerance, `Rodas5P` takes about this many steps for each of the trial's,
@@ -80,7 +82,11 @@ def survey(field: Field, t0: Array, y0: Array, t1: float | None) -> Survey:
         count = min(count, settled + 2)
     fastest = np.nan_to_num([radius(times[i], states[i]) for i in range(count)])
     needed = fastest[:-1] * np.abs(np.diff(times[:count])) / _STABLE_STEP
-    explicit, accurate, horizon = needed.sum(), count, times[count - 1] - times[0]
+    explicit, accurate, horizon = (
+        needed.sum(),
+        count,
+        float(times[count - 1] - times[0]),
+    )
     if method is scipy.integrate.RK45:
         # Its own steps are explicit, so most say nothing of accuracy, and it may stall.
         accurate = np.sum(needed < 1 / 2)
@@ -91,5 +97,6 @@ def survey(field: Field, t0: Array, y0: Array, t1: float | None) -> Survey:
     explicit_cost = _PER_STATE * sparsity.size + _PER_NONZERO * sparsity.nonzeros
     implicit = max(_STEPS_PER_TRIAL_STEP * accurate, _LEAST_STEPS)
     implicit *= _IMPLICIT_STEP + stiff_cost(sparsity) / explicit_cost
+    implicit *= _GUESSED_END if t1 is None else 1
     stiffness = Stiffness(bool(explicit > implicit), float(fastest.max()), horizon)
     return Survey(stiffness, peaks)

@@ -30,21 +30,17 @@ def _describe(element: Any) -> str:
     return f"the {kind}"
 
 
-class _Located(ReactionError):
-    pass
-
-
 @contextlib.contextmanager
 def within(element: Any) -> Iterator[None]:
     """Gives an error the line and the id of the innermost such element."""
     try:
         yield
-    except _Located:
-        raise
     except ReactionError as error:
+        if error.line is not None:
+            raise
         line = element.getLine()
         place = f"On line {line} of the SBML, in {_describe(element)}"
-        raise _Located(f"{place}: {error}.", line) from None
+        raise ReactionError(f"{place}: {error}.", line) from None
 
 
 def refuse(element: Any, cause: str) -> None:

@@ -70,14 +70,13 @@ class SBMLModel:
 
     @property
     def jump_ts(self) -> Any:
-        """`jump_times(args)`, for the file's own `args`."""
-        return self.jump_times(self.args)
+        """`jump_times` for the file's own `args`, less any switch that repeats."""
+        return self._system.switches(frozenset()).listed(self.args, None)
 
     def jump_times(self, args: PyTree, span: tuple[float, float] | None = None) -> Any:
         """The times at which a law switches, for a controller's `jump_ts`, or `None`.
 
-        A switch that repeats, by `floor`, `ceiling` or `rem`, is listed only within
-        `span`.
+        One that repeats, by `floor`, `ceiling` or `rem`, needs `span=(t0, t1)`.
         """
         return jump_times_of(self._system, args, span)
 

@@ -6,12 +6,13 @@ import functools as ft
 import diffrax as dfx
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 from peers import cvode, in_diffrax, saved_states
 from problems import problems
 from published_models import published_problems
 from timing import best_times, compile_timed, header, row
-from work_precision import sweep, time_to_reach
+from work_precision import IMAGES, sweep, time_to_reach
 
 import diffrax_nsfd as nsfd
 from diffrax_nsfd.models._kinetics import POLLUTION
@@ -27,7 +28,7 @@ def stiff_problems(folder):
 
 def against_cvode(folder):
     header("model", "states", "ms", "CVODE / ours", "DampedNSFD(4) / ours")
-    speedups = []
+    speedups = {}
     for title, problem in stiff_problems(folder).items():
         solvers = {
             "ours": in_diffrax(problem, nsfd.Rodas5P(), True),
@@ -39,11 +40,28 @@ def against_cvode(folder):
             np.array([time_to_reach(error, runs[name]) for error in ERRORS])
             for name in solvers
         )
-        speedups += list(peer / ours)
+        speedups[f"{title} ({problem.y0.size})"] = peer / ours
         cells = 1e3 * ours, peer / ours, damped / ours
         row(title, problem.y0.size, *(f"{a:.2g}, {b:.2g}" for a, b in cells))
-    mean = np.exp(np.mean(np.log(speedups)))
-    print(f"\nCVODE / ours: geometric mean {mean:.2f}, least {min(speedups):.2f}")
+    ratios = np.array(list(speedups.values()))
+    mean = np.exp(np.mean(np.log(ratios)))
+    print(f"\nCVODE / ours: geometric mean {mean:.2f}, least {ratios.min():.2f}")
+
+    figure, axis = plt.subplots(figsize=(7, 3.8), layout="constrained")
+    for error, column, marker in zip(ERRORS, ratios.T, "oD", strict=True):
+        axis.semilogx(
+            column, list(speedups), marker, label=f"to an error of {error:.0e}"
+        )
+    axis.axvline(1, color="k", lw=1)
+    axis.set_xticks([0.5, 1, 2, 4, 8], ["½", "1", "2", "4", "8"])
+    axis.set(xlabel="times faster than CVODE", ylabel="model (states)", title="Rodas5P")
+    (
+        axis.minorticks_off(),
+        axis.invert_yaxis(),
+        axis.grid(axis="y", alpha=0.3),
+        axis.legend(),
+    )
+    figure.savefig(IMAGES / "stiff.png", dpi=100)
 
 
 def with_named_rates(problem):

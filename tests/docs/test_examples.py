@@ -57,6 +57,19 @@ def test_ensemble(run):
 
 
 @pytest.mark.slow
+def test_rebound(run):
+    loosest = run("rebound", names=("Tsit5", "Rodas5P()"))
+    assert loosest["Rodas5P()"] == 1e-6 and 1e-21 < loosest["Tsit5"] < 1e-17
+
+
+@pytest.mark.slow
+def test_fit_sbml(run):
+    ratios, misfits = run("fit_sbml", starts=3)
+    assert_allclose(ratios, 1, atol=0.05)
+    assert misfits.max() < 0.03
+
+
+@pytest.mark.slow
 def test_neural_rate(run, float32):
     misfit, worst = run("neural_rate", steps=300)
     assert misfit < 0.04 and worst < 0.15

@@ -30,7 +30,8 @@ def test_other_switches_are_not_offered(law):
 
 
 def test_a_switch_that_repeats():
-    assert jumps("mod(t, 24) < 1") is None
+    with pytest.raises(ValueError, match="span="):
+        jumps("mod(t, 24) < 1")
     assert_allclose(jumps("mod(t, 24) < 1", (0, 50)), [0, 1, 24, 25, 48, 49])
     assert_allclose(jumps("t - 1 - 8 * floor((t - 1) / 8) > 2", (2, 12)), [3, 9, 11])
     assert_allclose(jumps("ceil(t / a)", (-1, 7), a=3.0), [0, 3, 6])

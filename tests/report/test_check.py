@@ -63,6 +63,49 @@ def test_stiffness(name, stiff):
     assert report.stiffness.stiff == stiff == ("Rodas5P" in report.solver)
 
 
+def pasted(report, term, y0, args):
+    names = dict(dfx=dfx, nsfd=nsfd, term=term, y0=y0, args=args)
+    assert str(report).endswith(report.call)
+    exec(report.call, names)
+    return names["sol"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("k, solver", [(0.3, "Guarded"), (300.0, "Rodas5P")])
+def test_the_printed_call_solves_the_model(k, solver):
+    term = nsfd.ReactionNetwork("0 -> A; 2 * (mod(t, 4) > 3)\nA -> B, k").term
+    problem = term, dict(A=1.0, B=0.0), dict(k=k)
+    report = nsfd.check_model(*problem, t1=10)
+    assert report.solver.startswith(solver) and "[3.0, 4.0," in report.call
+    sol = pasted(report, *problem)
+    left = np.exp(-10 * k) + 2 / k * -np.expm1(-k) * (np.exp(-2 * k) + np.exp(-6 * k))
+    assert_allclose(sol.ys["B"], 5 - left, rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mixing, solver", [(0.1, "Guarded"), (1e4, "Rodas5P")])
+@pytest.mark.parametrize("t1", [None, 20.0])
+def test_advice_for_a_model_too_large_for_dense_algebra(mixing, solver, t1):
+    f = lambda t, y, _: (
+        y * (1 - y) + mixing * (jnp.roll(y, 1) + jnp.roll(y, -1) - 2 * y)
+    )
+    y0 = 0.2 + 0.1 * np.sin(np.arange(600) * np.pi / 300)
+    assert nsfd.check_model(nsfd.MassActionTerm(f), y0, t1=t1).solver.startswith(solver)
+
+
+def test_a_slow_state_is_not_taken_for_a_conserved_one(float32):
+    def f(t, y, _):
+        leaving = y[0] / (1 + y[0])
+        return jnp.stack([-leaving, (1 - 1e-5) * leaving, 1e-5 * leaving])
+
+    report = nsfd.check_model(positive(f), np.array([5.0, 0, 0]), t1=3)
+    rates = dict(zip(["y[0]", "y[1]", "y[2]"], f(0, np.ones(1), None), strict=True))
+    assert len(report.conserved) == 2
+    for weights, _ in report.conserved:
+        changes = np.array([w * rates[name] for name, w in weights.items()])
+        assert abs(changes.sum()) < 1e-3 * abs(changes).sum()
+
+
 def test_inward_but_unbounded():
     report = check("lotka_volterra")
     assert (

@@ -24,7 +24,7 @@ _GUESSED_END = 5
 _STABLE_STEP = 3
 # At a working tolerance, `Rodas5P` takes about this many steps for each of the trial's,
 # and never many fewer than the second figure.
-_STEPS_PER_TRIAL_STEP, _LEAST_STEPS = 2.5, 40
+_STEPS_PER_TRIAL_STEP, _LEAST_STEPS = 1.5, 30
 # A step of `Rodas5P` costs this many of `Guarded(Tsit5())`, before its linear algebra.
 _IMPLICIT_STEP = 2
 # One of those costs this many updates of an elimination for each state, and for each

@@ -4,7 +4,7 @@ import diffrax as dfx
 import numpy as np
 from peers import in_diffrax
 from problems import Problem
-from published_models import ALL_NAMES, published_problems
+from published_models import ALL_NAMES, LARGE, published_problems
 from stiff import ERRORS
 from timing import header, row
 from work_precision import sweep, time_to_reach
@@ -35,6 +35,8 @@ def advice(folder):
         report = nsfd.check_model(model.term, model.y0, model.args, t1=problem.ts[-1])
         advised = report.solver.partition("(")[0]
         solves = {name: in_diffrax(problem, x, True) for name, x in SOLVERS.items()}
+        if title == LARGE:
+            del solves["ReversibleNSFD(6)"]  # It had not finished after ten minutes.
         # A solver that runs out of steps at one tolerance is not tried at the others.
         finish = {k: f for k, f in solves.items() if np.isfinite(f(1e-4)).all()}
         runs = sweep(problem, {k: (f, TOLERANCES) for k, f in finish.items()}, 1)

@@ -60,15 +60,15 @@ class _Stage:
     """Its values are its inputs, then its nodes by level and shape."""
 
     def __init__(
-        self, stage: Varies, values: list, earlier: list["_Stage"], extra: int
+        self, stage: Varies, values: list, earlier: list["_Stage"], reads: int
     ):
+        """`reads` is how many of its values the program's result takes."""
         self.stage = stage
         nodes = {i: x for i, x in enumerate(values) if isinstance(x, Node)}
         order = [i for i in range(len(values)) if i not in nodes]
         self.inputs: list[Any] = [values[i] for i in order]
-        self.written_out = (
-            extra + sum(len(x.slots) for x in nodes.values()) <= _MAX_WRITTEN_OUT[stage]
-        )
+        slots = reads + sum(len(x.slots) for x in nodes.values())
+        self.written_out = slots <= _MAX_WRITTEN_OUT[stage]
         levels: dict[int, dict[Shape, list[int]]] = {}
         for i, node in sorted(nodes.items(), key=lambda item: item[1].level):
             levels.setdefault(node.level, {}).setdefault(node.shape, []).append(i)
@@ -102,15 +102,12 @@ class _Stage:
             return self._together(inputs, earlier, dtype)
 
     def _one_by_one(self, inputs: _Values, earlier: list[_Values], dtype: Any) -> list:
-        scalars = ft.cache(lambda at: _as_scalars(earlier[at]))
         values = [_cast(x, dtype) for x in _as_scalars(inputs)]
+        scalars = ft.cache(lambda at: _as_scalars(earlier[at]))
+        source = lambda at: values if at == self.stage else scalars(at)
         for node in self._nodes:
             slots = [
-                _cast(
-                    (values if at == self.stage else scalars(at))[self._rows[at][row]],
-                    dtype,
-                )
-                for at, row in node.slots
+                _cast(source(at)[self._rows[at][i]], dtype) for at, i in node.slots
             ]
             if node.shape == SUM:
                 values.append(_weighted_sum(node.weights, slots, dtype))
@@ -168,9 +165,9 @@ class Program:
         rows = [arrangement.place_in(last, x).row for x in formulas]
         self._stages: list[_Stage] = []
         for stage in list(Varies)[: last + 1]:
-            extra = len(rows) if weights is None else weights.nnz
+            reads = len(rows) if weights is None else weights.nnz
             values, earlier = arrangement.stages[stage], list(self._stages)
-            self._stages.append(_Stage(stage, values, earlier, extra * (stage == last)))
+            self._stages.append(_Stage(stage, values, earlier, reads * (stage == last)))
         self._rows, self._weights = self._stages[-1].rows[rows], None
         if weights is not None:
             entries: Any = weights.tocoo()

@@ -88,8 +88,10 @@ def test_a_long_field_runs_its_stages_in_a_loop_to_the_same_result(monkeypatch):
 def test_with_no_domain_it_is_the_wrapped_solver():
     term, ts = nsfd.MassActionTerm(sir, None), np.linspace(0, 60, 50)
     run = lambda x, dt0: solve(term, 0, 60, dt0, START, K, x, ts, throw=False)
-    ours, theirs = run(GUARDED, 2.2), run(dfx.Tsit5(), 2.2)
+    # It runs the stages in this kind of loop, which XLA may round differently.
+    ours, theirs = run(GUARDED, 2.2), run(dfx.Tsit5(scan_kind="bounded"), 2.2)
     assert succeeded(ours) and np.array_equal(ours.ys, theirs.ys)
+    assert_allclose(ours.ys, run(dfx.Tsit5(), 2.2).ys, rtol=1e-12)
     assert succeeded(run(dfx.Tsit5(), 15))
     assert run(GUARDED, 15).result == dfx.RESULTS.nonfinite
 

@@ -4,10 +4,11 @@ import functools as ft
 from collections.abc import Iterator, Mapping, MutableMapping, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import jax.tree_util as jtu
 import numpy as np
+
+from .namespace import namespace
 
 # Diffrax traces, compiles and runs its loop for each leaf. Beyond this many, that costs
 # more than the model does.
@@ -47,8 +48,7 @@ class PackedDict(_Mixins, dict[str, Any]):
 
     def __setitem__(self, key: str, value: Any) -> None:
         position = _positions(self.names)[key]
-        traced = isinstance(self.array, jax.Array) or isinstance(value, jax.Array)
-        xp = jnp if traced else np
+        xp = namespace(self.array, value)
         here = np.arange(len(self)) == position
         new = xp.asarray(value, self.array.dtype)[..., None]
         self.array = xp.where(here, new, self.array)

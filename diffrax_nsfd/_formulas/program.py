@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
+from .._core.namespace import namespace
 from .._structure.sparsity import sparse_product, take
 from .arrangement import SUM, Arrangement, Node
 from .expression import TIME, Definitions, Expression, Input, Varies
-from .shapes import Shape, evaluate, namespace
+from .shapes import Shape, evaluate
 
 # A stage with up to this many slots is written out, so that it fuses with the step.
 # Constants are worked out ahead of the steps, where each scalar is a kernel to compile.

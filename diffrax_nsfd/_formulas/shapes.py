@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
+from .._core.namespace import namespace
 from .expression import Varies
 from .functions import ELEMENTARY
 
@@ -26,11 +27,6 @@ _CHAINS = {
     "add": (op.add, "negative", op.sub),
     "multiply": (op.mul, "reciprocal", op.truediv),
 }
-
-
-def namespace(*values: Any) -> Any:
-    """NumPy for as long as nothing is JAX's, so that known values stay known."""
-    return jnp if any(isinstance(x, jax.Array) for x in values) else np
 
 
 def evaluate(shape: Shape, slots: Iterator[Any], dtype: Any) -> Any:

@@ -9,6 +9,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
+from .._core.namespace import namespace
 from .expression import (
     TIME,
     Call,
@@ -21,7 +22,6 @@ from .expression import (
 )
 from .functions import COMPARISONS
 from .program import Program
-from .shapes import namespace
 
 # Far more than a solve has steps for.
 _MAX_PERIODS = 1_000_000
@@ -182,8 +182,7 @@ def _concrete(stairs: Any) -> np.ndarray:
     if isinstance(stairs, jax.core.Tracer):
         raise ValueError(
             "The period and phase of a repeating switch decide how many jumps there "
-            "are, so they cannot be traced. Pass them as Python numbers, or leave out "
-            "`span`."
+            "are, so they cannot be traced. Pass them as Python numbers."
         )
     return np.asarray(stairs, float)
 

@@ -14,7 +14,7 @@ from .system import ReactionSystem
 
 
 def _require_keys(
-    given: Any, needed: Collection[str], name: str, kind: str, fix: str = ""
+    given: Any, needed: Collection[str], name: str, kind: str, fix: str
 ) -> None:
     if not isinstance(given, Mapping):
         raise TypeError(
@@ -26,9 +26,8 @@ def _require_keys(
         spare = sorted(str(key) for key in given.keys() - set(needed))
         hint = nearest(missing[0], spare, " Is {!r} a misspelling of it?")
         more = f" Also missing: {missing[1:9]}." if len(missing) > 1 else ""
-        more += fix
         raise ValueError(
-            f"`{name}` has no value for the {kind} {missing[0]!r}.{hint}{more}"
+            f"`{name}` has no value for the {kind} {missing[0]!r}.{hint}{more}{fix}"
         )
 
 
@@ -61,10 +60,8 @@ def check_state(system: ReactionSystem, y: PyTree) -> None:
     if isinstance(y, PackedDict) and keys_of_numbers(y) == system.states:
         return
     check_state_keys(system, y, "y0")
-    if type(y) is not dict and not isinstance(y, PackedDict):
-        # Only these are sure to flatten in sorted order.
-        if list(jax.tree.map(lambda _: 0, y)) != list(system.states):
-            raise TypeError(f"`y0` must be a plain dict, not {type(y).__name__}.")
+    if list(jax.tree.map(lambda _: 0, y)) != list(system.states):
+        raise TypeError(f"`y0` must be a plain dict, not {type(y).__name__}.")
     for name in system.states:
         one_number(y[name], f"`y0[{name!r}]`")
 

@@ -24,6 +24,7 @@ class Caller:
     dt0: Any = None
     saveat: dfx.SaveAt | None = None
     event: dfx.Event | None = None
+    adjoint: dfx.AbstractAdjoint | None = None
     max_steps: int | None = None
     throw: bool = False
 

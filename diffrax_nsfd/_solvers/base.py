@@ -25,7 +25,7 @@ from .._guard.interpolation import ConvexInterpolation, Knots
 from .._guard.populations import Populations
 from .._guard.proposal import AbstractMethod
 from .._guard.pulses import reject_if_skipping
-from .._guard.replay import first_marker, next_marker
+from .._guard.replay import first_marker, near_rounding, next_marker
 from .._guard.substeps import Subdivision
 from .._guard.trial import Outcome
 from .._model.field import Field, as_time, kinetics_of, unwrap, velocity
@@ -62,6 +62,8 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
     for_stiff_problems: eqx.AbstractClassVar[bool]
     # Whether it is made of the paper's steps, so that fixed ones are held to h̄.
     keeps_to_bound: eqx.AbstractClassVar[bool]
+    # Whether its steps round the same in both of a gradient's loops. See `replay.py`.
+    replays_in_one_function: ClassVar[bool] = True
     max_substeps: eqx.AbstractVar[int]
     population_floor: eqx.AbstractVar[float | None]
 
@@ -120,9 +122,8 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         bounds = None if region is None else region.bounds
         # The status is read by every step, so an error hung on it cannot be dropped.
         status = report(faults, caller.throw)
-        rtol = getattr(caller.stepsize_controller, "rtol", None)
-        memory, marker = self._empty_memory(y), first_marker(field.layout.eps, rtol)
-        return SolverState(limit, bounds, status, populations, memory, marker)
+        memory = self._empty_memory(y)
+        return SolverState(limit, bounds, status, populations, memory, first_marker())
 
     @standard_promotion()
     def step(
@@ -149,8 +150,10 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
 
         if caller.adaptive:
             control = error_control(controller, layout, y0)
-            state = dataclasses.replace(state, marker=next_marker(state.marker))
-            out = solver._adaptive(problem, h, state, control, caller.interpolates)
+            marker = self._marker(caller, state, layout.eps)
+            marked = dataclasses.replace(state, marker=marker)
+            out = solver._adaptive(problem, h, marked, control, caller.interpolates)
+            state = state if marker is None else marked
             networks = filter(None, map(kinetics_of, summands))
             if jumps := [x for k in networks if (x := k.jumps_near(t, args)).size]:
                 out = reject_if_skipping(out, t, h, jnp.concatenate(jumps))
@@ -213,6 +216,12 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         return fixed_step(
             whole, region, t, h, y, status, subdivision, accuracy, estimate
         )
+
+    def _marker(self, caller: Caller, state: SolverState, eps: float) -> Array | None:
+        if state.marker is None or isinstance(caller.adjoint, dfx.ForwardMode):
+            return None
+        fragile = near_rounding(eps, getattr(caller.stepsize_controller, "rtol", None))
+        return next_marker(state.marker, fragile or not self.replays_in_one_function)
 
     def _tolerance(
         self, caller: Caller, terms: Any, has_domain: bool

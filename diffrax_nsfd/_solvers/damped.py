@@ -115,6 +115,7 @@ class DampedNSFD(AbstractNSFD):
     """
 
     for_stiff_problems: ClassVar[bool] = True
+    replays_in_one_function: ClassVar[bool] = False
     blend_order: int
 
     def __init__(

@@ -54,7 +54,7 @@ class SparseSystem(System):
     def __init__(self, K: Scaled, factors: Factors, max_growth: float, pivot: bool):
         super().__init__(K)
         self.factors, self.in_order = factors, factors.modest_growth(max_growth)
-        self.pivot = pivot and factors.size <= MAX_DENSE
+        self.pivot = self.mixes_entries = pivot and factors.size <= MAX_DENSE
 
     def _solve(self, matvec: LinearMap, b: Array, transposed: bool) -> Array:
         x = self.factors.solve(b, transposed)

@@ -57,7 +57,7 @@ class RefinedSystem(System):
             self.failure = UNDECIDED
 
     def _solve(self, matvec: LinearMap, b: Array, transposed: bool) -> Array:
-        x, converged = bicgstab(matvec, b, componentwise=True)
+        x, converged = bicgstab(matvec, b, componentwise=not transposed)
         if not self.pivot:
             return jnp.where(converged, x, jnp.nan)
         # Formed again here, so that only a failure pays for it.
@@ -84,7 +84,7 @@ class PreconditionedSystem(System):
 
     def _solve(self, matvec: LinearMap, b: Array, transposed: bool) -> Array:
         precondition = lambda x: self.factors.solve(x, transposed)
-        x, converged = bicgstab(matvec, b, precondition, componentwise=True)
+        x, converged = bicgstab(matvec, b, precondition, componentwise=not transposed)
         return jnp.where(converged, x, jnp.nan)
 
     def rounding(self, size: Array) -> Rounding:

@@ -17,7 +17,7 @@ from jaxtyping import Array
 _MAX_ITERATIONS = 200
 _MAX_RESTARTS = 4
 # Each restart resolves at least eight more orders of magnitude, and float64 has 300.
-_MAX_REFINEMENTS = 40
+MAX_REFINEMENTS = 40
 # The true residual may be this many times its own rounding error.
 _RESIDUAL_MARGIN = 16
 
@@ -121,7 +121,7 @@ def bicgstab(
         return _Restart(x, jnp.where(done, 0, residual), failures, now.restarts + 1)
 
     def unfinished(now: _Restart) -> Array:
-        within = (now.failures < _MAX_RESTARTS) & (now.restarts < _MAX_REFINEMENTS)
+        within = (now.failures < _MAX_RESTARTS) & (now.restarts < MAX_REFINEMENTS)
         return jnp.any(now.residual != 0) & within
 
     start = _Restart(jnp.zeros_like(b), b, jnp.asarray(0), jnp.asarray(0))

@@ -13,6 +13,7 @@ from .._core.private import unvmap_any
 from .._core.reductions import largest
 from .._core.rounding import Rounding
 from .._core.status import NONFINITE, SINGULAR, STALLED, status_if
+from .refinement import refined
 
 LinearMap: TypeAlias = Callable[[Array], Array]
 
@@ -25,6 +26,7 @@ class Scaled(NamedTuple):
 
     factor: Array
     J: LinearMap
+    state: Array  # Where `J` is taken.
     transposable: bool = True
     # Those of `J` at given rows and columns, if there is a quick way to them.
     entries: Callable[[np.ndarray, np.ndarray], Array] | None = None
@@ -38,6 +40,8 @@ class System(abc.ABC):
 
     # What a solution that is not finite means.
     failure: int = SINGULAR
+    # Whether an entry can take on the rounding error of one that it does not depend on.
+    mixes_entries: bool = True
 
     def __init__(self, K: Scaled):
         self.K = K
@@ -80,7 +84,12 @@ class System(abc.ABC):
 
     def solve(self, b: Array) -> Array:
         """The solution, differentiated implicitly. It is not finite on failure."""
-        transposed = lambda matvec, b: self._solve(matvec, b, True)
+        state = lax.stop_gradient(self.K.state)
+
+        def transposed(matvec: LinearMap, b: Array) -> Array:
+            solve = lambda b: self._solve(matvec, b, True)
+            return refined(solve, matvec, b, state) if self.mixes_entries else solve(b)
+
         return lax.custom_linear_solve(
             lambda x: x - self.K(x),
             b,

@@ -35,8 +35,8 @@ class Equation(eqx.Module):
     def linearise(self, increment: Array) -> tuple[Array, System]:
         """The residual, and its Jacobian."""
         split, slope = jax.linearize(self.split, increment)
-        jacobian = self.factorise(Scaled(self.h, slope, self.field.transposable))
-        return increment - self.h * split, jacobian
+        K = Scaled(self.h, slope, self.x, self.field.transposable)
+        return increment - self.h * split, self.factorise(K)
 
 
 class _Iterate(NamedTuple):

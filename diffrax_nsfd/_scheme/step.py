@@ -32,7 +32,7 @@ class Scheme(NamedTuple):
         """`f(x)` and `I - h/2 J(x)`, at the middle of a step."""
         f, J = jax.linearize(lambda x: self.field.f(t + h / 2, x), x)
         entries = self.field.jacobian_entries(t + h / 2, x)
-        K = Scaled(h.astype(x.dtype) / 2, J, self.field.transposable, entries)
+        K = Scaled(h.astype(x.dtype) / 2, J, x, self.field.transposable, entries)
         return f, self.factorise(K)
 
     def step(self, t: Array, h: Array, x: Array) -> Step:

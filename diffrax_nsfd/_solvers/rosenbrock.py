@@ -72,7 +72,7 @@ class Rosenbrock(AbstractMethod):
         f = field.for_many_calls()
         slope = recomputed(lambda y, x: jax.jvp(ft.partial(f, t), (y,), (x,))[1])
         entries = field.jacobian_entries(t, y0)
-        K = Scaled(gamma_h, ft.partial(slope, y0), field.transposable, entries)
+        K = Scaled(gamma_h, ft.partial(slope, y0), y0, field.transposable, entries)
         system = self.factorise(K)
         k, first = self._stages(recomputed(f), system, t, h, y0)
         weights = np.vstack([tableau.weights, _TO_CONTROLS @ tableau.H])

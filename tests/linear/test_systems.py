@@ -10,7 +10,17 @@ from numpy.testing import assert_allclose
 
 import diffrax_nsfd as nsfd
 
-from ..helpers import RATES, VECTOR_HOST, Y0, finite_differences, reference, solve, step
+from ..helpers import (
+    RATES,
+    VECTOR_HOST,
+    Y0,
+    finite_differences,
+    pid,
+    positive,
+    reference,
+    solve,
+    step,
+)
 
 PATHS = [
     "sparse",
@@ -56,6 +66,41 @@ def test_gradient(path):
     loss = lambda k: solve(term, 0, 4, 0.5, y0, k, solver).ys[0, 2, 2]
     both = jax.jit(jax.value_and_grad(loss))
     assert_allclose(both(k)[1], finite_differences(lambda k: both(k)[0], k), rtol=1e-7)
+
+
+def invasion(t, y, k):
+    """An endemic disease, and a fitter strain `J`."""
+    J, S, I, R = y
+    cases, waning = k[0] * S * I, 0.05 * R
+    recoveries = k[1] * I + 0.1 * J
+    return jnp.stack(
+        [(S - 0.1) * J, waning - S * J - cases, cases - k[1] * I, recoveries - waning]
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "solver",
+    [
+        *(nsfd.Rodas5P(linear_solver=path) for path in ["dense", *PATHS[-2:]]),
+        nsfd.DampedNSFD(linear_solver="dense"),
+        nsfd.ReversibleNSFD(linear_solver="iterative"),
+    ],
+    ids=["LU", "QR", "GMRES", "damped", "iterative"],
+)
+def test_gradient_beside_an_absent_strain_that_would_grow(solver):
+    # The adjoint of `J` passes 1e50. Nothing else may take on its rounding error.
+    def infected(k):
+        y0, control = np.array([0, 0.9, 0.1, 0]), pid(1e-5, 1e-8)
+        sol = solve(
+            positive(invasion), 0, 600, 0.1, y0, k, solver, stepsize_controller=control
+        )
+        return sol.ys[0, 2]
+
+    # By then it has settled.
+    endemic = lambda k: (1 - k[1] / k[0]) / (1 + k[1] / 0.05)
+    k = np.array([0.4, 0.2])
+    assert_allclose(jax.grad(infected)(k), jax.grad(endemic)(k), rtol=1e-4)
 
 
 @pytest.mark.parametrize("size", [3, 9])

@@ -112,7 +112,7 @@ def bicgstab(
         residual = b - matvec(x)
         # No residual can be smaller than the effect of rounding `x` itself.
         noise = matvec(probe(b) * x)
-        floor = eps * (_norm(b) + _norm(noise))
+        floor = eps * (_norm(b) + _norm(x) + _norm(noise))
         done = normwise = _norm(residual) <= _RESIDUAL_MARGIN * floor
         if componentwise:
             own = jnp.abs(b) + jnp.abs(x) + jnp.abs(noise)

@@ -12,6 +12,7 @@ from .._core.rounding import Rounding
 from .._core.status import STALLED, UNDECIDED, status_if
 from .._structure.sparsity import Sparsity
 from .elimination import Factors, solve_with_pivoting
+from .refinement import refine_entries
 from .systems import LinearMap, Scaled, System
 
 # Pivoting forms the whole matrix. A larger system takes a shorter step instead.
@@ -38,8 +39,8 @@ def pivot_unless(
     def pivoted() -> Array:
         matrix = jnp.eye(b.size, dtype=b.dtype) - K()
         matrix = matrix.T if transposed else matrix
-        careful = _keep_zeros(matrix, b, solve_with_pivoting(matrix, b))
-        return jnp.where(accurate, x, careful)
+        solve = lambda b: _keep_zeros(matrix, b, solve_with_pivoting(matrix, b))
+        return jnp.where(accurate, x, refine_entries(solve, matrix, b))
 
     # A member of a batch that has gone NaN must not slow the others down.
     needed = ~accurate & jnp.all(jnp.isfinite(b))
@@ -54,7 +55,7 @@ class SparseSystem(System):
     def __init__(self, K: Scaled, factors: Factors, max_growth: float, pivot: bool):
         super().__init__(K)
         self.factors, self.in_order = factors, factors.modest_growth(max_growth)
-        self.pivot = self.mixes_entries = pivot and factors.size <= MAX_DENSE
+        self.pivot = pivot and factors.size <= MAX_DENSE
 
     def _solve(self, matvec: LinearMap, b: Array, transposed: bool) -> Array:
         x = self.factors.solve(b, transposed)
@@ -90,12 +91,16 @@ class DenseSystem(System):
         self.state = solver.init(lx.MatrixLinearOperator(self.matrix), {})
 
     def _solve(self, matvec: LinearMap, b: Array, transposed: bool) -> Array:
-        state, options = self.state, {}
+        matrix, state, options = self.matrix, self.state, {}
         if transposed:
-            state, options = self.solver.transpose(state, options)
-        x, result, _ = self.solver.compute(state, b, options)
-        x = jnp.where(result == lx.RESULTS.successful, x, jnp.nan)
-        return _keep_zeros(self.matrix.T if transposed else self.matrix, b, x)
+            matrix, (state, options) = matrix.T, self.solver.transpose(state, options)
+
+        def solve(b: Array) -> Array:
+            x, result, _ = self.solver.compute(state, b, options)
+            x = jnp.where(result == lx.RESULTS.successful, x, jnp.nan)
+            return _keep_zeros(matrix, b, x)
+
+        return refine_entries(solve, matrix, b)
 
     def rounding(self, size: Array) -> Rounding:
         return dense_rounding(self.entries, size)

@@ -1,5 +1,7 @@
 """Systems that are solved by iteration."""
 
+import abc
+
 import jax
 import jax.numpy as jnp
 import lineax as lx
@@ -11,10 +13,23 @@ from .._core.status import STALLED, UNDECIDED
 from .direct import dense_rounding, pivot_unless
 from .elimination import Factors
 from .krylov import bicgstab, probe, to_unit
+from .refinement import refine_adjoint
 from .systems import LinearMap, Scaled, System
 
 
-class MatrixFreeSystem(System):
+class _IterativeSystem(System):
+    @abc.abstractmethod
+    def _iterate(self, matvec: LinearMap, b: Array, transposed: bool) -> Array:
+        """The solution, or NaN. If `transposed`, only its norm need be accurate."""
+
+    def _solve(self, matvec: LinearMap, b: Array, transposed: bool) -> Array:
+        solve = lambda b: self._iterate(matvec, b, transposed)
+        if not transposed:
+            return solve(b)
+        return refine_adjoint(solve, matvec, b, self.K.state)
+
+
+class MatrixFreeSystem(_IterativeSystem):
     """Accurate beside the largest entry. Each iterate keeps the linear invariants."""
 
     failure = STALLED
@@ -23,7 +38,7 @@ class MatrixFreeSystem(System):
         super().__init__(K)
         self.solver = solver
 
-    def _solve(self, matvec: LinearMap, b: Array, transposed: bool) -> Array:
+    def _iterate(self, matvec: LinearMap, b: Array, transposed: bool) -> Array:
         if self.solver is None:
             x, converged = bicgstab(matvec, b)
             return jnp.where(converged, x, jnp.nan)
@@ -45,7 +60,7 @@ def _matrix(K: Scaled, size: int) -> Array:
     return lax.map(K, jnp.eye(size, dtype=K.factor.dtype)).T
 
 
-class RefinedSystem(System):
+class RefinedSystem(_IterativeSystem):
     """Stands in for dense elimination: accurate in each entry, and able to `pivot`."""
 
     def __init__(self, K: Scaled, size: int, pivot: bool):
@@ -56,7 +71,7 @@ class RefinedSystem(System):
         if not pivot:
             self.failure = UNDECIDED
 
-    def _solve(self, matvec: LinearMap, b: Array, transposed: bool) -> Array:
+    def _iterate(self, matvec: LinearMap, b: Array, transposed: bool) -> Array:
         x, converged = bicgstab(matvec, b, componentwise=not transposed)
         if not self.pivot:
             return jnp.where(converged, x, jnp.nan)
@@ -73,7 +88,7 @@ class RefinedSystem(System):
         return dense_rounding(self.entries, size)
 
 
-class PreconditionedSystem(System):
+class PreconditionedSystem(_IterativeSystem):
     """For a stiff matrix with too much fill-in. Accurate in each entry."""
 
     failure = STALLED
@@ -82,7 +97,7 @@ class PreconditionedSystem(System):
         super().__init__(K)
         self.factors = incomplete
 
-    def _solve(self, matvec: LinearMap, b: Array, transposed: bool) -> Array:
+    def _iterate(self, matvec: LinearMap, b: Array, transposed: bool) -> Array:
         precondition = lambda x: self.factors.solve(x, transposed)
         x, converged = bicgstab(matvec, b, precondition, componentwise=not transposed)
         return jnp.where(converged, x, jnp.nan)

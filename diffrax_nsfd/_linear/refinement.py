@@ -1,7 +1,8 @@
-"""Iterative refinement, for the transposed systems of reverse mode.
+"""Iterative refinement, so that small entries do not take on the rounding of large ones.
 
-A state that is absent, but would grow if it were not, has an adjoint that grows without
-bound. Row exchanges and iterations spread its rounding error over the other adjoints.
+Row exchanges and iterations spread that rounding over the whole solution. It would seed
+a population of 1e-25 with 1e-17. In reverse mode the roles turn: a state that is absent,
+but would grow, has an adjoint that grows without bound and would swamp the others.
 """
 
 from collections.abc import Callable
@@ -12,6 +13,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .krylov import MAX_REFINEMENTS, probe, to_unit
+from .systems import LinearMap
 
 
 class _Pass(NamedTuple):
@@ -20,26 +22,19 @@ class _Pass(NamedTuple):
     count: Array
 
 
-def refined(
-    solve: Callable[[Array], Array],
-    matvec: Callable[[Array], Array],
-    b: Array,
-    state: Array,
+def _refine(
+    solve: LinearMap, matvec: LinearMap, b: Array, scale: Callable[[Array], Array]
 ) -> Array:
-    """Solves again until each entry that matters has half its digits, or gives NaN.
+    """Solves again until each residual is below half the digits of its `scale`.
 
-    An adjoint matters in proportion to its `state`. Resolving every entry would cost
-    many more passes where the adjoint fades with distance.
+    The result is NaN if that fails.
     """
     eps, tiny = float(jnp.finfo(b.dtype).eps), float(jnp.finfo(b.dtype).tiny)
-    weights = jnp.abs(to_unit(state)[0])
 
     def improve(now: _Pass) -> _Pass:
         x = now.x + solve(now.residual)
         residual = b - matvec(x)
-        own = jnp.abs(b) + jnp.abs(x) + jnp.abs(matvec(probe(b) * x))
-        level = own + jnp.max(weights * own)
-        done = jnp.abs(residual) <= eps**0.5 * level + tiny / eps
+        done = jnp.abs(residual) <= eps**0.5 * scale(x) + tiny / eps
         return _Pass(x, jnp.where(done, 0, residual), now.count + 1)
 
     def unfinished(now: _Pass) -> Array:
@@ -49,3 +44,26 @@ def refined(
     start = _Pass(jnp.zeros_like(b), b, jnp.asarray(0))
     end = lax.while_loop(unfinished, improve, start)
     return jnp.where(jnp.all(end.residual == 0), end.x, jnp.nan)
+
+
+def refine_entries(solve: LinearMap, matrix: Array, b: Array) -> Array:
+    """Resolves every entry on its own scale."""
+    matvec = lambda x: jnp.sum(matrix * x, axis=1)
+    scale = lambda x: jnp.abs(b) + jnp.sum(jnp.abs(matrix * x), axis=1)
+    return _refine(solve, matvec, b, scale)
+
+
+def refine_adjoint(
+    solve: LinearMap, matvec: LinearMap, b: Array, state: Array
+) -> Array:
+    """Resolves an adjoint as far as it matters, which is in proportion to its `state`.
+
+    Resolving every entry would take many more passes where it fades with distance.
+    """
+    weights = jnp.abs(to_unit(lax.stop_gradient(state))[0])
+
+    def scale(x: Array) -> Array:
+        own = jnp.abs(b) + jnp.abs(x) + jnp.abs(matvec(probe(b) * x))
+        return own + jnp.max(weights * own)
+
+    return _refine(solve, matvec, b, scale)

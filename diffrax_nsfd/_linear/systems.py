@@ -13,7 +13,6 @@ from .._core.private import unvmap_any
 from .._core.reductions import largest
 from .._core.rounding import Rounding
 from .._core.status import NONFINITE, SINGULAR, STALLED, status_if
-from .refinement import refined
 
 LinearMap: TypeAlias = Callable[[Array], Array]
 
@@ -40,8 +39,6 @@ class System(abc.ABC):
 
     # What a solution that is not finite means.
     failure: int = SINGULAR
-    # Whether an entry can take on the rounding error of one that it does not depend on.
-    mixes_entries: bool = True
 
     def __init__(self, K: Scaled):
         self.K = K
@@ -84,12 +81,7 @@ class System(abc.ABC):
 
     def solve(self, b: Array) -> Array:
         """The solution, differentiated implicitly. It is not finite on failure."""
-        state = lax.stop_gradient(self.K.state)
-
-        def transposed(matvec: LinearMap, b: Array) -> Array:
-            solve = lambda b: self._solve(matvec, b, True)
-            return refined(solve, matvec, b, state) if self.mixes_entries else solve(b)
-
+        transposed = lambda matvec, b: self._solve(matvec, b, True)
         return lax.custom_linear_solve(
             lambda x: x - self.K(x),
             b,

@@ -78,6 +78,16 @@ def invasion(t, y, k):
     )
 
 
+@pytest.mark.parametrize("path", ["dense", lx.QR()], ids=["LU", "QR"])
+def test_a_small_population_takes_on_no_rounding_from_the_others(path):
+    # This step is long enough for the row of `S` to be the pivot of `J`.
+    y0, k, h = np.array([1e-25, 0.9, 0.1, 0]), np.array([0.4, 0.2]), 1.5
+    solver = nsfd.ReversibleNSFD(linear_solver=path)
+    y1 = step(nsfd.MassActionTerm(invasion), h, y0, k, solver)[0]
+    gain = h / 2 * ((y1[1] - 0.1) * y0[0] + (y0[1] - 0.1) * y1[0])
+    assert_allclose(y1[0], y0[0] + gain, rtol=1e-7)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",

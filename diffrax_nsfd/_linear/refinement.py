@@ -1,10 +1,11 @@
-"""Iterative refinement, so that small entries do not take on the rounding of large ones.
+"""Iterative refinement, which keeps the rounding of large entries out of small ones.
 
 Row exchanges and iterations spread that rounding over the whole solution. It would seed
-a population of 1e-25 with 1e-17. In reverse mode the roles turn: a state that is absent,
-but would grow, has an adjoint that grows without bound and would swamp the others.
+a population of 1e-25 with 1e-17. In reverse mode the roles turn: a state that is
+absent, but would grow, has an adjoint that grows without bound and swamps the others.
 """
 
+import functools as ft
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -48,9 +49,9 @@ def _refine(
 
 def refine_entries(solve: LinearMap, matrix: Array, b: Array) -> Array:
     """Resolves every entry on its own scale."""
-    matvec = lambda x: jnp.sum(matrix * x, axis=1)
-    scale = lambda x: jnp.abs(b) + jnp.sum(jnp.abs(matrix * x), axis=1)
-    return _refine(solve, matvec, b, scale)
+    times = ft.partial(jnp.matmul, precision="highest")
+    scale = lambda x: jnp.abs(b) + times(jnp.abs(matrix), jnp.abs(x))
+    return _refine(solve, ft.partial(times, matrix), b, scale)
 
 
 def refine_adjoint(

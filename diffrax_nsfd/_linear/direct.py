@@ -40,7 +40,7 @@ def pivot_unless(
         matrix = jnp.eye(b.size, dtype=b.dtype) - K()
         matrix = matrix.T if transposed else matrix
         solve = lambda b: _keep_zeros(matrix, b, solve_with_pivoting(matrix, b))
-        return jnp.where(accurate, x, refine_entries(solve, matrix, b))
+        return jnp.where(accurate, x, refine_entries(solve, matrix, b, fused=True))
 
     # A member of a batch that has gone NaN must not slow the others down.
     needed = ~accurate & jnp.all(jnp.isfinite(b))
@@ -100,7 +100,7 @@ class DenseSystem(System):
             x = jnp.where(result == lx.RESULTS.successful, x, jnp.nan)
             return _keep_zeros(matrix, b, x)
 
-        return refine_entries(solve, matrix, b)
+        return refine_entries(solve, matrix, b, fused=False)
 
     def rounding(self, size: Array) -> Rounding:
         return dense_rounding(self.entries, size)

@@ -47,9 +47,14 @@ def _refine(
     return jnp.where(jnp.all(end.residual == 0), end.x, jnp.nan)
 
 
-def refine_entries(solve: LinearMap, matrix: Array, b: Array) -> Array:
-    """Resolves every entry on its own scale."""
+def refine_entries(solve: LinearMap, matrix: Array, b: Array, fused: bool) -> Array:
+    """Resolves every entry on its own scale.
+
+    If `fused`, it avoids matrix products, which would keep a batch out of one function.
+    """
     times = ft.partial(jnp.matmul, precision="highest")
+    if fused:
+        times = lambda matrix, x: jnp.sum(matrix * x, axis=1)
     scale = lambda x: jnp.abs(b) + times(jnp.abs(matrix), jnp.abs(x))
     return _refine(solve, ft.partial(times, matrix), b, scale)
 

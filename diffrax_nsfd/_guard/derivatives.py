@@ -63,17 +63,25 @@ def mask_failed_derivative(
             return function(inputs)
         return isolated(function(isolated(inputs)))
 
+    def linearise(inputs: PyTree, directions: PyTree) -> tuple[Callable, Any]:
+        restricted, varied = _restrict(_split_output(function), inputs, directions)
+        return jax.linearize(restricted, varied, has_aux=True)[1:]
+
+    # Steps that are only taken again, to reach a later one, then skip this work.
+    @ft.partial(eqx.filter_checkpoint, prevent_cse=False)
+    @standard_promotion()
+    def afresh(inputs: PyTree, valid: Array, directions: PyTree) -> PyTree:
+        return _masked(linearise(inputs, directions)[0], valid, directions)
+
     @call.def_jvp
     @standard_promotion()
     def _(primals: PyTree, tangents: PyTree) -> tuple[Any, Any]:
         (inputs, marker), directions = primals, tangents[0]
-        restricted, varied = _restrict(_split_output(function), inputs, directions)
-        _, derivative, out = jax.linearize(restricted, varied, has_aux=True)
-        valid = out.status == OK
         if marker is not None:
             out = call(inputs, marker)
-            valid = (out.status == OK) & is_set(marker)
-        return out, _masked(derivative, valid, directions)
+            return out, afresh(inputs, (out.status == OK) & is_set(marker), directions)
+        derivative, out = linearise(inputs, directions)
+        return out, _masked(derivative, out.status == OK, directions)
 
     return call(inputs, marker)
 

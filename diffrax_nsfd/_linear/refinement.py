@@ -20,7 +20,7 @@ from .systems import LinearMap
 class _Pass(NamedTuple):
     x: Array
     residual: Array  # Zero wherever it needs no more work.
-    count: Array
+    passes: Array
 
 
 def _refine(
@@ -36,10 +36,10 @@ def _refine(
         x = now.x + solve(now.residual)
         residual = b - matvec(x)
         done = jnp.abs(residual) <= eps**0.5 * scale(x) + tiny / eps
-        return _Pass(x, jnp.where(done, 0, residual), now.count + 1)
+        return _Pass(x, jnp.where(done, 0, residual), now.passes + 1)
 
     def unfinished(now: _Pass) -> Array:
-        hopeful = (now.count < MAX_REFINEMENTS) & jnp.all(jnp.isfinite(now.x))
+        hopeful = (now.passes < MAX_REFINEMENTS) & jnp.all(jnp.isfinite(now.x))
         return jnp.any(now.residual != 0) & hopeful
 
     start = _Pass(jnp.zeros_like(b), b, jnp.asarray(0))

@@ -55,12 +55,10 @@ def against_cvode(folder):
     axis.axvline(1, color="k", lw=1)
     axis.set_xticks([0.5, 1, 2, 4, 8], ["½", "1", "2", "4", "8"])
     axis.set(xlabel="times faster than CVODE", ylabel="model (states)", title="Rodas5P")
-    (
-        axis.minorticks_off(),
-        axis.invert_yaxis(),
-        axis.grid(axis="y", alpha=0.3),
-        axis.legend(),
-    )
+    axis.minorticks_off()
+    axis.invert_yaxis()
+    axis.grid(axis="y", alpha=0.3)
+    axis.legend()
     figure.savefig(IMAGES / "stiff.png", dpi=100)
 
 

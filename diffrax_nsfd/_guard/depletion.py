@@ -33,7 +33,13 @@ def run_to_empty(
     running_out = region.unsigned((y0 > 0) & (y0 < -length * f))
     lasts = jnp.where(running_out, y0 / jnp.where(running_out, -f, 1), length)
     elapsed = jnp.min(lasts)
-    first = running_out & (lasts <= elapsed * (1 + ULPS * region.eps))
+    # No step can part states that rounding alone has kept from running out together.
+    rounding, instant = ULPS * region.eps, NEAR_SHORTEST * shortest_step(t)
+    crumb = (y0 + elapsed * f <= rounding * jnp.max(y0)) & (lasts <= elapsed + instant)
+    first = running_out & (crumb | (lasts <= elapsed * (1 + rounding)))
+    # They share the derivative, as in a tie.
+    mean = jnp.sum(jnp.where(first, lasts, 0)) / jnp.maximum(jnp.sum(first), 1)
+    elapsed = lax.stop_gradient(elapsed) + (mean - lax.stop_gradient(mean))
 
     # If even a trace drains in no time, the state runs out, or else it underflows.
     tiny = float(jnp.finfo(y0.dtype).tiny)
@@ -42,9 +48,7 @@ def run_to_empty(
     outflow = lax.cond(
         unvmap_any(first), lambda: -field.f(time, trace), lambda: jnp.zeros_like(y0)
     )
-    no_time = jnp.maximum(
-        (length - elapsed) / -math.log(tiny), NEAR_SHORTEST * shortest_step(t)
-    )
+    no_time = jnp.maximum((length - elapsed) / -math.log(tiny), instant)
     emptied = first & (outflow * no_time > _TRACE * tiny)
     taken = allowed & region.enforced & jnp.any(emptied) & jnp.all(emptied == first)
     elapsed = jnp.where(taken, elapsed, 0)

@@ -13,6 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._core.rounding import underflow
+
 # Past these, a shorter step is cheaper than more iterations.
 _MAX_ITERATIONS = 200
 _MAX_RESTARTS = 4
@@ -101,7 +103,7 @@ def bicgstab(
     resolve, until each has half its digits or more.
     """
     b, scale = to_unit(b)
-    eps, tiny = float(jnp.finfo(b.dtype).eps), float(jnp.finfo(b.dtype).tiny)
+    eps = float(jnp.finfo(b.dtype).eps)
 
     def restart(now: _Restart) -> _Restart:
         unit, size = to_unit(now.residual)
@@ -116,7 +118,7 @@ def bicgstab(
         done = normwise = _norm(residual) <= _RESIDUAL_MARGIN * floor
         if componentwise:
             own = jnp.abs(b) + jnp.abs(x) + jnp.abs(noise)
-            done &= jnp.abs(residual) <= eps**0.5 * own + tiny / eps
+            done &= jnp.abs(residual) <= eps**0.5 * own + underflow(b, eps)
         failures = now.failures + jnp.where(normwise, 0, 1)
         return _Restart(x, jnp.where(done, 0, residual), failures, now.restarts + 1)
 

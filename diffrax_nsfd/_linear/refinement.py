@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._core.rounding import underflow
 from .krylov import MAX_REFINEMENTS, probe, to_unit
 from .systems import LinearMap
 
@@ -30,12 +31,12 @@ def _refine(
 
     The result is NaN if that fails.
     """
-    eps, tiny = float(jnp.finfo(b.dtype).eps), float(jnp.finfo(b.dtype).tiny)
+    eps = float(jnp.finfo(b.dtype).eps)
 
     def improve(now: _Pass) -> _Pass:
         x = now.x + solve(now.residual)
         residual = b - matvec(x)
-        done = jnp.abs(residual) <= eps**0.5 * scale(x) + tiny / eps
+        done = jnp.abs(residual) <= eps**0.5 * scale(x) + underflow(b, eps)
         return _Pass(x, jnp.where(done, 0, residual), now.passes + 1)
 
     def unfinished(now: _Pass) -> Array:

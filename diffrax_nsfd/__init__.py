@@ -1,6 +1,6 @@
 """Positive, conservative, time-reversible ODE solvers for Diffrax."""
 
-from . import models
+from . import _moved as _moved, models
 from ._bounds.step_size import max_step_size
 from ._formulas.errors import ReactionError
 from ._model.domain import AtLeast, Domain

@@ -78,11 +78,11 @@ class Field(eqx.Module):
         return jnp.where(t < low, low, jnp.where(t > high, high, t))
 
     def f(self, t: Array, y: Array) -> Array:
-        return _regular(self.written, self.structure.singular)(self._time(t), y)
+        return regularise(self.written)(self._time(t), y)
 
     def for_many_calls(self) -> Callable[[Array, Array], Array]:
         """`f`, with the work on its parameters alone already done."""
-        f = hoist(_regular(self.written, self.structure.singular))
+        f = hoist(regularise(self.written))
         return lambda t, y: f(self._time(t), y)
 
     def jacobian_entries(self, t: Array, y: Array) -> Callable[..., Array] | None:
@@ -94,8 +94,7 @@ class Field(eqx.Module):
 
     def time_derivative(self, t: Array, h: Array, y: Array) -> Array:
         """`∂f/∂t` at the start of a step of `h`, or zero where that is not finite."""
-        singular = self.structure.singular | self.structure.singular_in_time
-        f, t = _regular(self.written, singular), self._time(t)
+        f, t = regularise(self.written, in_time=True), self._time(t)
         if self.structure.differentiable_in_time:
             slope = jax.jvp(lambda t: f(t, y), (t,), (jnp.ones_like(t),))[1]
         else:
@@ -118,10 +117,6 @@ class Field(eqx.Module):
 
 # Storing each value within the field costs a gradient more than working it out again.
 recomputed = ft.partial(jax.checkpoint, prevent_cse=False)
-
-
-def _regular(function: Traced, singular: frozenset[int]) -> Traced:
-    return Traced(regularise(function.jaxpr, singular), function.constants)
 
 
 def _with_jax_arrays(tree: PyTree) -> PyTree:
@@ -221,7 +216,7 @@ def build_field(
     split = None
     if any(_own_split(term) is not None for term in terms):
         split = trace(summed([symmetric_split(*pair) for pair in pairs]), t, x, x)
-        split = _regular(split, analyse(split, layout.size).singular)
+        split = regularise(split)
     fluxes, kinetics = None, kinetics_of(terms[0])
     if kinetics and len(terms) == 1 and structure.sparsity.width > _WIDE_ROW:
         rates, changes = kinetics.bind_fluxes(args, layout.dtype)

@@ -1,1 +1,1 @@
-"""The classes that Diffrax calls, one a file."""
+"""The classes that Diffrax calls."""

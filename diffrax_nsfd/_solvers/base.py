@@ -14,23 +14,23 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from .._bounds.preflight import Fault, count_parts, preflight, report
-from .._core.caller import Caller, find_caller
+from .._core.caller import find_caller
 from .._core.private import AdjointTerm, WrapTerm
 from .._core.promotion import standard_promotion
 from .._core.status import OK, TOO_STIFF, status_if, to_result
-from .._guard.accuracy import AUTOMATIC, GROSS, Accuracy, Tolerance
-from .._guard.adaptive import ErrorControl, adaptive_step, state_for_wrapper
-from .._guard.fixed import fixed_step
+from .._derivatives.replay import first_marker, next_marker
 from .._guard.interpolation import ConvexInterpolation, Knots
-from .._guard.populations import Populations
 from .._guard.proposal import AbstractMethod
-from .._guard.pulses import reject_if_skipping
-from .._guard.replay import first_marker, near_rounding, next_marker
-from .._guard.substeps import Subdivision
 from .._guard.trial import Outcome
 from .._model.field import Field, as_time, kinetics_of, unwrap, velocity
 from .._model.problem import Problem, flatten_problem
-from .control import error_control
+from .._populations.following import Populations
+from .._stepping.accuracy import GROSS, Accuracy, Tolerance
+from .._stepping.adaptive import adaptive_step, state_for_wrapper
+from .._stepping.fixed import fixed_step
+from .._stepping.pulses import reject_if_skipping
+from .._stepping.substeps import Subdivision
+from .plan import Adaptive, Fixed, plan_adaptive, plan_fixed
 
 # A step under error control, a fixed one tried whole, or a part of one that is redone.
 Use: TypeAlias = Literal["adaptive", "whole", "substep"]
@@ -43,7 +43,7 @@ class SolverState(eqx.Module):
     status: Array
     populations: Populations | None = None
     memory: Any = None  # What the method's last step left for its next.
-    marker: Array | None = None  # See `_guard/replay.py`.
+    marker: Array | None = None  # See `_derivatives/replay.py`.
 
 
 _Output: TypeAlias = tuple[
@@ -136,38 +136,34 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         solver_state: SolverState,
         made_jump: Any,
     ) -> _Output:
+        # A solve that is given a `solver_state` never calls `init`, and may have
+        # another controller than the solve before it. So the plan is made here.
         caller, state = find_caller(), solver_state
-        controller: Any = caller.stepsize_controller
         summands, direction = unwrap(terms)
         field, region, t, y = flatten_problem(terms, t0, y0, args, state.cap_bounds)
         problem = Problem(field.within(t, as_time(t1, direction)), region, t, y)
         h, layout = as_time(t1 - t0, direction), field.layout
-        solver = self._under(controller)
+        solver = self._under(caller.stepsize_controller)
         if made_jump is not False:
             forget = ft.partial(jnp.where, made_jump)
             memory = jtu.tree_map(forget, self._empty_memory(y), state.memory)
             state = dataclasses.replace(state, memory=memory)
 
         if caller.adaptive:
-            control = error_control(controller, layout, y0)
-            marker = self._marker(caller, state, layout.eps)
-            marked = dataclasses.replace(state, marker=marker)
-            out = solver._adaptive(problem, h, marked, control, caller.interpolates)
-            state = state if marker is None else marked
+            plan = plan_adaptive(caller, y0)
+            out, state = solver._adaptive(problem, h, state, plan)
             networks = filter(None, map(kinetics_of, summands))
             if jumps := [x for k in networks if (x := k.jumps_near(t, args)).size]:
                 out = reject_if_skipping(out, t, h, jnp.concatenate(jumps))
             y1, knots = out.y1, None
-            if isinstance(caller.solver, dfx.AbstractWrappedSolver):
-                y1 = state_for_wrapper(out, t, h, y, control)
+            if plan.wrapped:
+                y1 = state_for_wrapper(out, t, h, y, plan.control)
         else:
-            tolerance = self._tolerance(caller, terms, has_domain=region is not None)
-            # A caller that is not known may want the error.
-            estimate = tolerance is not None or not caller.found
-            out, knots = solver._fixed(problem, h, state, tolerance, estimate)
+            plan = plan_fixed(
+                caller, terms, self._fixed_tolerance(), region is not None
+            )
+            out, knots = solver._fixed(problem, h, state, plan)
             y1 = out.y1
-            if tolerance is not None and state.populations is not None:
-                out = out._replace(populations=state.populations.after(y1))
         if isinstance(summands[0], AdjointTerm):
             # `BacksolveAdjoint` drops our result, so only a NaN can show a failure.
             needed = jnp.any(ravel_pytree(y0[1])[0] != 0)
@@ -186,56 +182,34 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
     # Diffrax traces each step three times or more, which `jit` makes once.
     @eqx.filter_jit
     def _adaptive(
-        self,
-        problem: Problem,
-        h: Array,
-        state: SolverState,
-        control: ErrorControl,
-        curved: bool,
-    ) -> Outcome:
+        self, problem: Problem, h: Array, state: SolverState, plan: Adaptive
+    ) -> tuple[Outcome, SolverState]:
         field, region, t, y = problem
+        marker = None
+        if plan.replayed and state.marker is not None:
+            split_loop = plan.fragile or not self.replays_in_one_function
+            marker = next_marker(state.marker, split_loop)
+            state = dataclasses.replace(state, marker=marker)
         method = self._method(field, "adaptive").resuming(state.memory)
-        options = control, state.populations, curved, state.marker
-        return adaptive_step(method, region, t, h, y, state.status, *options)
+        options = plan.control, state.populations, plan.curved, marker
+        return adaptive_step(method, region, t, h, y, state.status, *options), state
 
     @eqx.filter_jit
     def _fixed(
-        self,
-        problem: Problem,
-        h: Array,
-        state: SolverState,
-        tolerance: Tolerance | None,
-        estimate: bool,
+        self, problem: Problem, h: Array, state: SolverState, plan: Fixed
     ) -> tuple[Outcome, Knots]:
-        field, region, t, y = problem
+        (field, region, t, y), (tolerance, estimate) = problem, plan
         whole = self._method(field, "whole").resuming(state.memory)
         substep = self._method(field, "substep")
         parts, status = self._safe_parts(h, state)
         subdivision = Subdivision(substep, parts, self.max_substeps)
         accuracy = None if tolerance is None else Accuracy(tolerance, state.populations)
-        return fixed_step(
+        out, knots = fixed_step(
             whole, region, t, h, y, status, subdivision, accuracy, estimate
         )
-
-    def _marker(self, caller: Caller, state: SolverState, eps: float) -> Array | None:
-        if state.marker is None or isinstance(caller.adjoint, dfx.ForwardMode):
-            return None
-        fragile = near_rounding(eps, getattr(caller.stepsize_controller, "rtol", None))
-        return next_marker(state.marker, fragile or not self.replays_in_one_function)
-
-    def _tolerance(
-        self, caller: Caller, terms: Any, has_domain: bool
-    ) -> Tolerance | None:
-        """What a fixed step's error estimate is held to, if anything."""
-        if caller.automatic_step:
-            return AUTOMATIC
-        if caller.found:
-            return self._fixed_tolerance()
-        if isinstance(terms, WrapTerm):
-            # An unseen controller may be adaptive, and not see a divided step's error.
-            return GROSS
-        # Whoever steps by hand gets the estimate, and with no domain the plain step.
-        return self._fixed_tolerance() if has_domain else None
+        if accuracy is not None and accuracy.populations is not None:
+            out = out._replace(populations=accuracy.populations.after(out.y1))
+        return out, knots
 
     def _safe_parts(self, h: Array, state: SolverState) -> tuple[Array, Array]:
         """How many parts hold a fixed step to h̄, and the status if too many do."""

@@ -13,14 +13,14 @@ from jaxtyping import Array, PyTree
 from .._core.promotion import standard_promotion
 from .._core.rounding import NEGLIGIBLE
 from .._core.status import NONFINITE, to_result
-from .._guard.accuracy import GROSS, Tolerance
 from .._guard.interpolation import ConvexInterpolation
 from .._guard.proposal import AbstractMethod
+from .._methods.butcher import butcher_of
+from .._methods.runge_kutta import KnownSlope, RungeKutta
 from .._model.field import Field, refuse_controls, unwrap
 from .._model.problem import domains_of
+from .._stepping.accuracy import GROSS, Tolerance
 from .base import AbstractGuardedSolver, Use
-from .butcher import butcher_of
-from .runge_kutta import KnownSlope, RungeKutta
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,10 +10,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.core
 import numpy as np
 import scipy.sparse as sp
-from jax.extend.core import Literal
 from scipy.sparse.csgraph import connected_components
 
 from .dependence import (
@@ -25,8 +23,8 @@ from .dependence import (
     add,
     stack,
 )
+from .interpreter import CALLS, Interpreter, scan_operands
 from .primitives import (
-    CALLS,
     SMOOTH,
     Value,
     degree_of,
@@ -37,13 +35,12 @@ from .primitives import (
     propagate,
     varying,
 )
-from .singularities import SINGULAR
 from .sparsity import Sparsity, sparsity_of
 from .tracing import CACHED_PROGRAMS, Keyed, Traced, equations
 
 # How a state can act on its own rate, directly or through others.
 NO_FEEDBACK, CONSTANT_FEEDBACK, VARIABLE_FEEDBACK = range(3)
-_NO_FORWARD_MODE = {"custom_vjp_call", "pure_callback", "io_callback", "ffi_call"}
+NO_FORWARD_MODE = {"custom_vjp_call", "pure_callback", "io_callback", "ffi_call"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,9 +53,6 @@ class Structure:
     culprit: str | None
     # The primitives that act on the state, apart from those behind a custom rule.
     operations: frozenset[str]
-    # The `id` of each equation whose slope can be infinite at some state, or time.
-    singular: frozenset[int]
-    singular_in_time: frozenset[int]
     # False if a `custom_vjp` acts on anything, such as a parameter.
     forward_differentiable: bool
     # False if time passes through a `custom_vjp` or a callback.
@@ -72,7 +66,7 @@ class Structure:
 
     @property
     def has_jacobian(self) -> bool:
-        return not self.operations & _NO_FORWARD_MODE
+        return not self.operations & NO_FORWARD_MODE
 
 
 def analyse(f: Traced, size: int) -> Structure:
@@ -102,10 +96,9 @@ def _links(out: Dependence) -> Any:
 
 def dependence_on_states(
     jaxpr: Any, constants: Keyed, size: int
-) -> tuple[sp.csr_array | None, frozenset[int]]:
-    """The sparsity and singular equations of any vector function of `(t, y)`."""
-    out, reader = _read(jaxpr, constants, size)
-    return _links(out), frozenset(reader.singular)
+) -> sp.csr_array | None:
+    """The sparsity of any vector function of `(t, y)`."""
+    return _links(_read(jaxpr, constants, size)[0])
 
 
 @ft.lru_cache(maxsize=CACHED_PROGRAMS)
@@ -122,8 +115,6 @@ def _analyse(jaxpr: Any, constants: Keyed, size: int) -> Structure:
         timed=bool(out.timed.any()),
         culprit=reader.culprit,
         operations=frozenset(reader.operations),
-        singular=frozenset(reader.singular),
-        singular_in_time=frozenset(reader.singular_in_time),
         forward_differentiable="custom_vjp_call" not in names,
         differentiable_in_time=not reader.opaque,
         feedback=feedback.astype(np.int8).tobytes(),
@@ -140,78 +131,48 @@ def _feedback(links: Any, variable: Any) -> np.ndarray:
     return kinds[component]
 
 
-def _has_singularity(eqn: Any) -> bool:
-    return eqn.primitive.name in SINGULAR and np.issubdtype(
-        eqn.outvars[0].aval.dtype, np.floating
-    )
-
-
-def _can_be_singular(eqn: Any, inputs: Sequence[Value]) -> bool:
-    name = eqn.primitive.name
-    if not _has_singularity(eqn):
-        return False
-    degree = degree_of(inputs[SINGULAR[name]])
-    if name == "integer_pow" and eqn.params["y"] >= 0:
-        return degree == HIGHER  # Only then can its base be infinite.
-    return degree > 0
-
-
-class _Reader:
+class _Reader(Interpreter[Value]):
     def __init__(self) -> None:
         self.culprit: str | None = None
         self.operations: set[str] = set()
-        self.singular: set[int] = set()
-        self.singular_in_time: set[int] = set()
         self.opaque = False
 
-    def run(self, jaxpr: Any, inputs: Sequence[Value]) -> list[Value]:
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-        read = lambda v: known(v.val) if isinstance(v, Literal) else values[v]
-        for eqn in jaxpr.eqns:
-            outputs = self._apply(eqn, [read(v) for v in eqn.invars])
-            if self.culprit is None and HIGHER in map(degree_of, outputs):
-                self.culprit = eqn.primitive.name
-            values.update(zip(eqn.outvars, outputs, strict=True))
-        return [read(v) for v in jaxpr.outvars]
+    def constant(self, array: Any) -> Value:
+        return known(array)
 
-    def _call(self, inner: Any, inputs: Sequence[Value]) -> list[Value]:
-        constants = map(known, getattr(inner, "consts", ()))
-        return self.run(getattr(inner, "jaxpr", inner), [*constants, *inputs])
+    def apply(self, eqn: Any, inputs: list[Value]) -> Sequence[Value]:
+        outputs = super().apply(eqn, inputs)
+        if self.culprit is None and HIGHER in map(degree_of, outputs):
+            self.culprit = eqn.primitive.name
+        return outputs
 
-    def _apply(self, eqn: Any, inputs: list[Value]) -> Sequence[Value]:
-        name = eqn.primitive.name
-        if name in CALLS:
-            return self._call(
-                eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], inputs
-            )
-        if name == "optimization_barrier":
-            return inputs
-        if name == "custom_jvp_call":
-            # Its rule replaces the derivatives of what is inside. The linear step needs
-            # the true Jacobian, which the rule may not give.
-            outputs = [
-                x.nonpolynomial() if isinstance(x, Dependence) else x
-                for x in _Reader()._call(eqn.params["call_jaxpr"], inputs)
-            ]
-        elif not varying(inputs):
+    def default(self, eqn: Any, inputs: list[Value]) -> Sequence[Value]:
+        if not varying(inputs):
             return fold(eqn, inputs)
-        elif name == "cond":
-            outputs = self._branch(eqn, inputs)
-        elif name == "scan":
-            outputs = pool(eqn, inputs, self._loop_degree(eqn, inputs))
-        else:
-            outputs = propagate(eqn, inputs)
-        self.opaque |= name in _NO_FORWARD_MODE
+        return self._note(eqn, inputs, propagate(eqn, inputs))
+
+    def _note(
+        self, eqn: Any, inputs: list[Value], outputs: Sequence[Value]
+    ) -> list[Value]:
+        name = eqn.primitive.name
+        self.opaque |= name in NO_FORWARD_MODE
         if any(map(degree_of, inputs)):
             self.operations.add(name)
-        if _can_be_singular(eqn, inputs):
-            self.singular.add(id(eqn))
-        elif _has_singularity(eqn) and any(x.timed.any() for x in varying(inputs)):
-            self.singular_in_time.add(id(eqn))
         return [mark_variable_coefficients(eqn, inputs, x) for x in outputs]
 
+    def _custom_derivative(self, eqn: Any, inputs: list[Value]) -> list[Value]:
+        # Its rule replaces the derivatives of what is inside. The linear step needs
+        # the true Jacobian, which the rule may not give.
+        outputs = [
+            x.nonpolynomial() if isinstance(x, Dependence) else x
+            for x in _Reader().enter(eqn, inputs)
+        ]
+        return self._note(eqn, inputs, outputs)
+
     def _branch(self, eqn: Any, inputs: list[Value]) -> list[Value]:
-        branches = [self._call(branch, inputs[1:]) for branch in eqn.params["branches"]]
+        if not varying(inputs):
+            return fold(eqn, inputs)
+        branches = [self.run(branch, inputs[1:]) for branch in eqn.params["branches"]]
         outputs = []
         for var, *options in zip(eqn.outvars, *branches, strict=True):
             chooser = [
@@ -219,15 +180,13 @@ class _Reader:
             ]
             parts = varying(options) + chooser
             outputs.append(add(parts) if parts else None)
-        return outputs
+        return self._note(eqn, inputs, outputs)
 
-    def _loop_degree(self, eqn: Any, inputs: list[Value]) -> int:
-        """The highest degree in a `scan`, found by iterating to a fixed point."""
-        body = eqn.params["jaxpr"]
-        if "num_carry" in eqn.params:
-            first, count = eqn.params["num_consts"], eqn.params["num_carry"]
-        else:  # Newer JAX groups the inputs instead.
-            first, count, _ = map(len, eqn.params["ft_in"].unpack())
+    def _loop(self, eqn: Any, inputs: list[Value]) -> list[Value]:
+        """The highest degree in a `scan` is found by iterating to a fixed point."""
+        if not varying(inputs):
+            return fold(eqn, inputs)
+        body, (_, carry, _) = eqn.params["jaxpr"], scan_operands(eqn)
         everything = stack(varying(inputs))
         degrees = list(map(degree_of, inputs))
         while True:
@@ -235,9 +194,15 @@ class _Reader:
                 everything.pooled(aval.size).with_degree(np.full(aval.size, degree))
                 for aval, degree in zip(body.in_avals, degrees, strict=True)
             ]
-            outputs = list(map(degree_of, self._call(body, values)))
-            carried = degrees[first : first + count]
-            grown = list(map(max, carried, outputs))
-            if grown == carried:
-                return max(outputs + carried)
-            degrees[first : first + count] = grown
+            outputs = list(map(degree_of, self.run(body, values)))
+            grown = list(map(max, degrees[carry], outputs))
+            if grown == degrees[carry]:
+                return self._note(eqn, inputs, pool(eqn, inputs, max(outputs + grown)))
+            degrees[carry] = grown
+
+    rules = dict.fromkeys(CALLS, Interpreter.enter) | {
+        "optimization_barrier": lambda self, eqn, inputs: inputs,
+        "custom_jvp_call": _custom_derivative,
+        "cond": _branch,
+        "scan": _loop,
+    }

@@ -27,7 +27,6 @@ _MIN_SAVING = 3
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Plan:
-    jaxpr: Any  # Of the fluxes, with finite slopes.
     changes: sp.csr_array
     pattern: sp.csr_array  # The states that each flux depends on.
     colours: np.ndarray
@@ -44,12 +43,12 @@ class _Plan:
 
 class Fluxes(eqx.Module):
     plan: _Plan = eqx.field(static=True)
-    constants: tuple[Any, ...]
+    rates: Traced  # With finite slopes.
 
     def jacobian(self, t: Array, y: Array) -> Callable[[np.ndarray, np.ndarray], Array]:
         """A function that gives the entries at any rows and columns."""
         plan = self.plan
-        fluxes = ft.partial(Traced(plan.jaxpr, self.constants), t)
+        fluxes = ft.partial(self.rates, t)
         seeds = np.arange(plan.colours.max() + 1)[:, None] == plan.colours
 
         def entries(rows: np.ndarray, columns: np.ndarray) -> Array:
@@ -62,13 +61,13 @@ class Fluxes(eqx.Module):
 
 @ft.lru_cache(maxsize=CACHED_PROGRAMS)
 def _plan(jaxpr: Any, known: Keyed, changes: Keyed, sparsity: Sparsity) -> _Plan | None:
-    pattern, singular = dependence_on_states(jaxpr, known, sparsity.size)
+    pattern = dependence_on_states(jaxpr, known, sparsity.size)
     if pattern is None:
         return None
     colours = colour_columns(pattern)
     if _MIN_SAVING * (colours.max() + 1) > sparsity.colours.max() + 1:
         return None
-    return _Plan(regularise(jaxpr, singular), changes.value, pattern, colours)
+    return _Plan(changes.value, pattern, colours)
 
 
 def fluxes_if_cheaper(
@@ -76,4 +75,4 @@ def fluxes_if_cheaper(
 ) -> Fluxes | None:
     """For the field `changes @ rates(t, y)`, whose Jacobian has this `sparsity`."""
     plan = _plan(rates.jaxpr, rates.known_constants, changes, sparsity)
-    return None if plan is None else Fluxes(plan, rates.constants)
+    return None if plan is None else Fluxes(plan, regularise(rates))

@@ -18,6 +18,7 @@ from .dependence import (
     positions,
     stack,
 )
+from .interpreter import bind
 
 # A value that is known while tracing, computed only if a rule asks for it.
 _Known: TypeAlias = Callable[[], np.ndarray]
@@ -27,7 +28,6 @@ Value: TypeAlias = Dependence | _Known | None
 # Labels are floats, as fill values are, and float32 counts exactly only this far.
 _MAX_LABELS = 2**24
 
-CALLS = {"jit", "pjit", "closed_call", "checkpoint", "remat2"}
 SUMS = set(
     "add add_any sub neg copy name pvary pcast reshard sharding_constraint".split()
 )
@@ -69,8 +69,7 @@ def degree_of(value: Value) -> int:
 
 
 def _bind(eqn: Any, operands: Sequence[Any]) -> list[np.ndarray]:
-    out = eqn.primitive.bind(*map(jnp.asarray, operands), **eqn.params)
-    return list(map(np.asarray, out if eqn.primitive.multiple_results else [out]))
+    return list(map(np.asarray, bind(eqn, list(map(jnp.asarray, operands)))))
 
 
 def mark_variable_coefficients(

@@ -16,11 +16,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import scipy.sparse as sp
-from jax.extend.core import Literal
 from scipy.sparse.csgraph import connected_components
 
 from .dependence import Dependence, positions
-from .primitives import CALLS, MOVES, POINTWISE, SUMS, fold, known, propagate
+from .interpreter import CALLS, Interpreter
+from .primitives import MOVES, POINTWISE, SUMS, fold, known, propagate
 from .tracing import CACHED_PROGRAMS, Keyed
 
 _NON_NEGATIVE = set("abs cosh eq exp exp2 ge gt le logistic lt ne square".split())
@@ -104,11 +104,19 @@ class _TooLarge(Exception):
     pass
 
 
-class _Reader:
+class _Reader(Interpreter[Any]):
+    """A value is a `_Difference`, or a function that gives an array which is known."""
+
+    rules = dict.fromkeys([*CALLS, "custom_jvp_call"], Interpreter.enter)
+
     def __init__(self, states: int):
         self.states = states
 
-    def constant(self, plus: Any, minus: Any, size: int) -> _Difference:
+    def constant(self, array: Any) -> Any:
+        return known(array) or self.uniform(True, True, np.size(array))
+
+    def uniform(self, plus: Any, minus: Any, size: int) -> _Difference:
+        """An array that does not depend on the state, and may have these signs."""
         if size > _MAX_ENTRIES:
             raise _TooLarge
         none = _no_flags(size, self.states)
@@ -119,22 +127,10 @@ class _Reader:
         if not callable(value):
             return value
         array = np.asarray(value())
-        return self.constant(array > 0, array < 0, var.aval.size)
+        return self.uniform(array > 0, array < 0, var.aval.size)
 
-    def run(self, jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-        read = lambda v: known(v.val) if isinstance(v, Literal) else values[v]
-        for eqn in jaxpr.eqns:
-            outputs = self._apply(eqn, list(map(read, eqn.invars)))
-            values.update(zip(eqn.outvars, outputs, strict=True))
-        return list(map(read, jaxpr.outvars))
-
-    def _apply(self, eqn: Any, inputs: list[Any]) -> Sequence[Any]:
+    def default(self, eqn: Any, inputs: list[Any]) -> Sequence[Any]:
         name = eqn.primitive.name
-        if name in CALLS or name == "custom_jvp_call":
-            inner = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
-            if not getattr(inner, "consts", ()):
-                return self.run(getattr(inner, "jaxpr", inner), inputs)
         if all(map(callable, inputs)) and None not in (folded := fold(eqn, inputs)):
             return folded
         if name in SUMS or name in POINTWISE:
@@ -150,7 +146,7 @@ class _Reader:
             if size * row.sum() > _MAX_ENTRIES:
                 raise _TooLarge
             spread = _flags(sp.csr_array(row[None])[np.zeros(size, int)])
-            part = self.constant(True, True, size).plus._replace(links=spread)
+            part = self.uniform(True, True, size).plus._replace(links=spread)
             outputs.append(_Difference(part, part))
         return outputs
 
@@ -206,7 +202,7 @@ class _Reader:
             xs[-1] = _Difference(b.minus, b.plus)
         if name in SUMS:
             return _Difference(*map(_add, zip(*xs, strict=True)))
-        one = self.constant(True, False, out.size).plus
+        one = self.uniform(True, False, out.size).plus
         # Of any size, but never known to vanish.
         loose = lambda xs: _add([one, *(part for x in xs for part in x)])
         signed = lambda x, part: _Difference(*(part.where(p.present) for p in x))
@@ -240,13 +236,13 @@ def may_produce_itself(jaxpr: Any, constants: Keyed, size: int) -> np.ndarray:
     reader, identity = _Reader(size), _flags(sp.eye_array(size))
     try:
         inputs = [
-            known(value) or reader.constant(True, False, var.aval.size)
+            known(value) or reader.uniform(True, False, var.aval.size)
             for value, var in zip(constants.value, jaxpr.invars, strict=False)
         ]
-        state = reader.constant(False, False, size)
+        state = reader.uniform(False, False, size)
         state = state._replace(plus=_Part(np.ones(size, bool), identity, identity))
         with jax.ensure_compile_time_eval():
-            [f] = reader.run(jaxpr, [*inputs, reader.constant(True, True, 1), state])
+            [f] = reader.run(jaxpr, [*inputs, reader.uniform(True, True, 1), state])
             production, destruction = reader.split(f, jaxpr.outvars[0])
     except _TooLarge:
         return np.ones(size, bool)

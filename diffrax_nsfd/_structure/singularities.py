@@ -12,13 +12,23 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import ClosedJaxpr, Jaxpr
 from jaxtyping import Array
 
-from .tracing import CACHED_PROGRAMS
+from .rewriting import (
+    Rewriter,
+    Rewritten,
+    Source,
+    Tagged,
+    arrays,
+    is_float,
+    retrace,
+    sources,
+    tag_inputs,
+)
+from .tracing import CACHED_PROGRAMS, Traced, equations
 
 # The operations that can be singular, and the operand at which they are.
-SINGULAR = dict.fromkeys("pow integer_pow sqrt rsqrt cbrt log".split(), 0) | {"div": 1}
+_SINGULAR = dict.fromkeys("pow integer_pow sqrt rsqrt cbrt log".split(), 0) | {"div": 1}
 # Those that are finite at zero but NaN below it.
 FRACTIONAL = {"pow", "sqrt"}
 
@@ -48,7 +58,7 @@ def _with_finite_slopes(function: Callable[..., Array], is_slope: bool) -> Calla
 
 
 @ft.lru_cache(maxsize=CACHED_PROGRAMS)
-def _replacement(primitive: Any, params: tuple, avals: tuple) -> Any:
+def _replacement(primitive: Any, params: tuple) -> Callable[..., Array]:
     regular = _with_finite_slopes(ft.partial(primitive.bind, **dict(params)), False)
 
     @jax.jit
@@ -59,35 +69,43 @@ def _replacement(primitive: Any, params: tuple, avals: tuple) -> Any:
             x = jnp.where((x < 0) & fractional, 0, x)
         return regular(x, *rest)
 
-    [eqn] = jax.make_jaxpr(regularised)(*avals).eqns
-    return eqn
+    return regularised
+
+
+class _Regulariser(Rewriter):
+    def __init__(self, in_time: bool):
+        self.in_time, self.changed = in_time, False
+
+    def _replace(self, eqn: Any, inputs: list[Tagged]) -> list[Tagged]:
+        name = eqn.primitive.name
+        source = inputs[_SINGULAR[name]].source
+        singular = Source.STATE in source
+        if name == "integer_pow" and eqn.params["y"] >= 0:
+            singular = Source.UNBOUNDED in source  # Only an infinite base is a danger.
+        singular |= self.in_time and Source.TIME in sources(inputs)
+        if not singular or not is_float(eqn.outvars[0].aval):
+            return self.default(eqn, inputs)
+        self.changed = True
+        function = _replacement(eqn.primitive, tuple(eqn.params.items()))
+        return [Tagged(function(*arrays(inputs)), self.source(eqn, inputs))]
+
+    rules = {**Rewriter.rules, **dict.fromkeys(_SINGULAR, _replace)}
 
 
 @ft.lru_cache(maxsize=CACHED_PROGRAMS)
-def regularise(jaxpr: Any, singular: frozenset[int]) -> Any:
-    """The program with the equations whose `id` is in `singular` replaced."""
+def _regularise(jaxpr: Any, constants: int, in_time: bool) -> Rewritten | None:
+    if not any(eqn.primitive.name in _SINGULAR for eqn in equations(jaxpr)):
+        return None
+    rewriter = _Regulariser(in_time)
 
-    def rewrite(x: Any) -> Any:
-        if type(x) is tuple:
-            items = tuple(map(rewrite, x))
-            return x if all(a is b for a, b in zip(items, x, strict=True)) else items
-        if isinstance(x, Jaxpr):
-            eqns = list(map(rewrite_equation, x.eqns))
-            same = all(a is b for a, b in zip(eqns, x.eqns, strict=True))
-            return x if same else x.replace(eqns=eqns)
-        if isinstance(x, ClosedJaxpr):
-            inner = rewrite(x.jaxpr)
-            return x if inner is x.jaxpr else x.replace(jaxpr=inner)
-        return x
+    def function(*inputs: Array) -> Array:
+        return rewriter.run(jaxpr, tag_inputs(inputs, constants))[0].array
 
-    def rewrite_equation(eqn: Any) -> Any:
-        if id(eqn) in singular:
-            avals = tuple(v.aval for v in eqn.invars)
-            call = _replacement(eqn.primitive, tuple(eqn.params.items()), avals)
-            return call.replace(invars=eqn.invars, outvars=eqn.outvars)
-        values = tuple(eqn.params.values())
-        if (new := rewrite(values)) is values:
-            return eqn
-        return eqn.replace(params=dict(zip(eqn.params, new, strict=True)))
+    rewritten = retrace(function, [v.aval for v in jaxpr.invars])
+    return rewritten if rewriter.changed else None
 
-    return rewrite(jaxpr)
+
+def regularise(f: Traced, in_time: bool = False) -> Traced:
+    """A function of `t` and some states, with finite slopes in those, or in `t` too."""
+    rewritten = _regularise(f.jaxpr, len(f.constants), in_time)
+    return f if rewritten is None else rewritten.of(f)

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import diffrax_nsfd as nsfd
-from diffrax_nsfd._solvers.composition import FRACTIONS
+from diffrax_nsfd._methods.composition import FRACTIONS
 
 from ..helpers import (
     CLAMPED,

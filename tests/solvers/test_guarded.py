@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
 import diffrax_nsfd as nsfd
-from diffrax_nsfd._solvers import runge_kutta
-from diffrax_nsfd._solvers.butcher import butcher_of
+from diffrax_nsfd._methods import runge_kutta
+from diffrax_nsfd._methods.butcher import butcher_of
 
 from ..helpers import (
     CLAMPED,

@@ -11,12 +11,12 @@ from .._core.private import while_loop
 from .._core.promotion import standard_promotion
 from .._core.rounding import NEGLIGIBLE
 from .._core.status import INACCURATE, NO_ROOT, OK, OUTSIDE, STALLED, status_if
+from .._derivatives.rules import conditional_loop, mask_failed_derivative
+from .._guard.interpolation import Knots
+from .._guard.proposal import AbstractMethod
+from .._guard.trial import Outcome, Trial
 from .._model.region import Region
 from .accuracy import Accuracy
-from .derivatives import conditional_loop, mask_failed_derivative
-from .interpolation import Knots
-from .proposal import AbstractMethod
-from .trial import Outcome, Trial
 
 # These are fractions of a part. A real undershoot is usually gone after three halvings.
 # One that remains in a state that holds nothing is put down to cancellation.

@@ -10,8 +10,8 @@ from jaxtyping import Array
 from .._core.private import unvmap_any
 from .._core.reductions import any_of, largest
 from .._core.rounding import ULPS, underflow
+from .._guard.trial import Trial
 from .growth import discount_filling, is_rising, own_factors
-from .trial import Trial
 
 # The local error allowed in a population, relative to its own size. At order 2 these
 # take about four and nine steps to grow or decay by a factor of e, and lose 0.5% and

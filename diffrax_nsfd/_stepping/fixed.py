@@ -4,13 +4,13 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._core.status import INACCURATE, OK, UNDECIDED, status_if
+from .._derivatives.rules import mask_failed_derivative
+from .._guard.interpolation import Knots
+from .._guard.proposal import AbstractMethod
+from .._guard.trial import Outcome, Trial
 from .._model.region import Region
 from .accuracy import Accuracy
-from .derivatives import mask_failed_derivative
-from .interpolation import Knots
-from .proposal import AbstractMethod
 from .substeps import Subdivision, take_substeps, worth_retrying
-from .trial import Outcome, Trial
 
 
 def _attempt(

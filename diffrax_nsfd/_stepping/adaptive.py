@@ -8,12 +8,12 @@ from jaxtyping import Array
 
 from .._core.rounding import NEAR_SHORTEST, shortest_step
 from .._core.status import INACCURATE, OK, status_if
+from .._derivatives.rules import mask_failed_derivative
+from .._guard.proposal import AbstractMethod
+from .._guard.trial import Outcome, Trial
 from .._model.region import Region
-from .derivatives import mask_failed_derivative
-from .growth import decay_ratio
-from .populations import Populations, population_rtol
-from .proposal import AbstractMethod
-from .trial import Outcome, Trial
+from .._populations.following import Populations, population_rtol
+from .._populations.growth import decay_ratio
 
 # A wrapper's own estimate is close to ours where the field is smooth. Ours is this many
 # times the tolerance only where the wrapper has not sampled a switch.

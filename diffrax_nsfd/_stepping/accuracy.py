@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._core.reductions import any_of, largest
-from .populations import Populations
-from .trial import Trial
+from .._guard.trial import Trial
+from .._populations.following import Populations
 
 
 class Tolerance(NamedTuple):

@@ -10,8 +10,8 @@ from jaxtyping import Array
 from .._core.private import unvmap_any
 from .._core.reductions import any_of, largest
 from .._core.rounding import ULPS, underflow
+from .._guard.trial import Trial
 from .._model.region import Region
-from .trial import Trial
 
 # A state may be filling if one step multiplies it by this. That is worth finding out
 # once its error is this much of what is allowed, and so holds back the next step.

@@ -6,7 +6,7 @@ from jaxtyping import Array
 
 from .._core.rounding import NEAR_SHORTEST, shortest_step
 from .._core.status import OK
-from .trial import Outcome
+from .._guard.trial import Outcome
 
 
 def reject_if_skipping(out: Outcome, t: Array, h: Array, switches: Array) -> Outcome:

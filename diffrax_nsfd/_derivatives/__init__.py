@@ -1,0 +1,1 @@
+"""Derivative rules, for steps that fail, are skipped or are taken again."""

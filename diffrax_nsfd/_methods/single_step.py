@@ -1,0 +1,37 @@
+"""The paper's step as a method, with an estimate of its error and an interpolant."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._guard.proposal import AbstractMethod, Estimate, Proposal
+from .._model.field import Field
+from .._scheme.step import Scheme
+
+# A fast mode rings undamped from step to step, so it is held this many times below
+# the tolerance.
+_RINGING_MARGIN = 32
+
+
+class SingleStep(AbstractMethod):
+    scheme: Scheme
+
+    @property
+    def field(self) -> Field:
+        return self.scheme.field
+
+    def propose(self, t: Array, h: Array, y0: Array) -> Proposal:
+        increment, status, system = self.scheme.step(t, h, y0)
+        slope = lambda s, y: h.astype(y.dtype) * self.field.f(t + s * h, y)
+
+        def estimate(increment: Array) -> Estimate:
+            first, last = slope(0, y0), slope(1, y0 + increment)
+            # Solving with the step's matrix keeps all of these bounded for stiff modes.
+            offset = system.solve(first - last) / 4
+            middle = y0 + increment / 2 + offset / 2
+            # The defect in Simpson's rule is the local error, to leading order.
+            defect = increment - (first + 4 * slope(0.5, middle) + last) / 6
+            filtered = system.solve(defect)
+            error = jnp.minimum(jnp.abs(defect), _RINGING_MARGIN * jnp.abs(filtered))
+            return Estimate(error, offset[None], system.solve(filtered))
+
+        return Proposal(increment, status, estimate, system.rounding)

@@ -1,0 +1,1 @@
+"""Follows populations that are far below the absolute tolerance."""

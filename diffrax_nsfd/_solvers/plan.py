@@ -1,0 +1,77 @@
+"""How a solver is to take its steps, as decided from the `diffeqsolve` call."""
+
+from typing import Any, NamedTuple
+
+import diffrax as dfx
+import jax.numpy as jnp
+import jax.tree_util as jtu
+from jaxtyping import PyTree
+
+from .._core.caller import Caller
+from .._core.layout import Layout
+from .._core.private import WrapTerm
+from .._derivatives.replay import near_rounding
+from .._stepping.accuracy import AUTOMATIC, GROSS, Tolerance
+from .._stepping.adaptive import ErrorControl
+
+
+class Adaptive(NamedTuple):
+    """The controller can reject a step."""
+
+    control: ErrorControl
+    curved: bool  # Whether any value is read from between the steps.
+    wrapped: bool  # Whether a solver round ours, such as `HalfSolver`, hides its error.
+    replayed: bool  # Whether a gradient would take each step again. See `replay.py`.
+    fragile: bool  # Whether a difference in rounding would soon change a step.
+
+
+class Fixed(NamedTuple):
+    """The controller keeps every step."""
+
+    tolerance: Tolerance | None  # What a step's error estimate is held to.
+    estimate: bool  # Whether that estimate is worked out at all.
+
+
+def plan_adaptive(caller: Caller, y: PyTree) -> Adaptive:
+    controller: Any = caller.stepsize_controller
+    layout = Layout(y)
+
+    def for_each_state(tolerance: Any) -> Any:
+        spread = lambda leaf: jnp.broadcast_to(tolerance, jnp.shape(leaf))
+        return layout.flatten(jtu.tree_map(spread, y))
+
+    inner = controller
+    while isinstance(inner, dfx.ClipStepSizeController):
+        inner = inner.controller
+    dtmin = getattr(inner, "dtmin", None)
+    control = ErrorControl(
+        for_each_state(controller.rtol),
+        for_each_state(controller.atol),
+        jnp.asarray(0.0 if dtmin is None else dtmin),
+    )
+    return Adaptive(
+        control,
+        curved=caller.interpolates,
+        wrapped=isinstance(caller.solver, dfx.AbstractWrappedSolver),
+        replayed=not isinstance(caller.adjoint, dfx.ForwardMode),
+        fragile=near_rounding(layout.eps, controller.rtol),
+    )
+
+
+def plan_fixed(
+    caller: Caller, terms: Any, chosen: Tolerance | None, has_domain: bool
+) -> Fixed:
+    """`chosen` is what the solver holds a step to if the user chose its length."""
+    if caller.automatic_step:
+        tolerance = AUTOMATIC
+    elif caller.found:
+        tolerance = chosen
+    elif isinstance(terms, WrapTerm):
+        # The controller was not seen, so it may be adaptive. It would then not see the
+        # error of a step that we have divided, and so we must limit that ourselves.
+        tolerance = GROSS
+    else:
+        # Whoever steps by hand with no domain gets the plain step.
+        tolerance = chosen if has_domain else None
+    # A caller that is not known may want the error.
+    return Fixed(tolerance, estimate=tolerance is not None or not caller.found)

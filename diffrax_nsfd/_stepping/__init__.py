@@ -1,0 +1,1 @@
+"""Takes one of the controller's steps: whole if it can, and otherwise in parts."""

@@ -1,0 +1,65 @@
+"""The one walk over a jaxpr. Each question about a field gives it a table of rules."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
+
+from jax.extend.core import Literal
+
+_Value = TypeVar("_Value")
+# It takes the interpreter, an equation and its inputs, and gives the outputs.
+Rule: TypeAlias = Callable[[Any, Any, list[Any]], Sequence[Any]]
+
+CALLS = {"jit", "pjit", "closed_call", "checkpoint", "remat2"}
+
+
+class Interpreter(Generic[_Value]):
+    """Runs a program on values that stand for its arrays."""
+
+    # By the name of the primitive. Any other goes to `default`.
+    rules: ClassVar[Mapping[str, Rule]] = {}
+
+    def constant(self, array: Any) -> _Value:
+        """The value that stands for an array which is written into the program."""
+        raise NotImplementedError
+
+    def default(self, eqn: Any, inputs: list[_Value]) -> Sequence[_Value]:
+        raise NotImplementedError
+
+    def apply(self, eqn: Any, inputs: list[_Value]) -> Sequence[_Value]:
+        rule = self.rules.get(eqn.primitive.name)
+        return self.default(eqn, inputs) if rule is None else rule(self, eqn, inputs)
+
+    def run(self, program: Any, inputs: Sequence[_Value]) -> list[_Value]:
+        """`program` is a jaxpr, which may be closed over constants."""
+        jaxpr = getattr(program, "jaxpr", program)
+        constants = map(self.constant, getattr(program, "consts", ()))
+        variables = [*jaxpr.constvars, *jaxpr.invars]
+        values = dict(zip(variables, [*constants, *inputs], strict=True))
+        read = lambda v: self.constant(v.val) if isinstance(v, Literal) else values[v]
+        for eqn in jaxpr.eqns:
+            outputs = self.apply(eqn, list(map(read, eqn.invars)))
+            values.update(zip(eqn.outvars, outputs, strict=True))
+        return list(map(read, jaxpr.outvars))
+
+    def enter(self, eqn: Any, inputs: list[_Value]) -> list[_Value]:
+        """The rule for a call, which runs the function that is called."""
+        return self.run(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], inputs)
+
+
+def bind(eqn: Any, operands: Sequence[Any]) -> list[Any]:
+    """Carries out one equation on arrays."""
+    functions, params = (), eqn.primitive.get_bind_params(eqn.params)
+    if isinstance(params, tuple):  # Before JAX 0.10, the functions come apart.
+        functions, params = params
+    with eqn.ctx.manager:
+        out = eqn.primitive.bind(*functions, *operands, **params)
+    return list(out) if eqn.primitive.multiple_results else [out]
+
+
+def scan_operands(eqn: Any) -> tuple[slice, slice, slice]:
+    """Where a `scan` has its constants, its carry, and the arrays that it runs over."""
+    if "num_carry" in eqn.params:
+        first, count = eqn.params["num_consts"], eqn.params["num_carry"]
+    else:  # Newer JAX groups the inputs instead.
+        first, count, _ = map(len, eqn.params["ft_in"].unpack())
+    return slice(first), slice(first, first + count), slice(first + count, None)

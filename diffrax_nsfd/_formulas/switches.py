@@ -25,8 +25,6 @@ from .program import Program
 
 # Far more than a solve has steps for.
 _MAX_PERIODS = 1_000_000
-# Enough to hold two switches on either side.
-_NEARBY_PERIODS = np.arange(-1, 3)
 # They agree once what is divided is positive.
 _REMAINDERS = "mod", "rem"
 
@@ -145,15 +143,6 @@ class Switches:
     @property
     def repeat(self) -> bool:
         return bool(self._repeating)
-
-    def near(self, args: Mapping[str, Any], t: Any) -> Any:
-        """All that happen once, and a few of the others on each side of `t`."""
-        times = [self._once.constants(args)]
-        for line, stairs in self._repeating:
-            rate, phase = stairs.constants(args)
-            steps = jnp.floor(rate * t + phase) + _NEARBY_PERIODS
-            times += _on_steps(line.constants(args), rate, phase, steps)
-        return jnp.concatenate(times)
 
     def listed(self, args: Mapping[str, Any], span: tuple[float, float] | None) -> Any:
         """Sorted, or `None` if there are none. Those that repeat lie within `span`."""

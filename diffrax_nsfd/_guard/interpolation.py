@@ -1,18 +1,19 @@
 """Dense output that cannot leave the domain."""
 
-import math
 from typing import Any, NamedTuple
 
 import diffrax as dfx
 import jax.numpy as jnp
 import jax.tree_util as jtu
-import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._core.layout import Layout
 from .._core.promotion import standard_promotion
 from .._core.reductions import total
+from .._core.rounding import shortest_step
+from .bezier import chord_points, value_at
+from .pieces import Pieces, clip_value
 
 # Every fixed step returns room for its knots, so a large state gets fewer.
 _KNOTS, _KNOTS_IF_LARGE, _LARGE_STATE = 9, 5, 4096
@@ -61,12 +62,6 @@ class Knots(NamedTuple):
         )
 
 
-def chord_points(y0: Array, y1: Array, count: int) -> list[Array]:
-    """The inner control points of a Bézier curve that is a straight line."""
-    along = np.linspace(0, 1, count + 2)[1:-1].tolist()
-    return [y0 * (1 - s) + y1 * s for s in along]
-
-
 class ConvexInterpolation(dfx.AbstractLocalInterpolation):
     """A Bézier curve over a whole step, or between each two knots of a divided one.
 
@@ -81,31 +76,31 @@ class ConvexInterpolation(dfx.AbstractLocalInterpolation):
     controls: Array | None
     knots: Knots | None
     layout: Layout
+    # Given for a field that switches. Its derivatives are those at fixed times.
+    pieces: Pieces | None = None
 
     @standard_promotion()
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> PyTree[Array]:
         if t1 is not None:
             return jtu.tree_map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
-        span = self.t1 - self.t0
-        s = ((t0 - self.t0) / jnp.where(span == 0, 1, span)).astype(self.y0.dtype)
+        start, end = self.t0, self.t1
+        if self.pieces is not None:
+            start, end = lax.stop_gradient((start, end))
+        span = jnp.where(end == start, 1, end - start)
+        s = ((t0 - start) / span).astype(self.y0.dtype)
         # A failed member's NaN must not reach times that it has in common with others.
         s = jnp.where(jnp.all(jnp.isfinite(self.y0)), s, lax.stop_gradient(s))
         # Times can round to just outside the step, and the weights must stay positive.
-        s = _within_unit_interval(s)
-        y = _bezier(self.y0, () if self.controls is None else self.controls, self.y1, s)
+        s = _within_unit_interval(s) if self.pieces is None else clip_value(s)
+        controls = () if self.controls is None else self.controls
+        y = value_at([self.y0, *controls, self.y1], s)
+        if self.pieces is not None:
+            rounding = shortest_step(jnp.asarray(t0, span.dtype)) / span
+            divided = self.pieces.evaluate(self.y0, s, rounding.astype(s.dtype))
+            y = jnp.where(self.pieces.count > 0, divided, y)
         if self.knots is not None:
             y = jnp.where(self.knots.fractions[-1] > 0, _between(self.knots, s), y)
         return self.layout.unflatten(y)
-
-
-def _bezier(y0: Array, controls: Any, y1: Array, s: Array) -> Array:
-    points = [y0, *controls, y1]
-    degree = len(points) - 1
-    terms = [
-        math.comb(degree, k) * s**k * (1 - s) ** (degree - k) * point
-        for k, point in enumerate(points)
-    ]
-    return sum(terms[1:], terms[0])
 
 
 def _within_unit_interval(s: Array) -> Array:
@@ -120,4 +115,4 @@ def _between(knots: Knots, s: Array) -> Array:
     start, end = knots.fractions[right - 1], knots.fractions[right]
     weight = _within_unit_interval((s - start) / jnp.where(end > start, end - start, 1))
     controls = knots.controls[right] if knots.controls.size else ()
-    return _bezier(knots.states[right - 1], controls, knots.states[right], weight)
+    return value_at([knots.states[right - 1], *controls, knots.states[right]], weight)

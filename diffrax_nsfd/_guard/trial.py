@@ -11,8 +11,8 @@ from .._core.reductions import any_of, largest, maximum
 from .._core.rounding import NEGLIGIBLE, ULPS
 from .._core.status import NONFINITE, OK, OUTSIDE, UNDECIDED, status_if
 from .._model.region import Region
+from .bezier import chord_points
 from .depletion import run_to_empty
-from .interpolation import chord_points
 from .proposal import AbstractMethod, Estimate, Proposal
 
 # The multiple of an undershoot that is added back. Exactly 1 would end the state for
@@ -28,6 +28,7 @@ class Outcome(NamedTuple):
     population_ratio: Array | None = None  # See `Populations.error_ratio`.
     populations: Any = None  # As they stand after the step.
     memory: Any = None  # See `Proposal`.
+    emptied: Any = False  # Whether it began by running a state down to zero.
 
 
 class Trial:
@@ -125,7 +126,7 @@ class Trial:
         # Without the barrier, XLA repeats every check for each use of the status.
         status = lax.optimization_barrier(self.status)
         y1 = jnp.where(status == OK, self.y1, self.y0)
-        return Outcome(y1, status, memory=self.proposal.memory)
+        return Outcome(y1, status, memory=self.proposal.memory, emptied=self.emptied)
 
     def outcome_with_estimate(self, curved: bool = True) -> Outcome:
         """Adds the error estimate and, if `curved`, an interpolant."""

@@ -17,11 +17,16 @@ from jaxtyping import Array, PyTree
 
 from .._core.layout import Layout
 from .._core.private import WrapTerm
+from .._core.promotion import standard_promotion
+from .._core.reductions import any_of
 from .._structure.analysis import Structure, analyse
 from .._structure.fluxes import Fluxes, fluxes_if_cheaper
 from .._structure.hoisting import hoist
+from .._structure.locking import ALL_KNOTS
 from .._structure.singularities import FRACTIONAL, regularise
+from .._structure.switches import Switches, find_switches
 from .._structure.tracing import Traced, equations, trace
+from .modes import Modes
 from .terms import (
     AbstractKinetics,
     Diagonal,
@@ -44,6 +49,13 @@ class Field(eqx.Module):
     declared_quadratic: bool = eqx.field(static=True)
     window: tuple[Array, Array] | None = None
     fluxes: Fluxes | None = None
+    # These are set only within a solve. See `with_switches` and `locked`.
+    switches: tuple[Switches, Switches | None] | None = eqx.field(
+        default=None, static=True
+    )
+    kept_knots: Array | None = None
+    mode: Array | None = None
+    split_mode: Array | None = None
 
     @property
     def quadratic(self) -> bool:
@@ -57,7 +69,53 @@ class Field(eqx.Module):
     @property
     def extended(self) -> bool:
         """Whether `f` is defined at some states where the user's field is NaN."""
+        if (
+            self.mode is not None
+            and regularise(self.written, "time") is not self.written
+        ):
+            return any(
+                x.primitive.name in FRACTIONAL for x in equations(self.written.jaxpr)
+            )
         return not self.quadratic and bool(self.structure.operations & FRACTIONAL)
+
+    @property
+    def modes(self) -> Modes:
+        assert self.switches is not None and self.kept_knots is not None
+        return Modes(self.switches[0], self.written.constants, self.kept_knots)
+
+    @property
+    def _split_modes(self) -> Modes | None:
+        if self.own_split is None or self.switches is None or self.switches[1] is None:
+            return None
+        none_kept = jnp.zeros(self.switches[1].kept_shape, jnp.int32)
+        return Modes(self.switches[1], self.own_split.constants, none_kept)
+
+    def with_switches(
+        self, signed: bool, max_knots: int, kept: Array | None
+    ) -> "Field":
+        """The same field, which knows of its switches if it has any."""
+        if (switches := find_switches(self.written, signed, max_knots)) is None:
+            return self
+        of_split = self.own_split and find_switches(self.own_split, signed, ALL_KNOTS)
+        if kept is None or kept.shape != switches.kept_shape:
+            kept = jnp.zeros(switches.kept_shape, jnp.int32)
+        return dataclasses.replace(self, switches=(switches, of_split), kept_knots=kept)
+
+    def locked(self, mode: Array, t: Array, y: Array) -> "Field":
+        """The field in this mode, which it has at `t` and `y`. NaN leaves an entry free."""
+        split_mode = None
+        if (modes := self._split_modes) is not None:
+            released = any_of(jnp.isnan(mode) & self.modes.switches.each("on_state"))
+            split_mode = modes.on_diagonal(t, y, released)
+        return dataclasses.replace(self, mode=mode, split_mode=split_mode)
+
+    @property
+    def _regular(self) -> Traced:
+        return (
+            regularise(self.written)
+            if self.mode is None
+            else self.modes.field(self.mode)
+        )
 
     def require_jacobian(self) -> None:
         if not self.structure.has_jacobian:
@@ -78,11 +136,11 @@ class Field(eqx.Module):
         return jnp.where(t < low, low, jnp.where(t > high, high, t))
 
     def f(self, t: Array, y: Array) -> Array:
-        return regularise(self.written)(self._time(t), y)
+        return self._regular(self._time(t), y)
 
     def for_many_calls(self) -> Callable[[Array, Array], Array]:
         """`f`, with the work on its parameters alone already done."""
-        f = hoist(regularise(self.written))
+        f = hoist(self._regular)
         return lambda t, y: f(self._time(t), y)
 
     def jacobian_entries(self, t: Array, y: Array) -> Callable[..., Array] | None:
@@ -94,7 +152,8 @@ class Field(eqx.Module):
 
     def time_derivative(self, t: Array, h: Array, y: Array) -> Array:
         """`∂f/∂t` at the start of a step of `h`, or zero where that is not finite."""
-        f, t = regularise(self.written, in_time=True), self._time(t)
+        f = regularise(self.written, "time") if self.mode is None else self._regular
+        t = self._time(t)
         if self.structure.differentiable_in_time:
             slope = jax.jvp(lambda t: f(t, y), (t,), (jnp.ones_like(t),))[1]
         else:
@@ -112,7 +171,10 @@ class Field(eqx.Module):
     def split(self, t: Array, y: Array, z: Array) -> Array:
         if self.own_split is None:
             return default_split(lambda x: self.f(t, x), y, z)
-        return self.own_split(self._time(t), y, z)
+        split = regularise(self.own_split)
+        if self.split_mode is not None and (modes := self._split_modes) is not None:
+            split = modes.field(self.split_mode)
+        return split(self._time(t), y, z)
 
 
 # Storing each value within the field costs a gradient more than working it out again.
@@ -208,7 +270,8 @@ def build_field(
     pairs = [(term, flat_field(term)) for term in terms]
     x = jnp.zeros(layout.size, layout.dtype)
     total = trace(summed([f for _, f in pairs]), t, x)
-    _refuse_references(total)
+    if _has_references(total):
+        raise ValueError(_REFERENCE)
     structure = analyse(total, layout.size)
     declared = [f for term, f in pairs if isinstance(term, MassActionTerm)]
     for f in [] if structure.quadratic else declared:
@@ -216,7 +279,6 @@ def build_field(
     split = None
     if any(_own_split(term) is not None for term in terms):
         split = trace(summed([symmetric_split(*pair) for pair in pairs]), t, x, x)
-        split = regularise(split)
     fluxes, kinetics = None, kinetics_of(terms[0])
     if kinetics and len(terms) == 1 and structure.sparsity.width > _WIDE_ROW:
         rates, changes = kinetics.bind_fluxes(args, layout.dtype)
@@ -225,11 +287,24 @@ def build_field(
     return Field(total, split, layout, structure, quadratic, fluxes=fluxes)
 
 
-def _refuse_references(f: Traced) -> None:
+@standard_promotion()
+def has_switches(
+    terms: list[dfx.AbstractTerm], t: Array, y: PyTree, args: PyTree
+) -> bool:
+    """It is false for any state or field that `build_field` would refuse."""
+    leaves = jtu.tree_leaves(y)
+    if not sum(map(jnp.size, leaves)) or any(map(jnp.iscomplexobj, leaves)):
+        return False
+    layout = Layout(y)
+    flat = lambda t, x: layout.flatten(velocity(terms, t, layout.unflatten(x), args))
+    f = trace(flat, t, jnp.zeros(layout.size, layout.dtype))
+    return not _has_references(f) and find_switches(f, True, ALL_KNOTS) is not None
+
+
+def _has_references(f: Traced) -> bool:
     # What is written to a reference cannot be followed through the program.
-    for eqn in equations(f.jaxpr):
-        if any(isinstance(v.aval, AbstractRef) for v in eqn.invars):
-            raise ValueError(_REFERENCE)
+    operands = (v for eqn in equations(f.jaxpr) for v in eqn.invars)
+    return any(isinstance(v.aval, AbstractRef) for v in operands)
 
 
 def _own_split(term: dfx.AbstractTerm) -> Callable | None:

@@ -47,10 +47,6 @@ class AbstractKinetics(eqx.Module):
         """The known times at which the field jumps, or `None`."""
 
     @abc.abstractmethod
-    def jumps_near(self, t: Array, args: PyTree) -> Array:
-        """Some of those, among them the two nearest `t` on each side."""
-
-    @abc.abstractmethod
     def flows(self) -> Flows | None:
         """The directions in which the state can move, if `args` cannot alter them."""
 

@@ -49,10 +49,6 @@ class Kinetics(AbstractKinetics):
     def jump_times(self, args: PyTree, span: tuple[float, float] | None) -> Any:
         return jump_times_of(self.system, args, span)
 
-    def jumps_near(self, t: Array, args: PyTree) -> Array:
-        values = parameters(self.system, args)
-        return self.system.switches(timed_among(values)).near(values, t)
-
     def flows(self) -> Flows | None:
         system = self.system
         if system.stoichiometric and len(set(system.sizes.values())) == 1:

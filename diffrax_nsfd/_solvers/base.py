@@ -2,14 +2,12 @@
 
 import abc
 import dataclasses
-import functools as ft
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal, Self, TypeAlias
 
 import diffrax as dfx
 import equinox as eqx
 import jax.numpy as jnp
-import jax.tree_util as jtu
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
@@ -19,18 +17,26 @@ from .._core.private import AdjointTerm, WrapTerm
 from .._core.promotion import standard_promotion
 from .._core.status import OK, TOO_STIFF, status_if, to_result
 from .._derivatives.replay import first_marker, next_marker
-from .._guard.interpolation import ConvexInterpolation, Knots
+from .._guard.interpolation import ConvexInterpolation
 from .._guard.proposal import AbstractMethod
 from .._guard.trial import Outcome
-from .._model.field import Field, as_time, kinetics_of, unwrap, velocity
+from .._model.field import Field, as_time, unwrap, velocity
 from .._model.problem import Problem, flatten_problem
 from .._populations.following import Populations
 from .._stepping.accuracy import GROSS, Accuracy, Tolerance
 from .._stepping.adaptive import adaptive_step, state_for_wrapper
+from .._stepping.division import Uncontrolled, UnderControl, choose
 from .._stepping.fixed import fixed_step
-from .._stepping.pulses import reject_if_skipping
 from .._stepping.substeps import Subdivision
-from .plan import Adaptive, Fixed, plan_adaptive, plan_fixed
+from .._stepping.switched import Switching, SwitchMemory, switched_step
+from .plan import (
+    Adaptive,
+    Fixed,
+    find_switches,
+    plan_adaptive,
+    plan_fixed,
+    plan_switching,
+)
 
 # A step under error control, a fixed one tried whole, or a part of one that is redone.
 Use: TypeAlias = Literal["adaptive", "whole", "substep"]
@@ -44,6 +50,19 @@ class SolverState(eqx.Module):
     populations: Populations | None = None
     memory: Any = None  # What the method's last step left for its next.
     marker: Array | None = None  # See `_derivatives/replay.py`.
+    switching: SwitchMemory | None = None
+
+    def accuracy(self, plan: Fixed) -> Accuracy | None:
+        tolerance = plan.tolerance
+        return None if tolerance is None else Accuracy(tolerance, self.populations)
+
+    def after(self, out: Outcome, plan: Adaptive | Fixed) -> "SolverState":
+        populations = out.populations or self.populations
+        if isinstance(plan, Fixed) and plan.tolerance and populations is not None:
+            populations = populations.after(out.y1)
+        return dataclasses.replace(
+            self, status=out.status, populations=populations, memory=out.memory
+        )
 
 
 _Output: TypeAlias = tuple[
@@ -89,7 +108,7 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         """What the method starts with, and goes back to after a jump."""
         return None
 
-    def _fixed_tolerance(self) -> Tolerance | None:
+    def _fixed_tolerance(self, has_domain: bool) -> Tolerance | None:
         """What a step is held to if the user chose its length."""
         return GROSS
 
@@ -103,9 +122,10 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: PyTree
     ) -> SolverState:
         caller = find_caller()
-        (field, region, _, y), limit, followed, faults = preflight(
+        problem, limit, followed, faults = preflight(
             terms, t0, y0, args, self.keeps_to_bound
         )
+        field, (_, region, t, y) = find_switches(problem, caller), problem
         if self.for_stiff_problems:
             if isinstance(terms, WrapTerm) and not caller.found:
                 # An unseen controller may be adaptive, and h̄ would make it crawl.
@@ -122,8 +142,9 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         bounds = None if region is None else region.bounds
         # The status is read by every step, so an error hung on it cannot be dropped.
         status = report(faults, caller.throw)
-        memory = self._empty_memory(y)
-        return SolverState(limit, bounds, status, populations, memory, first_marker())
+        switching = field.switches and SwitchMemory.starting_at(field.modes, t, y)
+        memories = self._empty_memory(y), first_marker(), switching
+        return SolverState(limit, bounds, status, populations, *memories)
 
     @standard_promotion()
     def step(
@@ -140,76 +161,121 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         # another controller than the solve before it. So the plan is made here.
         caller, state = find_caller(), solver_state
         summands, direction = unwrap(terms)
-        field, region, t, y = flatten_problem(terms, t0, y0, args, state.cap_bounds)
-        problem = Problem(field.within(t, as_time(t1, direction)), region, t, y)
-        h, layout = as_time(t1 - t0, direction), field.layout
+        problem = flatten_problem(terms, t0, y0, args, state.cap_bounds)
+        (_, region, t, y), layout = problem, problem.field.layout
+        end, h = as_time(t1, direction), as_time(t1 - t0, direction)
         solver = self._under(caller.stepsize_controller)
         if made_jump is not False:
-            forget = ft.partial(jnp.where, made_jump)
-            memory = jtu.tree_map(forget, self._empty_memory(y), state.memory)
-            state = dataclasses.replace(state, memory=memory)
-
+            state = self._forgetting(state, made_jump, y)
         if caller.adaptive:
             plan = plan_adaptive(caller, y0)
-            out, state = solver._adaptive(problem, h, state, plan)
-            networks = filter(None, map(kinetics_of, summands))
-            if jumps := [x for k in networks if (x := k.jumps_near(t, args)).size]:
-                out = reject_if_skipping(out, t, h, jnp.concatenate(jumps))
-            y1, knots = out.y1, None
-            if plan.wrapped:
-                y1 = state_for_wrapper(out, t, h, y, plan.control)
         else:
-            plan = plan_fixed(
-                caller, terms, self._fixed_tolerance(), region is not None
-            )
-            out, knots = solver._fixed(problem, h, state, plan)
+            chosen = self._fixed_tolerance(has_domain=region is not None)
+            plan = plan_fixed(caller, terms, chosen, has_domain=region is not None)
+
+        backsolving = isinstance(summands[0], AdjointTerm)
+        field = find_switches(problem, caller, state.switching)
+        if field.switches is None:
+            problem = problem._replace(field=field.within(t, end))
+            out, curve, state = solver._smooth(problem, h, state, plan)
             y1 = out.y1
-        if isinstance(summands[0], AdjointTerm):
+        else:
+            # A state from an earlier release has no memory of switches, nor room for it.
+            memory = state.switching or SwitchMemory.starting_at(field.modes, t, y)
+            field = dataclasses.replace(field, kept_knots=memory.kept)
+            adjoint = (summands[0], y0, args) if backsolving else None
+            order = int(self.error_order(terms))
+            solve = plan_switching(caller, field, memory, made_jump, order, adjoint)
+            problem = problem._replace(field=field)
+            out, y1, curve, state = solver._switched(problem, end, state, plan, solve)
+
+        if isinstance(plan, Adaptive) and plan.wrapped:
+            y1 = state_for_wrapper(out._replace(y1=y1), t, h, y, plan.control)
+        if backsolving:
             # `BacksolveAdjoint` drops our result, so only a NaN can show a failure.
             needed = jnp.any(ravel_pytree(y0[1])[0] != 0)
             y1 = jnp.where((out.status != OK) & needed, jnp.nan, y1)
-
-        populations = out.populations or state.populations
-        state = dataclasses.replace(
-            state, status=out.status, populations=populations, memory=out.memory
-        )
         error = None if out.error is None else layout.unflatten(out.error)
-        dense_info = dict(
-            y0=y, y1=out.y1, controls=out.controls, knots=knots, layout=layout
-        )
+        dense_info = dict(curve, y1=out.y1, controls=out.controls, layout=layout)
         return layout.unflatten(y1), error, dense_info, state, to_result(out.status)
 
     # Diffrax traces each step three times or more, which `jit` makes once.
     @eqx.filter_jit
-    def _adaptive(
-        self, problem: Problem, h: Array, state: SolverState, plan: Adaptive
-    ) -> tuple[Outcome, SolverState]:
+    def _smooth(
+        self, problem: Problem, h: Array, state: SolverState, plan: Adaptive | Fixed
+    ) -> tuple[Outcome, dict[str, Any], SolverState]:
         field, region, t, y = problem
-        marker = None
-        if plan.replayed and state.marker is not None:
-            split_loop = plan.fragile or not self.replays_in_one_function
-            marker = next_marker(state.marker, split_loop)
-            state = dataclasses.replace(state, marker=marker)
-        method = self._method(field, "adaptive").resuming(state.memory)
-        options = plan.control, state.populations, plan.curved, marker
-        return adaptive_step(method, region, t, h, y, state.status, *options), state
+        if isinstance(plan, Adaptive):
+            marker, state = self._marked(state, plan)
+            method = self._method(field, "adaptive").resuming(state.memory)
+            options = plan.control, state.populations, plan.curved, marker
+            out = adaptive_step(method, region, t, h, y, state.status, *options)
+            return out, dict(y0=y, knots=None), state.after(out, plan)
+        whole = self._method(field, "whole").resuming(state.memory)
+        parts, status = self._safe_parts(h, state)
+        subdivision = Subdivision(
+            self._method(field, "substep"), parts, self.max_substeps
+        )
+        options = subdivision, state.accuracy(plan), plan.estimate
+        out, knots = fixed_step(whole, region, t, h, y, status, *options)
+        return out, dict(y0=y, knots=knots), state.after(out, plan)
 
     @eqx.filter_jit
-    def _fixed(
-        self, problem: Problem, h: Array, state: SolverState, plan: Fixed
-    ) -> tuple[Outcome, Knots]:
-        (field, region, t, y), (tolerance, estimate) = problem, plan
-        whole = self._method(field, "whole").resuming(state.memory)
-        substep = self._method(field, "substep")
-        parts, status = self._safe_parts(h, state)
-        subdivision = Subdivision(substep, parts, self.max_substeps)
-        accuracy = None if tolerance is None else Accuracy(tolerance, state.populations)
-        out, knots = fixed_step(
-            whole, region, t, h, y, status, subdivision, accuracy, estimate
+    def _switched(
+        self,
+        problem: Problem,
+        end: Array,
+        state: SolverState,
+        plan: Adaptive | Fixed,
+        solve: Switching,
+    ) -> tuple[Outcome, Array, dict[str, Any], SolverState]:
+        field, region, t, y = problem
+        # A threshold in the state is looked for on the curve of each step.
+        thresholds = bool(field.modes.switches.each("on_state").any())
+        if isinstance(plan, Adaptive):
+            marker, state = self._marked(state, plan)
+            whole = piece = self._method(field, "adaptive")
+            policy = UnderControl(
+                plan.control, state.populations, plan.curved or thresholds
+            )
+            options = state.status, policy, solve, True, marker
+        else:
+            whole, piece = self._method(field, "whole"), self._method(field, "substep")
+            parts, status = self._safe_parts(end - t, state)
+            policy = Uncontrolled(parts, self.max_substeps, state.accuracy(plan))
+            options = status, policy, solve, plan.estimate or thresholds
+        methods = whole.resuming(state.memory), piece
+        step = switched_step(methods, region, (t, end), y, *options)
+        state = self._forgetting(state.after(step.out, plan), step.divided, y)
+        if state.switching is not None:
+            # The next step knows its start by value, as Diffrax will have stored it.
+            stored = field.layout.flatten(
+                field.layout.unflatten(step.memory.position.y)
+            )
+            memory = step.memory._replace(
+                position=step.memory.position._replace(y=stored)
+            )
+            state = dataclasses.replace(state, switching=memory)
+        return (
+            step.out,
+            step.y1,
+            dict(y0=step.y0, knots=None, pieces=step.pieces),
+            state,
         )
-        if accuracy is not None and accuracy.populations is not None:
-            out = out._replace(populations=accuracy.populations.after(out.y1))
-        return out, knots
+
+    def _forgetting(self, state: SolverState, jumped: Array, y: Array) -> SolverState:
+        """What a method remembers of the field does not hold after a jump."""
+        memory = choose(jumped, self._empty_memory(y), state.memory)
+        return dataclasses.replace(state, memory=memory)
+
+    def _marked(
+        self, state: SolverState, plan: Adaptive
+    ) -> tuple[Array | None, SolverState]:
+        if not plan.replayed or state.marker is None:
+            return None, state
+        split_loop = plan.fragile or not self.replays_in_one_function
+        marker = next_marker(state.marker, split_loop)
+        return marker, dataclasses.replace(state, marker=marker)
 
     def _safe_parts(self, h: Array, state: SolverState) -> tuple[Array, Array]:
         """How many parts hold a fixed step to h̄, and the status if too many do."""

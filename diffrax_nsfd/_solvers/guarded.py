@@ -17,10 +17,10 @@ from .._guard.interpolation import ConvexInterpolation
 from .._guard.proposal import AbstractMethod
 from .._methods.butcher import butcher_of
 from .._methods.runge_kutta import KnownSlope, RungeKutta
-from .._model.field import Field, refuse_controls, unwrap
+from .._model.field import Field, as_time, has_switches, refuse_controls, unwrap
 from .._model.problem import domains_of
 from .._stepping.accuracy import GROSS, Tolerance
-from .base import AbstractGuardedSolver, Use
+from .base import AbstractGuardedSolver, SolverState, Use
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,8 +44,8 @@ class Guarded(AbstractGuardedSolver):
     and the domain, at the steps and between them. A step that would leave the domain is
     rejected, or if it is fixed, divided. So is a fixed step that is unstable.
 
-    For a term with no domain it is the wrapped solver, except that a step to NaN or
-    infinity shows in `sol.result`.
+    For a term with no domain it is the wrapped solver, except that it divides its steps
+    where the field switches, and a step to NaN or infinity shows in `sol.result`.
 
     **Arguments:**
 
@@ -104,6 +104,9 @@ class Guarded(AbstractGuardedSolver):
         if domains_of(summands):
             return super().init(terms, t0, t1, y0, args)
         refuse_controls(summands)
+        if has_switches(summands, as_time(t0), y0, args):
+            state = super().init(terms, t0, t1, y0, args)
+            return dataclasses.replace(state, populations=None)
         return self.solver.init(terms, t0, t1, y0, args)
 
     def step(
@@ -117,7 +120,7 @@ class Guarded(AbstractGuardedSolver):
         made_jump: Any,
     ) -> Any:
         inputs = terms, t0, t1, y0, args, solver_state, made_jump
-        if domains_of(unwrap(terms)[0]):
+        if isinstance(solver_state, SolverState):
             return super().step(*inputs)
         solver = self.solver
         if isinstance(solver, dfx.AbstractERK) and solver.scan_kind is None:
@@ -136,8 +139,10 @@ class Guarded(AbstractGuardedSolver):
     def _empty_memory(self, y: Array) -> KnownSlope | None:
         return KnownSlope.nowhere(y) if butcher_of(self.solver).fsal else None
 
-    def _fixed_tolerance(self) -> Tolerance:
+    def _fixed_tolerance(self, has_domain: bool) -> Tolerance | None:
         """`GROSS`, for an estimate that is of a lower order than the error itself."""
+        if not has_domain:
+            return None
         butcher = butcher_of(self.solver)
         power = butcher.estimate_order / (butcher.order + 1)
         return Tolerance(*(x**power for x in GROSS))

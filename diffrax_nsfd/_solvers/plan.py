@@ -1,5 +1,6 @@
 """How a solver is to take its steps, as decided from the `diffeqsolve` call."""
 
+import math
 from typing import Any, NamedTuple
 
 import diffrax as dfx
@@ -11,8 +12,18 @@ from .._core.caller import Caller
 from .._core.layout import Layout
 from .._core.private import WrapTerm
 from .._derivatives.replay import near_rounding
+from .._model.field import Field
+from .._model.problem import Problem
 from .._stepping.accuracy import AUTOMATIC, GROSS, Tolerance
 from .._stepping.adaptive import ErrorControl
+from .._stepping.switched import Switching, SwitchMemory
+from .._switches.backsolve import Backsolve
+
+# Steps are divided at each knot of a table up to this long. A longer one would cost far
+# more than the solve did, so only this many of its knots are kept.
+_MAX_KNOTS = 1024
+# A step holds about ten crossings, so these take up a third of `max_steps` at the most.
+_CROSSINGS_PER_STEP = 3
 
 
 class Adaptive(NamedTuple):
@@ -75,3 +86,33 @@ def plan_fixed(
         tolerance = chosen if has_domain else None
     # A caller that is not known may want the error.
     return Fixed(tolerance, estimate=tolerance is not None or not caller.found)
+
+
+def find_switches(
+    problem: Problem, caller: Caller, memory: SwitchMemory | None = None
+) -> Field:
+    """The problem's field, with its switches. `memory` is from earlier in the solve."""
+    region, kept = problem.region, None if memory is None else memory.kept
+    max_knots = min(_MAX_KNOTS, caller.max_steps or _MAX_KNOTS)
+    max_knots = max_knots if kept is None else kept.shape[1]
+    signed = region is None or region.signed is not None
+    return problem.field.with_switches(signed, max_knots, kept)
+
+
+def plan_switching(
+    caller: Caller,
+    field: Field,
+    memory: SwitchMemory,
+    made_jump: Any,
+    error_order: int,
+    adjoint: tuple[Any, PyTree, PyTree] | None,
+) -> Switching:
+    """`adjoint` is the term, state and arguments of `BacksolveAdjoint`'s equation."""
+    return Switching(
+        memory,
+        jnp.asarray(made_jump),
+        budget=_CROSSINGS_PER_STEP * (caller.max_steps or math.inf),
+        dense=caller.interpolates,
+        error_order=error_order,
+        backsolve=adjoint and Backsolve.of(*adjoint, field.written.constants),
+    )

@@ -69,5 +69,5 @@ class ReversibleNSFD(AbstractNSFD):
             return SingleStep(scheme)
         return Composition(scheme, int(self.order))
 
-    def _fixed_tolerance(self) -> Tolerance | None:
+    def _fixed_tolerance(self, has_domain: bool) -> Tolerance | None:
         return None if self.order == 2 else STABLE

@@ -32,7 +32,7 @@ class ErrorControl(NamedTuple):
         return lax.stop_gradient(self.atol + self.rtol * size)
 
 
-def _attempt(
+def attempt(
     method: AbstractMethod,
     region: Region | None,
     t: Array,
@@ -67,7 +67,13 @@ def _attempt(
     status = status_if(lost & (out.status == OK), INACCURATE, out.status)
     y1 = jnp.where(lost, y0, out.y1)
     populations = populations.after(trial.y1)
-    return Outcome(y1, status, out.controls, error, ratio, populations, out.memory)
+    return out._replace(
+        y1=y1,
+        status=status,
+        error=error,
+        population_ratio=ratio,
+        populations=populations,
+    )
 
 
 def adaptive_step(
@@ -82,14 +88,21 @@ def adaptive_step(
     curved: bool = True,
     marker: Array | None = None,
 ) -> Outcome:
+    """`status` is that of the solve so far.
+
+    Unless `curved`, the outcome has no interpolant, and none can hold the step back.
+    """
+    inputs = method, region, t, h, y0, control, populations, curved
+    out = mask_failed_derivative(attempt, *inputs, marker=marker)
+    return conclude(out, t, h, y0, status)
+
+
+def conclude(out: Outcome, t: Array, h: Array, y0: Array, status: Array) -> Outcome:
     """A failure ends the solve only if the controller accepts the step.
 
     So a failed step has an infinite error while a shorter one could succeed, and
-    otherwise none. `status` is that of the solve so far. Unless `curved`, the
-    outcome has no interpolant, and none can hold the step back.
+    otherwise none.
     """
-    inputs = method, region, t, h, y0, control, populations, curved
-    out = mask_failed_derivative(_attempt, *inputs, marker=marker)
     assert out.error is not None
     final = (status != OK) | ((out.status != OK) & (jnp.abs(h) <= shortest_step(t)))
     return out._replace(

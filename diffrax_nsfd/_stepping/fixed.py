@@ -13,7 +13,7 @@ from .accuracy import Accuracy
 from .substeps import Subdivision, take_substeps, worth_retrying
 
 
-def _attempt(
+def attempt(
     method: AbstractMethod,
     region: Region | None,
     t: Array,
@@ -48,7 +48,7 @@ def fixed_step(
     running, single = status == OK, subdivision.parts == 1
     length = jnp.where(running & single, h, 0)
     whole = mask_failed_derivative(
-        _attempt, method, region, t, length, y0, accuracy, estimate
+        attempt, method, region, t, length, y0, accuracy, estimate
     )
 
     undecided = whole.status == UNDECIDED

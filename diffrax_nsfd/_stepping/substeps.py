@@ -17,17 +17,16 @@ from .._guard.proposal import AbstractMethod
 from .._guard.trial import Outcome, Trial
 from .._model.region import Region
 from .accuracy import Accuracy
+from .ruler import Ruler
 
 # These are fractions of a part. A real undershoot is usually gone after three halvings.
 # One that remains in a state that holds nothing is put down to cancellation.
 _EMPTY_NORMWISE_BELOW = 1 / 8
 # After sixteen, so is any other. An Euler step this short is as good as the method's.
-_NORMWISE_BELOW = 2.0**-16
+SHORT = 2.0**-16
 # A relative error that forty halvings have not cured comes from a kink, or from a state
 # that starts empty, and no longer from the length of the step.
 _ACCURATE_BELOW = 2.0**-40
-# Less than this is lost in the rounding of the part's length, even in float64.
-_SMALLEST_FRACTION = 2.0**-60
 
 
 class Subdivision(NamedTuple):
@@ -47,10 +46,7 @@ class Divided(NamedTuple):
 
 class _Progress(NamedTuple):
     y: Array
-    # The position is `part + offset`. Offsets and fractions are dyadic, and so exact.
-    part: Array
-    offset: Array
-    fraction: Array
+    ruler: Ruler
     last_failure: Array
     stuck: Array
     knots: Knots
@@ -62,7 +58,7 @@ def worth_retrying(region: Region | None, status: Array) -> Array:
     return too_long if region is None else too_long | region.enforced
 
 
-def _attempt(
+def attempt(
     method: AbstractMethod,
     region: Region | None,
     t: Array,
@@ -73,7 +69,7 @@ def _attempt(
     smallest: Array,
     curved: bool,
 ) -> Outcome:
-    short = fraction < _NORMWISE_BELOW
+    short = fraction < SHORT
     trial = Trial(method, region, t, h, y0, may_empty=short)
     empty = y0 <= NEGLIGIBLE * jnp.max(jnp.abs(y0))
     trial.check_domain_to_rounding(short | (empty & (fraction < _EMPTY_NORMWISE_BELOW)))
@@ -105,56 +101,40 @@ def _loop(inputs: tuple, reverse_mode: bool) -> Divided:
     subdivision, region, t, h, y0, accuracy, first_fraction = inputs
     method, parts, max_attempts, inner_controls = subdivision
     curved = inner_controls > 0
-    count = jnp.maximum(parts, 1)
     # In forward mode, discarding a failed attempt discards its NaN too.
-    attempt = ft.partial(mask_failed_derivative, _attempt) if reverse_mode else _attempt
+    take = ft.partial(mask_failed_derivative, attempt) if reverse_mode else attempt
 
     def advance(now: _Progress) -> _Progress:
-        start = t + h * ((now.part + now.offset) / count).astype(h.dtype)
-        length = h * (now.fraction / count).astype(h.dtype)
-        smallest = jnp.maximum(_SMALLEST_FRACTION, now.offset * jnp.finfo(y0.dtype).eps)
-        y, status, controls, *_ = attempt(
-            method,
-            region,
-            start,
-            length,
-            now.y,
-            accuracy,
-            now.fraction,
-            smallest,
-            curved,
-        )
+        ruler = now.ruler
+        start = t + h * ruler.position.astype(h.dtype)
+        length = h * ruler.length.astype(h.dtype)
+        options = accuracy, ruler.fraction, ruler.smallest, curved
+        y, status, controls, *_ = take(method, region, start, length, now.y, *options)
         ok = status == OK
-        offset = now.offset + jnp.where(ok, now.fraction, 0)
-        doubled = 2 * now.fraction
-        aligned = jnp.floor(offset / doubled) * doubled == offset
-        grown = jnp.where(aligned, jnp.minimum(doubled, 1), now.fraction)
-        fraction = jnp.where(ok, grown, now.fraction / 2)
+        ahead = ruler.after(ok)
+        too_short = ahead.fraction < ruler.smallest
         return _Progress(
             y=y,
-            part=now.part + (offset == 1).astype(y0.dtype),
-            offset=jnp.where(offset == 1, 0, offset),
-            fraction=fraction,
+            ruler=ahead,
             last_failure=status_if(ok, now.last_failure, status),
-            stuck=~ok & ((fraction < smallest) | ~worth_retrying(region, status)),
-            knots=now.knots.record((now.part + offset) / count, y, controls, ok),
+            stuck=~ok & (too_short | ~worth_retrying(region, status)),
+            knots=now.knots.record(ahead.position, y, controls, ok),
         )
 
-    zero = jnp.zeros((), y0.dtype)
     start = _Progress(
         y=y0,
-        part=zero,
-        offset=zero,
-        fraction=first_fraction.astype(y0.dtype),
+        ruler=Ruler.of(parts, first_fraction.astype(y0.dtype)),
         last_failure=jnp.int32(OUTSIDE),
         stuck=jnp.asarray(False),
         knots=Knots.starting_at(y0, inner_controls),
     )
     end = while_loop(
-        lambda now: (now.part < parts) & ~now.stuck,
+        lambda now: ~now.ruler.finished & ~now.stuck,
         advance,
         start,
         max_steps=max_attempts,
         kind="bounded" if reverse_mode else "lax",
     )
-    return Divided(end.y, status_if(end.part < parts, end.last_failure), end.knots)
+    return Divided(
+        end.y, status_if(end.ruler.finished, OK, end.last_failure), end.knots
+    )

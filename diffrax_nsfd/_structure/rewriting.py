@@ -28,6 +28,12 @@ class Source(enum.Flag):
     STATE = enum.auto()
     # The state enters other than by sums and products, so the array may be infinite.
     UNBOUNDED = enum.auto()
+    # Only `Locker` follows these: the array may be negative, and may be other than 0.
+    SIGNED = enum.auto()
+    NONZERO = enum.auto()
+
+
+VARYING = Source.TIME | Source.STATE
 
 
 class Tagged(NamedTuple):
@@ -130,9 +136,8 @@ class Rewritten:
 
     program: Traced
 
-    def of(self, original: Traced) -> Traced:
-        constants = *self.program.constants, *original.constants
-        return Traced(self.program.jaxpr, constants)
+    def of(self, constants: Sequence[Any]) -> Traced:
+        return Traced(self.program.jaxpr, (*self.program.constants, *constants))
 
 
 def retrace(function: Callable[..., Any], avals: Sequence[Any]) -> Rewritten:

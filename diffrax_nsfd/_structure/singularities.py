@@ -7,7 +7,7 @@ which treats that one dependence explicitly for the instant that the state is em
 
 import functools as ft
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,8 @@ from .tracing import CACHED_PROGRAMS, Traced, equations
 _SINGULAR = dict.fromkeys("pow integer_pow sqrt rsqrt cbrt log".split(), 0) | {"div": 1}
 # Those that are finite at zero but NaN below it.
 FRACTIONAL = {"pow", "sqrt"}
+# What the slopes are finite in. Each takes in those before it.
+Scope: TypeAlias = Literal["state", "time", "everything"]
 
 
 def _with_finite_slopes(function: Callable[..., Array], is_slope: bool) -> Callable:
@@ -73,8 +75,8 @@ def _replacement(primitive: Any, params: tuple) -> Callable[..., Array]:
 
 
 class _Regulariser(Rewriter):
-    def __init__(self, in_time: bool):
-        self.in_time, self.changed = in_time, False
+    def __init__(self, scope: Scope):
+        self.scope, self.changed = scope, False
 
     def _replace(self, eqn: Any, inputs: list[Tagged]) -> list[Tagged]:
         name = eqn.primitive.name
@@ -82,7 +84,8 @@ class _Regulariser(Rewriter):
         singular = Source.STATE in source
         if name == "integer_pow" and eqn.params["y"] >= 0:
             singular = Source.UNBOUNDED in source  # Only an infinite base is a danger.
-        singular |= self.in_time and Source.TIME in sources(inputs)
+        singular |= self.scope == "time" and Source.TIME in sources(inputs)
+        singular |= self.scope == "everything"
         if not singular or not is_float(eqn.outvars[0].aval):
             return self.default(eqn, inputs)
         self.changed = True
@@ -93,10 +96,10 @@ class _Regulariser(Rewriter):
 
 
 @ft.lru_cache(maxsize=CACHED_PROGRAMS)
-def _regularise(jaxpr: Any, constants: int, in_time: bool) -> Rewritten | None:
+def _regularise(jaxpr: Any, constants: int, scope: Scope) -> Rewritten | None:
     if not any(eqn.primitive.name in _SINGULAR for eqn in equations(jaxpr)):
         return None
-    rewriter = _Regulariser(in_time)
+    rewriter = _Regulariser(scope)
 
     def function(*inputs: Array) -> Array:
         return rewriter.run(jaxpr, tag_inputs(inputs, constants))[0].array
@@ -105,7 +108,7 @@ def _regularise(jaxpr: Any, constants: int, in_time: bool) -> Rewritten | None:
     return rewritten if rewriter.changed else None
 
 
-def regularise(f: Traced, in_time: bool = False) -> Traced:
-    """A function of `t` and some states, with finite slopes in those, or in `t` too."""
-    rewritten = _regularise(f.jaxpr, len(f.constants), in_time)
-    return f if rewritten is None else rewritten.of(f)
+def regularise(f: Traced, scope: Scope = "state") -> Traced:
+    """A function of `t` and some states, with finite slopes."""
+    rewritten = _regularise(f.jaxpr, len(f.constants), scope)
+    return f if rewritten is None else rewritten.of(f.constants)

@@ -1,0 +1,214 @@
+"""A step in a field that switches: whole if it meets no switch, and otherwise divided.
+
+Diffrax's times can carry derivatives. Those of `PIDController` grow with each step that
+is clipped to a jump, and would multiply the error of every later step. So a step is
+taken here between fixed times, and only its result is moved with the end of the step.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._core.reductions import any_of
+from .._core.rounding import shortest_step
+from .._core.status import OK, OUTSIDE, status_if
+from .._derivatives.rules import mask_failed_derivative
+from .._guard.pieces import MAX_PIECES, Pieces
+from .._guard.proposal import AbstractMethod
+from .._guard.trial import Outcome
+from .._model.modes import Modes
+from .._model.region import Region
+from .._switches.backsolve import Backsolve
+from .._switches.saltation import change_of, move_in_time, without_derivative
+from .._switches.search import Watch, hull, inside
+from . import adaptive, fixed
+from .division import (
+    Divided,
+    Division,
+    Position,
+    Uncontrolled,
+    UnderControl,
+    choose,
+    divide,
+    enter,
+    flow_of,
+    locked,
+)
+
+# An error above 1 rejects a step, however the controller's norm rounds.
+_REJECTED = 2
+
+
+class SwitchMemory(NamedTuple):
+    """What one step leaves for the next."""
+
+    t: Array
+    # Its `y` has the derivative at a fixed time.
+    position: Position
+    kept: Array  # See `Modes`.
+
+    @classmethod
+    def starting_at(cls, modes: Modes, t: Array, y: Array) -> "SwitchMemory":
+        mode = jnp.zeros(modes.switches.size)
+        nowhere, never = jnp.full_like(y, jnp.inf), jnp.full_like(t, jnp.inf)
+        position = Position(nowhere, mode, mode != 0, never, jnp.zeros(2, jnp.int32))
+        return cls(never, position, modes.knots_to_keep(t, y))
+
+
+class Switching(NamedTuple):
+    """What a step needs to know of the solve, beyond what any other field needs."""
+
+    memory: SwitchMemory
+    made_jump: Array
+    # How many knots of data, or thresholds, are located in one solve. Any after that
+    # are left to error control, so that they cannot use up `max_steps`.
+    budget: float
+    dense: bool
+    error_order: int
+    backsolve: Backsolve | None
+
+
+class Switched(NamedTuple):
+    """In the outcome, and in `y0`, derivatives are those at fixed times."""
+
+    out: Outcome
+    y0: Array
+    y1: Array  # With the derivative that the end of the step gives it.
+    pieces: Pieces | None
+    memory: SwitchMemory
+    divided: Array
+
+
+def _resume(
+    method: AbstractMethod, t: Array, h: Array, y: Array, solve: Switching
+) -> Position:
+    """The position before any switch at the start of the step."""
+    flow, (last, at, _) = flow_of(method), solve.memory
+    switches, shift = flow.modes.switches, change_of(t)
+    t = lax.stop_gradient(t)
+    # A controller skips a few units in the last place at a declared jump.
+    continues = ~any_of(y != at.y) & (jnp.abs(t - last) <= shortest_step(t))
+    # A switch on `t0` belongs to this solve, and one on `t1` to the next. The adjoint
+    # retraces a solve backwards, and so has it the other way round.
+    after = t + jnp.sign(h) * shortest_step(t)
+    before = t - jnp.sign(h) * shortest_step(jnp.maximum(jnp.abs(t), jnp.abs(h)))
+    own = flow.modes.own(jnp.where(continues | bool(solve.backsolve), after, before), y)
+    mode = jnp.where(continues & ~at.released, at.mode, own)
+
+    # At a declared jump the field may also switch in some way that we cannot see. The
+    # derivative of that time then does what `cross` does for the others.
+    unmoved = move_in_time(flow, mode, after, y, -shift)
+    y = jnp.where(continues & ~solve.made_jump, at.y, unmoved)
+    knots, thresholds = at.crossed > solve.budget
+    released = (knots & switches.each("knot")) | (
+        thresholds & switches.each("on_state")
+    )
+    if switches.each("on_state").any():
+        y = without_derivative(y, thresholds)
+    since = jnp.where(continues & ~solve.made_jump, at.since, t)
+    return Position(y, mode, released, since, at.crossed)
+
+
+def _whole(
+    policy: UnderControl | Uncontrolled, inputs: tuple, since: Array, estimate: bool
+) -> Outcome:
+    if isinstance(policy, UnderControl):
+        return policy.attempt(*inputs, since)
+    return fixed.attempt(*inputs, policy.accuracy, estimate)
+
+
+def switched_step(
+    methods: tuple[AbstractMethod, AbstractMethod],
+    region: Region | None,
+    times: tuple[Array, Array],
+    y0: Array,
+    status: Array,
+    policy: UnderControl | Uncontrolled,
+    solve: Switching,
+    estimate: bool = True,
+    marker: Array | None = None,
+) -> Switched:
+    """The `methods` are for a whole step and for a piece. `status` is the solve's."""
+    t0, t1 = lax.stop_gradient(times)
+    flow, h, running = flow_of(methods[0]), t1 - t0, status == OK
+    start = _resume(methods[0], times[0], h, y0, solve)
+    first, last = inside(t0, t1, jnp.sign(h))
+    watch = Watch(flow.modes, start.mode, ~start.released)
+    on_state = flow.modes.switches.each("on_state")
+    controlled, span = isinstance(policy, UnderControl), jnp.stack([first, last])
+
+    divided = jnp.asarray(False) if controlled else policy.parts != 1
+    if not on_state.all():
+        divided |= ~watch.only(~on_state).stays(span, jnp.stack([start.y, start.y]))
+    length = jnp.where(running & ~divided, h, 0)
+    inputs = locked(methods[0], start, first, last), region, t0, length, start.y
+    out = mask_failed_derivative(
+        _whole, policy, inputs, start.since, estimate, marker=marker
+    )
+    inner = () if out.controls is None else jnp.unstack(out.controls)
+    failed = ~divided & (out.status != OK)
+    if on_state.any():
+        curve = hull(jnp.stack([start.y, *inner, out.y1]))
+        divided |= ~watch.only(on_state).stays(span, curve)
+    if on_state.any() or not controlled:
+        divided |= failed
+    divided &= running
+
+    options = len(inner) + 1, solve.dense, solve.backsolve
+    unlocked = failed & controlled & bool(on_state.any())
+    division = Division(methods[1], region, t0, t1, start, policy, unlocked, *options)
+    parts = divide(division, divided)
+    out = choose(divided, _outcome(parts, out, policy, start.y, solve), out)
+    if controlled:
+        out = adaptive.conclude(out, t0, h, start.y, status)
+    else:
+        out = out._replace(status=status_if(running, out.status, status))
+    end = choose(divided, parts.end, start)._replace(y=out.y1)
+    if solve.backsolve is not None:
+        end = enter(
+            flow, end._replace(released=end.released | on_state), t1, h, solve.backsolve
+        )
+
+    mode = jnp.where(end.released, jnp.nan, end.mode)
+    y1 = move_in_time(flow, mode, last, end.y, change_of(times[1]))
+    pieces = parts.pieces
+    if pieces is not None:
+        pieces = pieces._replace(
+            count=jnp.where(divided & (out.status == OK), pieces.count, 0)
+        )
+    return Switched(
+        out, start.y, y1, pieces, SwitchMemory(t1, end, solve.memory.kept), divided
+    )
+
+
+def _outcome(
+    parts: Divided, like: Outcome, policy: Any, y0: Array, solve: Switching
+) -> Outcome:
+    """Of the same form as a whole step's."""
+    y1, error = jnp.where(parts.status == OK, parts.end.y, y0), like.error
+    out = like._replace(y1=y1, status=parts.status)
+    if not isinstance(policy, UnderControl):
+        return out._replace(error=None if error is None else jnp.full_like(y0, jnp.inf))
+
+    # A step has room for only so many pieces. This error steers the controller to the
+    # longest step that they fill, where a rejection alone would have it hunt.
+    crowding = (parts.count - 1) / MAX_PIECES
+    overflowed = parts.status == OUTSIDE
+    shortfall = jnp.maximum(
+        1 / jnp.maximum(parts.covered, 1 / 100), _REJECTED ** (1 / solve.error_order)
+    )
+    ratio = (
+        jnp.where(overflowed, shortfall, crowding).astype(y0.dtype) ** solve.error_order
+    )
+    error = lax.stop_gradient(
+        jnp.maximum(parts.error, ratio * policy.control.scale(y0, y1))
+    )
+    if parts.populations is None:
+        return out._replace(error=error)
+    return out._replace(
+        error=error,
+        population_ratio=parts.population_ratio,
+        populations=parts.populations,
+    )

@@ -1,0 +1,356 @@
+"""Rewrites a field so that the outcome of each of its switches is an input.
+
+A switch is an operation that makes something discrete, such as a truth value or an
+index, out of a number that varies with time or the state. The outcomes of all of them
+are the field's mode. With its mode locked, a field is smooth.
+"""
+
+import dataclasses
+import functools as ft
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend import source_info_util
+from jaxtyping import Array
+
+from .interpreter import bind, scan_operands
+from .primitives import MOVES
+from .rewriting import (
+    VARYING,
+    Rewriter,
+    Source,
+    Tagged,
+    arrays,
+    is_float,
+    rescan,
+    scan_inputs,
+    sources,
+    tag,
+)
+from .tables import Table, edges_around, most_prominent
+
+_COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}
+_STAIRCASES = {"floor", "ceil", "round", "sign", "convert_element_type"}
+_KINKS = {"abs", "max", "min"}
+_RANKINGS = {"sort", "top_k"}
+# As a `max_knots`, it leaves every table whole.
+ALL_KNOTS = np.iinfo(np.int32).max
+# Any program with none of these has no switch.
+MAY_SWITCH = {*_COMPARISONS, *_STAIRCASES, *_KINKS, *_RANKINGS}
+MAY_SWITCH |= {"rem", "argmax", "argmin", "lt_to", "le_to", "call_hi_primitive"}
+# These are written with `where`, but have no jump. A network has thousands of them.
+_ACTIVATIONS = {"celu", "elu", "hard_tanh", "leaky_relu", "selu"}
+# The names under which `jnp.interp` and Diffrax's interpolations are traced.
+_INTERPOLATIONS = {"_interp", "evaluate"}
+# Given operands that are not negative, nor is the result.
+_KEEPS_SIGN = set(
+    "add convert_element_type div integer_pow max min mul pow reduce_sum sqrt".split()
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Site:
+    """One operation that switches, on each of `size` entries."""
+
+    name: str
+    place: str  # Its file and line.
+    size: int
+    on_state: bool
+    # The field is known to be continuous there, as it is at a knot of interpolated data.
+    kink: bool = False
+    knot: bool = False
+    # The most cells that an entry can pass at one instant.
+    reach: int = 1
+
+
+class Reading(NamedTuple):
+    """For each entry of each switch, with those before it in the program locked."""
+
+    outcome: Array  # A whole number, which names the cell that the entry is in.
+    # Each is a constant on one edge of the locked cell: the lower, and the upper.
+    below: Array
+    above: Array
+
+
+def _join(readings: Sequence[Reading], dtype: Any) -> Reading:
+    nothing = Reading(*[jnp.zeros(0, dtype)] * 3)
+    return Reading(*map(jnp.concatenate, zip(*(readings or [nothing]), strict=True)))
+
+
+class Locker(Rewriter):
+    """With no `mode`, each switch takes its own outcome.
+
+    If `releasable`, so does a switch on the state or a knot whose entry of `mode` is
+    NaN. A table longer than `max_knots` switches only at the knots that are `kept`.
+    """
+
+    def __init__(
+        self,
+        mode: Array | None,
+        kept: Array | None,
+        max_knots: int,
+        releasable: bool = False,
+    ):
+        self.mode, self.kept = mode, kept
+        self.max_knots, self.releasable = max_knots, releasable
+        self.dtype = jnp.result_type(float)
+        self.sites: list[Site] = []
+        self.readings: list[Reading] = []
+        self.chosen: list[Array] = []  # For each long table, the knots to keep.
+        self._table: Table | None = None  # The interpolation that is being read.
+
+    @property
+    def reading(self) -> Reading:
+        return _join(self.readings, self.dtype)
+
+    @property
+    def _used(self) -> int:
+        return sum(site.size for site in self.sites)
+
+    def constant(self, array: Any) -> Tagged:
+        if isinstance(array, jax.Array):
+            return Tagged(array, Source.SIGNED | Source.NONZERO)
+        signed = Source.SIGNED if np.any(np.asarray(array) < 0) else Source.NONE
+        return Tagged(array, signed | Source.NONZERO if np.any(array) else signed)
+
+    def source(self, eqn: Any, inputs: list[Tagged]) -> Source:
+        name, found = eqn.primitive.name, sources(inputs) & VARYING
+        if name == "stop_gradient" or not any(is_float(v.aval) for v in eqn.outvars):
+            found = Source.NONE
+        if name in MOVES:
+            return found | sources(inputs[: MOVES[name]])
+        if name == "select_n":
+            return found | sources(inputs[1:])
+        if name == "convert_element_type":
+            return found | (sources(inputs) & ~VARYING)
+        signed = name not in _KEEPS_SIGN or Source.SIGNED in sources(inputs)
+        return found | Source.NONZERO | (Source.SIGNED if signed else Source.NONE)
+
+    def apply(self, eqn: Any, inputs: list[Tagged]) -> Sequence[Tagged]:
+        pairs = zip(inputs, eqn.invars, strict=True)
+        if any(x.source & VARYING and is_float(v.aval) for x, v in pairs):
+            return super().apply(eqn, inputs)
+        return self.default(eqn, inputs)
+
+    def _switch(
+        self,
+        eqn: Any,
+        name: str,
+        source: Source,
+        outcome: Array,
+        levels: Callable[[Array], tuple[Any, Any]] | Any,
+        **options: Any,
+    ) -> Array:
+        """Records a switch, and gives the outcome that the field is to use."""
+        place = source_info_util.summarize(eqn.source_info)
+        site = Site(name, place, outcome.size, Source.STATE in source, **options)
+        own = lax.stop_gradient(outcome).astype(self.dtype)
+        # A NaN would differ from every mode, itself included.
+        own = used = jnp.where(jnp.isnan(own), 0, own)
+        if self.mode is not None:
+            used = self.mode[self._used :][: site.size].reshape(outcome.shape)
+            if self.releasable and (site.on_state or site.knot):
+                used = jnp.where(jnp.isnan(used), own, used)
+        used = used.astype(outcome.dtype)
+        below, above = levels(used) if callable(levels) else (levels, levels)
+        flat = lambda x: jnp.broadcast_to(x, outcome.shape).astype(self.dtype).ravel()
+        self.sites.append(site)
+        self.readings.append(Reading(*map(flat, (own, below, above))))
+        return used
+
+    def _comparison(self, eqn: Any, inputs: list[Tagged]) -> list[Tagged]:
+        # Within the domain a population can touch zero, but cannot cross it. The guard
+        # sees to the moment at which it runs out.
+        found = sources(inputs)
+        against_zero = any(Source.NONZERO not in x.source for x in inputs)
+        if against_zero and Source.SIGNED not in found:
+            return self.default(eqn, inputs)
+        a, b = arrays(inputs)
+        [outcome] = bind(eqn, lax.stop_gradient([a, b]))
+        name = _COMPARISONS[eqn.primitive.name]
+        kink = self._table is not None and Source.STATE not in found
+        return [_discrete(self._switch(eqn, name, found, outcome, a - b, kink=kink))]
+
+    def _staircase(self, eqn: Any, inputs: list[Tagged]) -> list[Tagged]:
+        name, [(x, source)], out = eqn.primitive.name, inputs, eqn.outvars[0].aval
+        if name == "convert_element_type":
+            if not jnp.issubdtype(out.dtype, jnp.integer):
+                return self.default(eqn, inputs)
+            name = "astype"
+        if name == "sign" and Source.SIGNED not in source:
+            return [_discrete(*bind(eqn, [x]))]
+        [outcome] = bind(eqn, [lax.stop_gradient(x)])
+        used = self._switch(eqn, name, source, outcome, x, reach=1 + (name == "sign"))
+        return [_discrete(_keeping_nan(used, x) if is_float(out) else used)]
+
+    def _remainder(self, eqn: Any, inputs: list[Tagged]) -> list[Tagged]:
+        x, divisor = arrays(inputs)
+        outcome = _quotient(*lax.stop_gradient((x, divisor)))
+        used = self._switch(eqn, "mod", sources(inputs), outcome, x / divisor)
+        source = self.source(eqn, inputs)
+        return [Tagged(_locked_remainder(x, divisor, used), source)]
+
+    def _kink(self, eqn: Any, inputs: list[Tagged]) -> list[Tagged]:
+        """A kink in time can shape a pulse. One in the state needs no care."""
+        [natural], name = self.default(eqn, inputs), eqn.primitive.name
+        if Source.STATE in natural.source:
+            return [natural]
+        a, b = (inputs[0].array, -inputs[0].array) if name == "abs" else arrays(inputs)
+        first = a < b if name == "min" else a > b
+        first = self._switch(eqn, name, natural.source, first, a - b, kink=True)
+        locked = _keeping_nan(jnp.where(first, a, b), natural.array)
+        return [Tagged(locked, natural.source)]
+
+    def _extremum(self, eqn: Any, inputs: list[Tagged]) -> list[Tagged]:
+        """The winner is the last entry to beat all those before it."""
+        name, [(x, source)], [axis] = eqn.primitive.name, inputs, eqn.params["axes"]
+        x = jnp.moveaxis(x if name == "argmax" else -x, axis, 0)
+        lead = x[1:] - lax.cummax(x)[:-1]
+        beats = self._switch(eqn, name, source, lead > 0, lead)
+        places = jnp.expand_dims(jnp.arange(1, len(x)), range(1, x.ndim))
+        winner = jnp.max(jnp.where(beats, places, 0), axis=0, initial=0)
+        return [_discrete(winner.astype(eqn.outvars[0].aval.dtype))]
+
+    def _ranking(self, eqn: Any, inputs: list[Tagged]) -> list[Tagged]:
+        """These are located, but with no level their derivatives come out as NaN."""
+        name = eqn.params.get("name", eqn.primitive.name)
+        locked = lambda x: self._switch(eqn, name, Source.STATE, x, 0, reach=0)
+        pairs = zip(self.default(eqn, inputs), eqn.outvars, strict=True)
+        return [x if is_float(v.aval) else _discrete(locked(x.array)) for x, v in pairs]
+
+    def _call(self, eqn: Any, inputs: list[Tagged]) -> Sequence[Tagged]:
+        name, on_state = eqn.params.get("name"), Source.STATE in sources(inputs)
+        if name == "searchsorted":
+            return self._lookup(eqn, inputs)
+        if name in _ACTIVATIONS and on_state:
+            return self.default(eqn, inputs)
+        table = Table.of(eqn, inputs) if name in _INTERPOLATIONS else None
+        outer, self._table = self._table, table or self._table
+        outputs = self.enter(eqn, inputs)
+        self._table = outer
+        return outputs
+
+    def _lookup(self, eqn: Any, inputs: list[Tagged]) -> Sequence[Tagged]:
+        edges, x, *sorter = arrays(inputs)
+        table, source = self._table, sources(inputs)
+        [index] = bind(eqn, lax.stop_gradient(arrays(inputs)))
+        if table is not None and Source.STATE in source:
+            return [_discrete(index)]  # A curve in the state has only kinks.
+        if sorter or index.shape[: edges.ndim - 1] != edges.shape[:-1]:
+            return self._ranking(eqn, inputs)
+        if edges.ndim > 1 and jnp.shape(x) != index.shape:
+            x = jnp.broadcast_to(x, index.shape)
+        count, knot, kept = edges.shape[-1], table is not None, None
+        if table is not None and edges.ndim == 1 and count > self.max_knots:
+            self.chosen.append(kept := most_prominent(table, edges, self.max_knots))
+            if self.kept is not None:
+                kept = self.kept[len(self.chosen) - 1]
+            edges = edges[kept]
+        cell = index if kept is None else jnp.searchsorted(kept, index)
+        levels = lambda cell: tuple(x - edge for edge in edges_around(edges, cell))
+        options = dict(kink=knot, knot=knot, reach=edges.shape[-1])
+        name = "interpolation" if knot else "searchsorted"
+        cell = self._switch(eqn, name, source, cell, levels, **options)
+        if kept is None:
+            return [_discrete(cell)]
+        limits = jnp.concatenate([jnp.array([-1]), kept, jnp.array([count])])
+        within = jnp.clip(index, limits[cell] + 1, limits[cell + 1])
+        return [_discrete(within.astype(index.dtype))]
+
+    def _fork(self, mode: Array | None) -> "Locker":
+        """For a part of the program whose switches are recorded apart."""
+        fork = Locker(mode, None, ALL_KNOTS, self.releasable)
+        fork._table = self._table
+        return fork
+
+    def _branch(self, eqn: Any, inputs: list[Tagged]) -> list[Tagged]:
+        """The switches of every branch are read. Those not taken count as at rest."""
+        (index, _), *operands = inputs
+        branches, found, before = [], [], self._used
+
+        def run(program: Any, mode: Array | None) -> list[Any]:
+            return arrays(self._fork(mode).run(program, operands))
+
+        for number, program in enumerate(eqn.params["branches"]):
+            mode = None if self.mode is None else self.mode[self._used :]
+            branches.append(ft.partial(run, program, mode))
+            found += (fork := self._fork(mode)).run(program, operands)
+            if_taken = ft.partial(jnp.where, index == number)
+            self.sites += fork.sites
+            self.readings += [Reading(*(if_taken(x, 0) for x in fork.reading))]
+        outputs = bind(eqn, arrays(inputs))
+        if self._used > before:
+            outputs = lax.switch(index, branches)
+        return [Tagged(x, sources(found)) for x in outputs]
+
+    def _loop(self, eqn: Any, inputs: list[Tagged]) -> list[Tagged]:
+        """Each pass through the loop has switches of its own."""
+        program, length = eqn.params["jaxpr"], eqn.params["length"]
+        inputs = scan_inputs(eqn, inputs)
+        carry = scan_operands(eqn)[1]
+        inputs[carry] = [x._replace(source=x.source | _ANY) for x in inputs[carry]]
+        survey = self._fork(None)
+        once = lambda *xs: arrays(survey.run(program, tag(xs, inputs)))
+        jax.make_jaxpr(once)(*program.in_avals)
+        if not survey.sites or not length:
+            return self.default(eqn, inputs)
+
+        def body(values: list[Tagged], mode: Array | None) -> tuple[list, Reading]:
+            fork = self._fork(mode)
+            return fork.run(program, values), fork.reading
+
+        # The entries are kept in the order in which the loop reaches them.
+        ordered = lambda rows: rows[::-1] if eqn.params["reverse"] else rows
+        modes, shape = None, (length, survey._used)
+        if self.mode is not None:
+            modes = ordered(self.mode[self._used :][: math.prod(shape)].reshape(shape))
+        outputs, rows = rescan(eqn, inputs, body, modes)
+        self.sites += survey.sites * length
+        self.readings.append(Reading(*(ordered(x).ravel() for x in rows)))
+        return outputs
+
+    rules = {
+        **dict.fromkeys(Rewriter.rules, _call),
+        **dict.fromkeys(_COMPARISONS, _comparison),
+        **dict.fromkeys(_STAIRCASES, _staircase),
+        **dict.fromkeys(_KINKS, _kink),
+        **dict.fromkeys(_RANKINGS, _ranking),
+        **dict.fromkeys(["argmax", "argmin"], _extremum),
+        **{"rem": _remainder, "cond": _branch, "scan": _loop},
+    }
+
+
+_ANY = Source.SIGNED | Source.NONZERO
+
+
+def _discrete(array: Array) -> Tagged:
+    return Tagged(array, _ANY)
+
+
+def _keeping_nan(locked: Array, natural: Array) -> Array:
+    return jnp.where(jnp.isnan(natural), jnp.nan, locked)
+
+
+# As one call, it is bounded as the monotone function that it is.
+@jax.jit
+def _quotient(x: Array, divisor: Array) -> Array:
+    return jnp.round((x - lax.rem(x, divisor)) / divisor)
+
+
+@jax.custom_jvp
+def _locked_remainder(x: Array, divisor: Array, quotient: Array) -> Array:
+    """`x - quotient * divisor`, rounded as the remainder itself is."""
+    beyond = _quotient(x, divisor) - quotient
+    return lax.rem(x, divisor) + jnp.where(beyond == 0, 0, beyond * divisor)
+
+
+_locked_remainder.defjvps(
+    lambda dx, out, *_: jnp.broadcast_to(dx, out.shape),
+    lambda dd, _, x, divisor, quotient: -quotient * dd,
+    None,
+)

@@ -1,0 +1,1 @@
+"""Finds where a field switches, and differentiates through that."""

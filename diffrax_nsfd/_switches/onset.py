@@ -1,0 +1,46 @@
+"""Looks for a smooth pulse that a switch has just set off.
+
+A dose often starts a brief pulse, as when it passes along a chain of compartments. The
+controller carries its long steps on across the switch, and their stages can all miss
+that pulse. So the field is sampled ever closer to the switch, and whatever the step
+cannot have seen counts as its error. The controller then starts short.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._core.private import unvmap_any
+from .._core.rounding import ULPS
+from .._model.field import Field
+
+# Any method's own samples tell it about as much as the polynomial through these does.
+_SEEN = np.array([0, 1 / 4, 1 / 2, 3 / 4, 1])
+# Each is √2 nearer to the start than the last, down to a millionth of the step.
+_PROBES = 2.0 ** -np.arange(2.5, 20.5, 0.5)
+_PREDICTION = np.vander(_PROBES, len(_SEEN)) @ np.linalg.inv(np.vander(_SEEN))
+# A step needs them if the switch was less than this fraction of it ago.
+_RECENT = 1 / 4
+
+
+def unseen_inflow(field: Field, t: Array, h: Array, y: Array, since: Array) -> Array:
+    """For each state, about what a step would miss. The last switch was at `since`."""
+    field, t, h, y = lax.stop_gradient((field, t, h, y))
+    recent = jnp.abs(t - since) < _RECENT * jnp.abs(h)
+
+    def sample() -> Array:
+        times = t + h * np.append(_SEEN, _PROBES).astype(h.dtype)
+        f = lax.map(lambda t: field.f(t, y), times)
+        seen, probed = jnp.split(f, [len(_SEEN)])
+        expected = jnp.sum(_PREDICTION.astype(y.dtype)[..., None] * seen, axis=1)
+        noise = ULPS * field.layout.eps * jnp.abs(seen).max(axis=0)
+        surprise = jnp.abs(probed - expected) - noise
+        missed = (
+            jnp.abs(h).astype(y.dtype) * _PROBES.astype(y.dtype)[:, None] * surprise
+        )
+        return jnp.where(recent & jnp.isfinite(missed), missed, 0).max(
+            axis=0, initial=0
+        )
+
+    return lax.cond(unvmap_any(recent), sample, lambda: jnp.zeros_like(y))

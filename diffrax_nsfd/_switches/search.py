@@ -1,0 +1,137 @@
+"""Finds the first place in a step at which the field leaves its mode."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._core.reductions import any_of
+from .._core.rounding import shortest_step
+from .._guard.bezier import part_of
+from .._model.modes import Modes
+
+# A state has crossed a threshold once it is this many units in the last place beyond
+# it. Rounding would otherwise carry a state that rests there to and fro.
+_HYSTERESIS = 8
+# Bounds can fail to rule out a switch where there is none, as when two states move
+# together. A stretch that is this fraction of the whole is then judged by its end.
+_FINEST_IN_TIME, _FINEST_IN_STATE = 2.0**-60, 2.0**-12
+# That fraction doubles after this many probes, so that every search comes to an end.
+_PROBES_PER_DOUBLING = 16
+
+
+class Watch(NamedTuple):
+    """The field is locked in `mode`, and only the `watched` entries may leave it."""
+
+    modes: Modes
+    mode: Array
+    watched: Array
+
+    def stays(self, times: Array, states: Array) -> Array:
+        """Whether the mode surely holds between these two times and two states."""
+        low, high = self.modes.bounds(self.mode, jnp.sort(times), states)
+        return ~any_of(self.watched & ((low != self.mode) | (high != self.mode)))
+
+    def has_left(self, t: Array, y: Array, ulps: int = _HYSTERESIS // 2) -> Array:
+        """Whether the mode has changed, by more than the rounding of `y` explains."""
+        noise = ulps * jnp.finfo(y.dtype).eps * jnp.abs(y)
+        box = jnp.stack([t, t]), jnp.stack([y - noise, y + noise])
+        low, high = self.modes.bounds(self.mode, *box)
+        return any_of(self.watched & ((low > self.mode) | (high < self.mode)))
+
+    def only(self, entries: Array) -> "Watch":
+        return self._replace(watched=self.watched & entries)
+
+
+class _Search(NamedTuple):
+    clear: Array  # The mode holds up to here.
+    width: Array
+    changed: Array  # It has changed by here, or else this is infinite.
+    probes: Array
+
+
+def _first_change(
+    stays: Callable[[Array, Array], Array],
+    has_left: Callable[[Array], Array],
+    start: Array,
+    end: Array,
+    finest: float,
+) -> Array:
+    """The first point up to `end` where the mode has changed, or infinity."""
+    eps, span = jnp.finfo(start.dtype).eps, end - start
+    resolution = lambda x: eps * (jnp.abs(x) + eps * span) + jnp.finfo(x.dtype).tiny
+
+    def probe(now: _Search) -> _Search:
+        least = resolution(now.clear)
+        ahead = jnp.minimum(now.clear + jnp.maximum(now.width, least), end)
+        left = has_left(ahead)
+        fine = span * finest * jnp.exp2(now.probes / _PROBES_PER_DOUBLING)
+        passed = ~left & (stays(now.clear, ahead) | (now.width <= fine + least))
+        clear = jnp.where(passed, ahead, now.clear)
+        changed = jnp.where(left, ahead, now.changed)
+        width = jnp.where(passed, 2 * now.width, (ahead - now.clear) / 2)
+        width = jnp.minimum(width, (changed - clear) / 2)
+        return _Search(clear, width, changed, now.probes + 1)
+
+    def unfinished(now: _Search) -> Array:
+        apart = now.changed - now.clear > 1.5 * resolution(now.clear)
+        return (now.clear < end) & apart & jnp.isfinite(span)
+
+    first = _Search(start, span, jnp.full_like(start, jnp.inf), jnp.zeros_like(start))
+    return lax.while_loop(unfinished, probe, first).changed
+
+
+def inside(t0: Array, t1: Array, direction: Array) -> tuple[Array, Array]:
+    """The times at which a step reads its mode.
+
+    A switch that is within rounding of the end of a step belongs to the next one.
+    """
+    first = t0 + direction * shortest_step(t0)
+    last = t1 - direction * shortest_step(t1)
+    return first, jnp.where(direction * last > direction * first, last, first)
+
+
+def next_switch(
+    watch: Watch, first: Array, last: Array, y: Array, direction: Array
+) -> Array:
+    """The time of the first switch in time alone, or an infinite one."""
+    watch = watch.only(~watch.modes.switches.each("on_state"))
+    watch, y = lax.stop_gradient((watch, y))
+    stays = lambda a, b: watch.stays(direction * jnp.stack([a, b]), jnp.stack([y, y]))
+
+    def has_left(x: Array) -> Array:
+        outcomes = watch.modes.outcomes(watch.mode, direction * x, y)
+        return any_of(watch.watched & (outcomes != watch.mode))
+
+    span = direction * first, direction * last
+    return direction * _first_change(stays, has_left, *span, _FINEST_IN_TIME)
+
+
+def hull(points: Array) -> Array:
+    """Two states between which a Bézier curve stays."""
+    rows = jnp.unstack(points)
+    low = high = rows[0]
+    for row in rows[1:]:
+        low, high = jnp.minimum(low, row), jnp.maximum(high, row)
+    return jnp.stack([low, high])
+
+
+def next_crossing(watch: Watch, first: Array, last: Array, points: Array) -> Array:
+    """The fraction of a Bézier curve at which it first crosses a threshold, or 1."""
+    watch = watch.only(watch.modes.switches.each("on_state"))
+    watch, points = lax.stop_gradient((watch, points))
+    time = lambda s: first + s.astype(first.dtype) * (last - first)
+
+    def stays(a: Array, b: Array) -> Array:
+        return watch.stays(jnp.stack([time(a), time(b)]), hull(part_of(points, a, b)))
+
+    def has_left(s: Array) -> Array:
+        return watch.has_left(time(s), part_of(points, None, s)[-1], _HYSTERESIS)
+
+    # A crossing at the very end is left to the next step. Were the end itself the
+    # limit, rounding could count one that falls on the grid in both steps.
+    end = jnp.asarray(1 - jnp.finfo(points.dtype).eps ** (2 / 3), points.dtype)
+    found = _first_change(stays, has_left, 0 * end, end, _FINEST_IN_STATE)
+    return jnp.minimum(found, 1)

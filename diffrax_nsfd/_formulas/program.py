@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from .._core.namespace import namespace
 from .._structure.sparsity import sparse_product, take
 from .arrangement import SUM, Arrangement, Node
+from .branches import inline_into_branches
 from .expression import TIME, Definitions, Expression, Input, Varies
 from .shapes import Shape, evaluate
 
@@ -160,6 +161,7 @@ class Program:
         timed: Collection[str] = (),
         weights: sp.csr_array | None = None,
     ):
+        definitions, formulas = inline_into_branches(definitions, formulas)
         arrangement = Arrangement(definitions, formulas, states, timed)
         last = max(map(arrangement.varies, formulas), default=Varies.NEVER)
         last = last if weights is None else Varies.WITH_STATE
@@ -201,10 +203,14 @@ class Program:
 
         return run
 
+    @property
+    def parameters(self) -> list[str]:
+        """The keys of the numbers that it reads from `args`."""
+        return [x.key for x in self._stages[0].inputs if isinstance(x, Input)]
+
     def constants(self, args: Mapping[str, Any]) -> Any:
         """The formulas' values, if none varies. In float64 unless it reads JAX's."""
-        keys = (x.key for x in self._stages[0].inputs if isinstance(x, Input))
-        traced = namespace(*(args[key] for key in keys)) is jnp
+        traced = namespace(*(args[key] for key in self.parameters)) is jnp
         return self.bind(args, jnp.result_type(float) if traced else float)(None, None)
 
     def _result(self, values: _Values, dtype: Any) -> Any:

@@ -16,6 +16,10 @@ class Problem(NamedTuple):
     t: Array
     y: Array
 
+    def with_switches(self, max_knots: int, kept: Array | None) -> "Problem":
+        signed = self.region is None or self.region.signed is not None
+        return self._replace(field=self.field.with_switches(signed, max_knots, kept))
+
 
 def domains_of(summands: list[Any]) -> list[Domain]:
     ours = [x for x in summands if isinstance(x, (MassActionTerm, NonlocalTerm))]

@@ -3,7 +3,7 @@
 import abc
 import inspect
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import diffrax as dfx
 import equinox as eqx
@@ -19,6 +19,15 @@ from .totals import Flows
 
 VectorField: TypeAlias = Callable[[Any, Any, Any], PyTree]
 Split: TypeAlias = Callable[[Any, Any, Any, Any], PyTree]
+
+
+class WrittenSwitches(NamedTuple):
+    """The switches of a model whose formulas are known."""
+
+    names: tuple[str, ...]
+    unlisted: tuple[str, ...]  # Those that `jump_times` leaves out.
+    repeat: bool
+    use_parameters: bool  # Whether the times that it does list depend on `args`.
 
 
 class AbstractKinetics(eqx.Module):
@@ -43,8 +52,12 @@ class AbstractKinetics(eqx.Module):
         """The names and values of the parameters that must not be negative."""
 
     @abc.abstractmethod
-    def jump_times(self, args: PyTree, span: tuple[float, float] | None) -> Any:
+    def jump_times(self, args: PyTree, span: tuple[float, float] | None = None) -> Any:
         """The known times at which the field jumps, or `None`."""
+
+    @abc.abstractmethod
+    def switches(self, args: PyTree) -> WrittenSwitches:
+        """Its switches, by their formulas."""
 
     @abc.abstractmethod
     def flows(self) -> Flows | None:

@@ -13,11 +13,17 @@ from .._core.packed import PackedDict
 from .._core.promotion import standard_promotion
 from .._formulas.expression import Expression
 from .._formulas.signs import degree
-from .._model.terms import AbstractKinetics, MassActionTerm, NonlocalTerm
+from .._model.terms import (
+    AbstractKinetics,
+    MassActionTerm,
+    NonlocalTerm,
+    WrittenSwitches,
+)
 from .._model.totals import Flows
 from .._structure.tracing import Keyed
 from .caps import OneWayFlows, domain_of
 from .inputs import check_state, check_state_keys, parameters, timed_among
+from .jumps import jump_times_of, switches_of
 from .system import ReactionSystem
 
 
@@ -46,8 +52,11 @@ class Kinetics(AbstractKinetics):
         rates = program.bind(values, jnp.result_type(float))(t, None)
         return list(names), jnp.asarray(rates)
 
-    def jump_times(self, args: PyTree, span: tuple[float, float] | None) -> Any:
+    def jump_times(self, args: PyTree, span: tuple[float, float] | None = None) -> Any:
         return jump_times_of(self.system, args, span)
+
+    def switches(self, args: PyTree) -> WrittenSwitches:
+        return switches_of(self.system, args)
 
     def flows(self) -> Flows | None:
         system = self.system
@@ -63,20 +72,6 @@ def term_of(
     if degree(system.definitions, system.laws) <= 2:
         return MassActionTerm(kinetics, domain)
     return NonlocalTerm.from_vector_field(kinetics, domain)
-
-
-@standard_promotion()
-def jump_times_of(
-    system: ReactionSystem, args: PyTree, span: tuple[float, float] | None
-) -> Any:
-    values = parameters(system, args)
-    switches = system.switches(timed_among(values))
-    if switches.repeat and span is None:
-        raise ValueError(
-            "A rate switches again and again, so its times have no end. Pass "
-            "`span=(t0, t1)`."
-        )
-    return switches.listed(values, span)
 
 
 @standard_promotion()

@@ -12,7 +12,8 @@ from .._formulas.errors import ReactionError, quote
 from .._formulas.program import stack
 from .._model.terms import MassActionTerm, NonlocalTerm
 from .inputs import one_number, refuse_other_keys
-from .kinetics import jump_times_of, term_of, values_of
+from .jumps import jump_times_of
+from .kinetics import term_of, values_of
 from .parser import Definition, Reaction, Side, is_species, read_line
 from .statements import Statements
 
@@ -165,7 +166,8 @@ class ReactionNetwork:
     ) -> Any:
         """The times at which a rate switches, for a controller's `jump_ts`, or `None`.
 
-        One that repeats, as in `mod(t, 24) < 1`, needs `span=(t0, t1)`.
+        One that repeats, as in `mod(t, 24) < 1`, needs `span=(t0, t1)`. It warns of any
+        switch that it cannot list, such as one on a species.
         """
         return jump_times_of(self._system, args, span)
 

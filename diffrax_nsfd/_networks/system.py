@@ -80,7 +80,7 @@ class ReactionSystem:
 
     def switches(self, timed: frozenset[str]) -> Switches:
         build = lambda: Switches(self.definitions, self.laws, timed)
-        return self._once(("switches", timed), build)
+        return self._once(("jumps", timed), build)
 
     @ft.cached_property
     def fluxes(self) -> tuple[list[Expression], sp.csr_array]:

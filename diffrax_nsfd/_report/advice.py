@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,7 +42,7 @@ def _fixed_step(survey: Survey, step_bound: float) -> float | None:
 
 
 def _write_call(
-    solver: str, span: tuple[float, float], tolerances: str, jumps: list[float]
+    solver: str, span: tuple[float, float], tolerances: str, jumps: str | None
 ) -> str:
     control = [f"stepsize_controller=dfx.PIDController({tolerances}),"]
     if jumps:
@@ -57,7 +57,7 @@ def _write_call(
 def advise(
     survey: Survey | None,
     span: tuple[float, float],
-    jumps: Any,
+    jumps: str | None,
     step_bound: float,
     field: Field,
 ) -> Advice:
@@ -68,13 +68,9 @@ def advise(
     lowest = survey.peaks.min(where=survey.peaks > 0, initial=highest)
     scale = max(lowest, _LOWEST_PEAK * highest)
     atol = rtol * 10.0 ** math.floor(math.log10(scale if 0 < scale < math.inf else 1))
-    listed = [] if jumps is None else jumps.tolist()
-    within = [t for t in listed if min(span) < t < max(span)]
 
     stiff = survey.stiffness.stiff
     solver = "Rodas5P()" if stiff else "Guarded(dfx.Tsit5())"
     step = None if stiff else _fixed_step(survey, step_bound)
-    call = _write_call(solver, span, f"rtol={rtol:g}, atol={atol:g}", within)
-    if field.structure.timed and jumps is None:
-        call += "  # If the field jumps, give the controller those times as `jump_ts`."
+    call = _write_call(solver, span, f"rtol={rtol:g}, atol={atol:g}", jumps)
     return Advice(f"{solver.replace('dfx.', '')} with PIDController", call, step)

@@ -13,7 +13,7 @@ from .._bounds.step_size import column_norms, max_step_size, prepare
 from .._bounds.tangent import examine_faces
 from .._core.layout import describe
 from .._core.promotion import standard_promotion
-from .._model.field import Field, kinetics_of
+from .._model.field import Field
 from .._model.region import Region
 from .advice import advise
 from .exits import find_exit
@@ -23,6 +23,7 @@ from .invariants import invariants
 from .report import ModelReport, Total, write_sum
 from .stability import compare_stability
 from .stiffness import survey
+from .switches import name_switches, write_jump_ts
 
 
 @standard_promotion()
@@ -83,14 +84,13 @@ def check_model(
         column = names[int(jax.jit(lambda: column_norms(quadratic, region).argmax())())]
 
     conserved = invariants(term, field, time, y) if small and finite else None
-    trial, jumps, end = None, None, t1 if leaves is None else leaves.time
+    trial, end = None, t1 if leaves is None else leaves.time
     if finite and not errors and (leaves is None or leaves.time > t):
         trial = survey(field, time, y, end)
     if end is None:
         end = t + float(f"{trial.stiffness.horizon:.2g}") if trial else t
     span = float(t), float(end if t1 is None else t1)
-    if trial and (kinetics := kinetics_of(term)):
-        jumps = kinetics.jump_times(args, span)
+    jumps = write_jump_ts(term, args, span) if trial else None
     advice = advise(trial, span, jumps, tangent, field)
 
     stability = None
@@ -124,6 +124,7 @@ def check_model(
         call=advice.call,
         step=advice.step,
         stability=stability,
+        switches=name_switches(term, problem, args),
         leaves_domain=leaves,
         signed=()
         if region is None or region.signed is None

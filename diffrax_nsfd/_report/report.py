@@ -66,6 +66,8 @@ class ModelReport:
     """The states that the domain allows to be negative."""
     call: str | None = None
     """A solve with it, as code that uses `dfx`, `nsfd`, `term`, `y0` and `args`."""
+    switches: tuple[str, ...] = ()
+    """The switches that were found, by their formulas or their places in the code."""
 
     def _rows(self) -> list[tuple[str, str]]:
         field = "quadratic: one linear solve a step"
@@ -76,6 +78,8 @@ class ModelReport:
         rows = [("field", field)]
         if self.input_error:
             rows.append(("error", self.input_error))
+        if self.switches:
+            rows.append(("switches", _listed(list(self.switches))))
         if self.caps is None:
             rows.append(("domain", "none"))
         else:

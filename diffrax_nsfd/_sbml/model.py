@@ -12,7 +12,8 @@ from .._core.packed import by_name
 from .._core.promotion import standard_promotion
 from .._model.terms import MassActionTerm, NonlocalTerm
 from .._networks.inputs import parameters, refuse_other_keys
-from .._networks.kinetics import jump_times_of, term_of, values_of
+from .._networks.jumps import jump_times_of
+from .._networks.kinetics import term_of, values_of
 from .document import libsbml, parse
 from .translation import Translation, translate
 from .xml_text import read_xml
@@ -70,13 +71,14 @@ class SBMLModel:
 
     @property
     def jump_ts(self) -> Any:
-        """`jump_times` for the file's own `args`, less any switch that repeats."""
-        return self._system.switches(frozenset()).listed(self.args, None)
+        """`jump_times` for the file's own `args`, with a warning if a switch repeats."""
+        return jump_times_of(self._system, self.args, None, span_is_optional=True)
 
     def jump_times(self, args: PyTree, span: tuple[float, float] | None = None) -> Any:
         """The times at which a law switches, for a controller's `jump_ts`, or `None`.
 
-        One that repeats, by `floor`, `ceiling` or `rem`, needs `span=(t0, t1)`.
+        One that repeats, by `floor`, `ceiling` or `rem`, needs `span=(t0, t1)`. It
+        warns of any switch that it cannot list, such as one on a species.
         """
         return jump_times_of(self._system, args, span)
 

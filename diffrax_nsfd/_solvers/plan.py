@@ -92,11 +92,10 @@ def find_switches(
     problem: Problem, caller: Caller, memory: SwitchMemory | None = None
 ) -> Field:
     """The problem's field, with its switches. `memory` is from earlier in the solve."""
-    region, kept = problem.region, None if memory is None else memory.kept
+    kept = None if memory is None else memory.kept
     max_knots = min(_MAX_KNOTS, caller.max_steps or _MAX_KNOTS)
     max_knots = max_knots if kept is None else kept.shape[1]
-    signed = region is None or region.signed is not None
-    return problem.field.with_switches(signed, max_knots, kept)
+    return problem.with_switches(max_knots, kept).field
 
 
 def plan_switching(

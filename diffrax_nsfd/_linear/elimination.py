@@ -54,7 +54,7 @@ class Factors(abc.ABC):
         return jnp.asarray(self.entries[: self.size])
 
     def rounding(self, size: Array) -> Rounding:
-        return Rounding(self.absolute_product(size), self.diagonal())
+        return Rounding(self.absolute_product(lax.stop_gradient(size)), self.diagonal())
 
     def dense(self) -> Array:
         schedule = self.schedule

@@ -166,8 +166,15 @@ def enter(
 
 
 def divide(division: Division, needed: Array) -> Divided:
+    # A step that will be rejected can have a Jacobian that overflows, and that would
+    # spoil the gradient. So an adaptive step's short loop is always run in reverse.
     forward = division.method.field.structure.forward_differentiable
-    return conditional_loop(_loop, needed, (division, needed), forward)
+    forward &= isinstance(division.policy, Uncontrolled)
+    out = conditional_loop(_loop, needed, (division, needed), forward)
+    # All else is bookkeeping, whose derivatives would be carried through the solve.
+    fixed = lax.stop_gradient(out)
+    pieces = out.pieces and out.pieces._replace(ends=fixed.pieces.ends)
+    return fixed._replace(end=fixed.end._replace(y=out.end.y), pieces=pieces)
 
 
 def _attempt(

@@ -31,7 +31,7 @@ class Watch(NamedTuple):
 
     def stays(self, times: Array, states: Array) -> Array:
         """Whether the mode surely holds between these two times and two states."""
-        low, high = self.modes.bounds(self.mode, jnp.sort(times), states)
+        low, high = self.modes.bounds(self.mode, hull(times), states)
         return ~any_of(self.watched & ((low != self.mode) | (high != self.mode)))
 
     def has_left(self, t: Array, y: Array, ulps: int = _HYSTERESIS // 2) -> Array:

@@ -77,10 +77,20 @@ def draw(seed):
     # A factor of 1 hides a switch from error control, but not from the gradient.
     factors = random.choice([0, 0.3, 1, 3, 10], REACTIONS)
     widths, periods = 10 ** uniform(-2, 0), uniform(SHORTEST_PERIOD, 4)
-    p = [10 ** uniform(-1, 0), factors, uniform(1, 9), widths, periods, uniform(0.1, 1.2)]
+    p = [
+        10 ** uniform(-1, 0),
+        factors,
+        uniform(1, 9),
+        widths,
+        periods,
+        uniform(0.1, 1.2),
+    ]
     kinds = np.arange(5)[:, None] == random.integers(5, size=REACTIONS)
     y0 = random.uniform(0.1, 1.5, STATES) * (random.random(STATES) < 0.85)
-    watched, weights = random.integers(STATES, size=REACTIONS), random.normal(size=(6, STATES))
+    watched, weights = (
+        random.integers(STATES, size=REACTIONS),
+        random.normal(size=(6, STATES)),
+    )
     return Network(reactants, changes, kinds, watched, y0, weights), np.array(p)
 
 
@@ -106,7 +116,9 @@ def _tight(p, network):
 
 
 def error(gradient, exact):
-    return np.max(np.abs(gradient - exact) / (np.abs(exact) + FLOOR * np.abs(exact).max()))
+    return np.max(
+        np.abs(gradient - exact) / (np.abs(exact) + FLOOR * np.abs(exact).max())
+    )
 
 
 @ft.cache
@@ -121,7 +133,11 @@ def reference(seed):
         np.reshape([slope(h * d) / (2 * h) for d in directions], p.shape)
         for h in (1e-4, 2e-5)
     )
-    return exact if np.abs(exact).max() > 0 and error(rough, exact) < ACCURATE / 10 else None
+    return (
+        exact
+        if np.abs(exact).max() > 0 and error(rough, exact) < ACCURATE / 10
+        else None
+    )
 
 
 @ft.partial(jax.jit, static_argnums=0)

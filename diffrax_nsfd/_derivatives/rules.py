@@ -1,6 +1,7 @@
 """Custom derivative rules, for steps that fail and for loops that most steps skip."""
 
 import functools as ft
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,13 +13,16 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from .._core.private import unvmap_any
+from .._core.private import unvmap_any, while_loop
 from .._core.promotion import standard_promotion
 from .._core.status import OK
 from .replay import is_set, isolated
 
 # With up to this many inputs, a Jacobian is cheaper than a loop that can be reversed.
 _MAX_JACOBIAN_INPUTS = 48
+# A loop that can be reversed is a nest of scans. Each is compiled again for each scan
+# round it, and stores this many passes at the most.
+_MAX_SCAN = 64
 
 
 def _restrict(
@@ -118,19 +122,32 @@ def _through_jacobian(function: Callable, inputs: PyTree, tangents: PyTree) -> P
     return jtu.tree_map(apply, call(inputs))
 
 
+def loop(
+    running: Callable, advance: Callable, start: PyTree, most: int, reverse_mode: bool
+) -> PyTree:
+    """A `while_loop` of at most so many passes."""
+    if not reverse_mode:
+        return while_loop(running, advance, start, max_steps=most, kind="lax")
+    depth = max(math.ceil(math.log(most, _MAX_SCAN)), 1)
+    base = max(math.ceil(most ** (1 / depth)), 2)
+    return while_loop(
+        running, advance, start, max_steps=most, kind="bounded", base=base
+    )
+
+
 def conditional_loop(
-    loop: Callable[[PyTree, bool], Any],
+    run: Callable[[PyTree, bool], Any],
     needed: Array,
     inputs: PyTree,
     forward_differentiable: bool,
 ) -> Any:
-    """Runs `loop(inputs, reverse_mode)` only if `needed`, and otherwise returns zeros.
+    """Runs `run(inputs, reverse_mode)` only if `needed`, and otherwise returns zeros.
 
     A loop that supports reverse mode is slow to compile, so it is asked for only when
     there are many inputs to differentiate, or no forward mode. Steps that skip the loop
     store nothing. There is no derivative unless the output's status is OK.
     """
-    plain = lambda inputs: loop(inputs, False)
+    plain = lambda inputs: run(inputs, False)
 
     @eqx.filter_custom_jvp
     def call(inputs: PyTree, needed: Array) -> Any:
@@ -143,7 +160,7 @@ def conditional_loop(
             count = sum(x.size for x in jtu.tree_leaves(directions))
             if forward_differentiable and count <= _MAX_JACOBIAN_INPUTS:
                 return _through_jacobian(plain, inputs, directions)
-            transposable = _split_output(lambda inputs: loop(inputs, True))
+            transposable = _split_output(lambda inputs: run(inputs, True))
             restricted, varied = _restrict(transposable, inputs, directions)
             return jax.jvp(restricted, (varied,), (directions,), has_aux=True)[1]
 

@@ -14,12 +14,12 @@ import jax.tree_util as jtu
 from jax import lax
 from jaxtyping import Array
 
-from .._core.private import unvmap_any, while_loop
+from .._core.private import unvmap_any
 from .._core.promotion import standard_promotion
 from .._core.reductions import any_of
 from .._core.rounding import NEAR_SHORTEST, ULPS, shortest_step
 from .._core.status import OK, OUTSIDE, status_if
-from .._derivatives.rules import conditional_loop, mask_failed_derivative
+from .._derivatives.rules import conditional_loop, loop, mask_failed_derivative
 from .._guard.bezier import part_of, slope_at
 from .._guard.pieces import MAX_PIECES, Pieces
 from .._guard.proposal import AbstractMethod
@@ -339,9 +339,7 @@ def _loop(inputs: tuple[Division, Array], reverse_mode: bool) -> Divided:
         done=~needed,
     )
     attempts = _ADAPTIVE_ATTEMPTS if controlled else policy.max_attempts
-    kind = "bounded" if reverse_mode else "lax"
-    running = lambda now: ~now.done
-    return while_loop(running, advance, begun, max_steps=attempts, kind=kind).so_far
+    return loop(lambda now: ~now.done, advance, begun, attempts, reverse_mode).so_far
 
 
 def _with_errors(so_far: Divided, out: Outcome) -> Divided:

@@ -21,7 +21,7 @@ from .._guard.trial import Outcome
 from .._model.modes import Modes
 from .._model.region import Region
 from .._switches.backsolve import Backsolve
-from .._switches.saltation import change_of, move_in_time, without_derivative
+from .._switches.saltation import Crossing, change_of, move_in_time, without_derivative
 from .._switches.search import Watch, hull, inside
 from . import adaptive, fixed
 from .division import (
@@ -107,6 +107,9 @@ def _resume(
     )
     if switches.each("on_state").any():
         y = without_derivative(y, thresholds)
+        if solve.backsolve is not None:
+            resting = Crossing(flow, mode, mode, t, h, jnp.zeros_like(y))
+            y = jnp.where(solve.backsolve.is_lost(resting, y), jnp.nan, y)
     since = jnp.where(continues & ~solve.made_jump, at.since, t)
     return Position(y, mode, released, since, at.crossed)
 

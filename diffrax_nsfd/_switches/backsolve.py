@@ -18,6 +18,9 @@ from jaxtyping import Array, PyTree
 
 from .saltation import Crossing
 
+# A state that stopped at a threshold is within this many units in the last place of it.
+_NEAR = 64
+
 
 @dataclasses.dataclass(frozen=True)
 class Backsolve:
@@ -61,4 +64,21 @@ class Backsolve:
             size = jnp.where(size == 0, 0, size * reciprocal_rate(mode, entry))
             return now + size.astype(z.dtype) * slopes
 
-        return crossing.for_each_flip(jump, z, "lax")
+        return crossing.for_each_flip(jump, z, reverse_mode=False)
+
+    def is_lost(self, resting: Crossing, z: Array) -> Array:
+        """Whether the solution rests on a threshold, as in a tank that has filled.
+
+        Going backwards from there, nothing says when it arrived.
+        """
+        modes, mode, n = resting.modes, resting.old, self.states
+        near = _NEAR * (jnp.finfo(z.dtype).eps * jnp.abs(z) + jnp.finfo(z.dtype).tiny)
+        times = jnp.stack([resting.time(mode)] * 2)
+        low, high = modes.bounds(mode, times, jnp.stack([z - near, z + near]))
+        velocity = resting.velocity(mode, z)
+        rests = modes.switches.each("on_state") & (
+            resting.rates(mode, z, velocity) == 0
+        )
+        other = jnp.where(rests, jnp.where(low != mode, low, high), mode)
+        jump = resting.h * (modes.field(other)(times[0], z) - velocity)
+        return jnp.any(jnp.abs(jump[:n]) > _NEAR * near[:n])

@@ -8,7 +8,7 @@ value, so this changes nothing but the derivative.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,10 +17,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._core.private import while_loop
 from .._core.promotion import standard_promotion
 from .._core.reductions import any_of
 from .._core.rounding import ULPS, shortest_step
+from .._derivatives.rules import loop
 from .._model.modes import Modes
 
 # A jump or a rate is real if it does not change as much when each state moves by up to
@@ -79,9 +79,14 @@ class Flow(NamedTuple):
         self, mode: Array, t: Array, y: Array, delay: Array, drift: Array | int = 0
     ) -> Array:
         """The midpoint rule, which makes first and second derivatives exact."""
-        delay = delay.astype(y.dtype)
-        middle = y + delay / 2 * (self.slope(mode, t, y) + drift)
-        return y + delay * (self.slope(mode, self.later(t, delay / 2), middle) + drift)
+
+        def stage(now: tuple[Array, Array], share: Array) -> tuple[tuple, None]:
+            slope = self.slope(mode, *now) + drift
+            part = (share * delay).astype(y.dtype)
+            return (self.later(t, part), y + part * slope), None
+
+        # As a loop, the field is compiled once.
+        return lax.scan(stage, (t, y), np.array([1 / 2, 1], y.dtype))[0][1]
 
 
 def move_in_time(flow: Flow, mode: Array, t: Array, y: Array, delay: Array) -> Array:
@@ -156,7 +161,9 @@ class Crossing(NamedTuple):
             flipped = lax.while_loop(unsettled, settle, (flipped, mode))[0]
         return flipped, first
 
-    def for_each_flip(self, body: Callable[..., Array], y: Array, kind: Any) -> Array:
+    def for_each_flip(
+        self, body: Callable[..., Array], y: Array, reverse_mode: bool
+    ) -> Array:
         """Folds `body(value, mode, flipped mode, entry)`, starting from `y`."""
 
         def advance(now: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -164,12 +171,8 @@ class Crossing(NamedTuple):
             return body(now[0], now[1], flipped, entry), flipped
 
         most = int(np.maximum(self.modes.switches.each("reach"), 1).sum())
-        options = dict(base=max(2, min(most, 16))) if kind == "bounded" else {}
         unfinished = lambda now: any_of(now[1] != self.new)
-        start = y, self.old
-        return while_loop(
-            unfinished, advance, start, max_steps=most, kind=kind, **options
-        )[0]
+        return loop(unfinished, advance, (y, self.old), most, reverse_mode)[0]
 
     def reciprocal_rates(self, y: Array, arriving: Array) -> Callable[..., Array]:
         """One over the rate of an entry's level, for a solution that is `arriving`.
@@ -227,13 +230,16 @@ def _cross(y: Array, crossing: Crossing) -> Array:
         delay = -scale * excess(before, y)
         there = flow.carry(old, before, y, delay, drift)
         delay -= scale * excess(flow.later(before, delay), there) * flow.follows_time
-        now = flow.carry(mode, crossing.time(mode), now, delay, drift)
-        after = flow.later(crossing.time(flipped), delay)
+        sides = jnp.stack([mode, flipped])
+        times = jnp.stack(
+            [crossing.time(mode), flow.later(crossing.time(flipped), delay)]
+        )
+        carry = lambda now, x: (flow.carry(x[0], x[1], now, x[2], drift), None)
+        now = lax.scan(carry, now, (sides, times, jnp.stack([delay, -delay])))[0]
         # A level that has no derivative at all would otherwise hide the NaN.
-        unknown = 0 * scale.astype(y.dtype) * change_of(y)
-        return flow.carry(flipped, after, now, -delay, drift) + unknown
+        return now + 0 * scale.astype(y.dtype) * change_of(y)
 
-    return crossing.for_each_flip(jump, y, "bounded")
+    return crossing.for_each_flip(jump, y, reverse_mode=True)
 
 
 def cross(crossing: Crossing, y: Array) -> Array:

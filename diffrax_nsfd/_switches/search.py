@@ -29,20 +29,37 @@ class Watch(NamedTuple):
     mode: Array
     watched: Array
 
+    def _judge(self, times: Array, states: Array) -> tuple[Array, Array]:
+        """Between two times and two states: whether it surely holds, and surely not."""
+        low, high = self.modes.bounds(self.mode, hull(times), states)
+        doubtful = (low != self.mode) | (high != self.mode)
+        outside = (low > self.mode) | (high < self.mode)
+        return ~any_of(self.watched & doubtful), any_of(self.watched & outside)
+
     def stays(self, times: Array, states: Array) -> Array:
         """Whether the mode surely holds between these two times and two states."""
-        low, high = self.modes.bounds(self.mode, hull(times), states)
-        return ~any_of(self.watched & ((low != self.mode) | (high != self.mode)))
+        return self._judge(times, states)[0]
 
-    def has_left(self, t: Array, y: Array, ulps: int = _HYSTERESIS // 2) -> Array:
+    def has_left(self, t: Array, y: Array) -> Array:
         """Whether the mode has changed, by more than the rounding of `y` explains."""
-        noise = ulps * jnp.finfo(y.dtype).eps * jnp.abs(y)
-        box = jnp.stack([t, t]), jnp.stack([y - noise, y + noise])
-        low, high = self.modes.bounds(self.mode, *box)
-        return any_of(self.watched & ((low > self.mode) | (high < self.mode)))
+        return self._judge(jnp.stack([t, t]), _around(y, _HYSTERESIS // 2))[1]
+
+    def probe(self, times: Array, states: Array, end: Array) -> tuple[Array, Array]:
+        """Whether it `stays` over a stretch, and whether it `has_left` at its `end`."""
+        both = (
+            jnp.stack([times, times[1] + 0 * times]),
+            jnp.stack([states, _around(end, _HYSTERESIS)]),
+        )
+        holds, changed = lax.map(lambda box: self._judge(*box), both)
+        return holds[0], changed[1]
 
     def only(self, entries: Array) -> "Watch":
         return self._replace(watched=self.watched & entries)
+
+
+def _around(y: Array, ulps: int) -> Array:
+    noise = ulps * jnp.finfo(y.dtype).eps * jnp.abs(y)
+    return jnp.stack([y - noise, y + noise])
 
 
 class _Search(NamedTuple):
@@ -53,8 +70,7 @@ class _Search(NamedTuple):
 
 
 def _first_change(
-    stays: Callable[[Array, Array], Array],
-    has_left: Callable[[Array], Array],
+    examine: Callable[[Array, Array], tuple[Array, Array]],
     start: Array,
     end: Array,
     finest: float,
@@ -66,9 +82,9 @@ def _first_change(
     def probe(now: _Search) -> _Search:
         least = resolution(now.clear)
         ahead = jnp.minimum(now.clear + jnp.maximum(now.width, least), end)
-        left = has_left(ahead)
+        stays, left = examine(now.clear, ahead)
         fine = span * finest * jnp.exp2(now.probes / _PROBES_PER_DOUBLING)
-        passed = ~left & (stays(now.clear, ahead) | (now.width <= fine + least))
+        passed = ~left & (stays | (now.width <= fine + least))
         clear = jnp.where(passed, ahead, now.clear)
         changed = jnp.where(left, ahead, now.changed)
         width = jnp.where(passed, 2 * now.width, (ahead - now.clear) / 2)
@@ -99,14 +115,10 @@ def next_switch(
     """The time of the first switch in time alone, or an infinite one."""
     watch = watch.only(~watch.modes.switches.each("on_state"))
     watch, y = lax.stop_gradient((watch, y))
-    stays = lambda a, b: watch.stays(direction * jnp.stack([a, b]), jnp.stack([y, y]))
-
-    def has_left(x: Array) -> Array:
-        outcomes = watch.modes.outcomes(watch.mode, direction * x, y)
-        return any_of(watch.watched & (outcomes != watch.mode))
-
+    states = jnp.stack([y, y])
+    examine = lambda a, b: watch.probe(direction * jnp.stack([a, b]), states, y)
     span = direction * first, direction * last
-    return direction * _first_change(stays, has_left, *span, _FINEST_IN_TIME)
+    return direction * _first_change(examine, *span, _FINEST_IN_TIME)
 
 
 def hull(points: Array) -> Array:
@@ -124,14 +136,12 @@ def next_crossing(watch: Watch, first: Array, last: Array, points: Array) -> Arr
     watch, points = lax.stop_gradient((watch, points))
     time = lambda s: first + s.astype(first.dtype) * (last - first)
 
-    def stays(a: Array, b: Array) -> Array:
-        return watch.stays(jnp.stack([time(a), time(b)]), hull(part_of(points, a, b)))
-
-    def has_left(s: Array) -> Array:
-        return watch.has_left(time(s), part_of(points, None, s)[-1], _HYSTERESIS)
+    def examine(a: Array, b: Array) -> tuple[Array, Array]:
+        part = part_of(points, a, b)
+        return watch.probe(jnp.stack([time(a), time(b)]), hull(part), part[-1])
 
     # A crossing at the very end is left to the next step. Were the end itself the
     # limit, rounding could count one that falls on the grid in both steps.
     end = jnp.asarray(1 - jnp.finfo(points.dtype).eps ** (2 / 3), points.dtype)
-    found = _first_change(stays, has_left, 0 * end, end, _FINEST_IN_STATE)
+    found = _first_change(examine, 0 * end, end, _FINEST_IN_STATE)
     return jnp.minimum(found, 1)

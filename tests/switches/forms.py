@@ -18,7 +18,10 @@ def between(t, start, end):
 
 
 def doses(t, p):
-    one = lambda rate, start: (rate + jnp.where((t > start) & (t < start + 0.01), 9, 0), None)
+    one = lambda rate, start: (
+        rate + jnp.where((t > start) & (t < start + 0.01), 9, 0),
+        None,
+    )
     return lax.scan(one, 0.0, p)[0]
 
 
@@ -44,28 +47,74 @@ periods = lambda period: period * np.arange(1, 5)
 
 # The rate `f(t, y, p)`, the solution from 1 as a function of `(t, p)`, and `p`.
 IN_TIME = {
-    "where": (lambda t, y, p: jnp.where(t < p, -y, -0.2 * y), lambda t, p: slows_at(t, jnp.exp(-p)), 1.3),
-    "cond": (nested, lambda t, p: 1 + t + ramp(t - p[0]) + 3 * ramp(t - p[1]), [1.1, 2.6]),
-    "select": (lambda t, y, p: jnp.select([t < p[0], t < p[1]], [1.0, 4.0], 2.0), by_edges, [0.4, 2.9]),
-    "heaviside": (lambda t, y, p: 2 * jnp.heaviside(t - p, 0.5), lambda t, p: 1 + 2 * ramp(t - p), 1.9),
-    "sign": (lambda t, y, p: 1 + jnp.sign(t - p), lambda t, p: 1 + 2 * ramp(t - p), 2.1),
-    "floor": (lambda t, y, p: jnp.floor(t / p), lambda t, p: 1 + ramp(t - periods(p)).sum(), 1.43),
-    "astype": (lambda t, y, p: RATES[(t / p).astype(int)], lambda t, p: by_edges(t, periods(p)), 1.47),
+    "where": (
+        lambda t, y, p: jnp.where(t < p, -y, -0.2 * y),
+        lambda t, p: slows_at(t, jnp.exp(-p)),
+        1.3,
+    ),
+    "cond": (
+        nested,
+        lambda t, p: 1 + t + ramp(t - p[0]) + 3 * ramp(t - p[1]),
+        [1.1, 2.6],
+    ),
+    "select": (
+        lambda t, y, p: jnp.select([t < p[0], t < p[1]], [1.0, 4.0], 2.0),
+        by_edges,
+        [0.4, 2.9],
+    ),
+    "heaviside": (
+        lambda t, y, p: 2 * jnp.heaviside(t - p, 0.5),
+        lambda t, p: 1 + 2 * ramp(t - p),
+        1.9,
+    ),
+    "sign": (
+        lambda t, y, p: 1 + jnp.sign(t - p),
+        lambda t, p: 1 + 2 * ramp(t - p),
+        2.1,
+    ),
+    "floor": (
+        lambda t, y, p: jnp.floor(t / p),
+        lambda t, p: 1 + ramp(t - periods(p)).sum(),
+        1.43,
+    ),
+    "astype": (
+        lambda t, y, p: RATES[(t / p).astype(int)],
+        lambda t, p: by_edges(t, periods(p)),
+        1.47,
+    ),
     "mod": (
         lambda t, y, p: jnp.where(t % p[0] < p[1], 7.0, 0),
-        lambda t, p: 1 + 7 * between(t, periods(p[0]) - p[0], periods(p[0]) - p[0] + p[1]).sum(),
+        lambda t, p: (
+            1 + 7 * between(t, periods(p[0]) - p[0], periods(p[0]) - p[0] + p[1]).sum()
+        ),
         [1.21, 0.05],
     ),
-    "sum of comparisons": (lambda t, y, p: RATES[jnp.sum(t >= p)], by_edges, [0.6, 3.3]),
-    "searchsorted": (lambda t, y, p: RATES[jnp.searchsorted(p, t)], by_edges, [0.7, 3.4]),
-    "scan": (lambda t, y, p: doses(t, p), lambda t, p: 1 + 9 * between(t, p, p + 0.01).sum(), [0.895, 2.8]),
+    "sum of comparisons": (
+        lambda t, y, p: RATES[jnp.sum(t >= p)],
+        by_edges,
+        [0.6, 3.3],
+    ),
+    "searchsorted": (
+        lambda t, y, p: RATES[jnp.searchsorted(p, t)],
+        by_edges,
+        [0.7, 3.4],
+    ),
+    "scan": (
+        lambda t, y, p: doses(t, p),
+        lambda t, p: 1 + 9 * between(t, p, p + 0.01).sum(),
+        [0.895, 2.8],
+    ),
     "coincident": (
         lambda t, y, p: jnp.where(t < p[0], 3.0, 0) + jnp.where(t > p[1], 5.0, 0),
         lambda t, p: 1 + 3 * (t - ramp(t - p[0])) + 5 * ramp(t - p[1]),
         [2.0, 2.0],
     ),
     # The derivative is that for a later switch, as an earlier one cannot occur.
-    "on t0": (lambda t, y, p: jnp.where(t >= p, 2.0, 0), lambda t, p: 1 + 2 * ramp(t - p), 0.0),
+    "on t0": (
+        lambda t, y, p: jnp.where(t >= p, 2.0, 0),
+        lambda t, p: 1 + 2 * ramp(t - p),
+        0.0,
+    ),
     "on each period": (
         lambda t, y, p: jnp.where(t % 1.5 >= p, 2.0, 0),
         lambda t, p: 1 + 2 * between(t, periods(1.5) - 1.5 + p, periods(1.5)).sum(),
@@ -76,17 +125,41 @@ IN_TIME = {
         lambda t, p: 1 + t + (p - 1) * ramp(t - 1.4),
         1.0,
     ),
-    "at infinity": (lambda t, y, p: jnp.where(t < p[0] / p[1], p[1], 0), lambda t, p: 1 + p[1] * t, [2.0, 0.0]),
+    "at infinity": (
+        lambda t, y, p: jnp.where(t < p[0] / p[1], p[1], 0),
+        lambda t, p: 1 + p[1] * t,
+        [2.0, 0.0],
+    ),
 }
 IN_STATE = {
     "threshold": (lambda t, y, p: -jnp.where(y > p, 1, 0.2) * y, slows_at, 0.3),
-    "twice": (lambda t, y, p: jnp.where(y > p, 3.0, 0) + jnp.where(y <= p, 1.0, 0), speeds_up_at, 2.2),
+    "twice": (
+        lambda t, y, p: jnp.where(y > p, 3.0, 0) + jnp.where(y <= p, 1.0, 0),
+        speeds_up_at,
+        2.2,
+    ),
     "sign of state": (lambda t, y, p: 2 + jnp.sign(y - p), speeds_up_at, 2.2),
-    "floor of state": (lambda t, y, p: 1 + 2 * jnp.floor(jnp.sqrt(y / p)), speeds_up_at, 3.45),
-    "argmax": (lambda t, y, p: jnp.array([1.0, 3])[jnp.argmax(jnp.stack([p, y]))], speeds_up_at, 1.75),
+    "floor of state": (
+        lambda t, y, p: 1 + 2 * jnp.floor(jnp.sqrt(y / p)),
+        speeds_up_at,
+        3.45,
+    ),
+    "argmax": (
+        lambda t, y, p: jnp.array([1.0, 3])[jnp.argmax(jnp.stack([p, y]))],
+        speeds_up_at,
+        1.75,
+    ),
     "on the grid": (lambda t, y, p: jnp.where(y > p, 3.0, 1), speeds_up_at, 1.5),
-    "moving": (lambda t, y, p: jnp.where(y > p - t, 3.0, 1), lambda t, p: speeds_up_at(t, (p + 1) / 2), 6.5),
-    "full": (lambda t, y, p: jnp.where(y < p, 1.0, 0), lambda t, p: 1 + t - ramp(t + 1 - p), 2.6),
+    "moving": (
+        lambda t, y, p: jnp.where(y > p - t, 3.0, 1),
+        lambda t, p: speeds_up_at(t, (p + 1) / 2),
+        6.5,
+    ),
+    "full": (
+        lambda t, y, p: jnp.where(y < p, 1.0, 0),
+        lambda t, p: 1 + t - ramp(t + 1 - p),
+        2.6,
+    ),
 }
 FORMS = IN_TIME | IN_STATE
 PARAMETERS = {name: np.array(p) for name, (_, _, p) in FORMS.items()}

@@ -99,7 +99,7 @@ def _loss(p, network, term, solver, controller, dt0):
         *(term, solver, 0, END, dt0, network.y0, (network, p)),
         saveat=dfx.SaveAt(ts=TS),
         stepsize_controller=controller,
-        max_steps=20_000,
+        max_steps=8192,
         throw=False,
     )
     solved = sol.result == dfx.RESULTS.successful
@@ -108,9 +108,16 @@ def _loss(p, network, term, solver, controller, dt0):
 
 @jax.jit
 def _tight(p, network):
-    periods = np.arange(-7, 8)[:, None] * p[PERIOD] + p[START]
-    jumps = jnp.vstack([p[START] - p[WIDTH], periods, periods + p[WIDTH]]).ravel()
-    controller = dfx.PIDController(1e-13, 1e-14, dtmax=0.02, jump_ts=jumps)
+    periods = np.arange(-6, 7)[:, None] * p[PERIOD] + p[START]
+    repeated = jnp.where(
+        network.kinds[2], jnp.vstack([periods, periods + p[WIDTH]]), jnp.inf
+    )
+    once = p[START] + np.array([[-1], [0], [1]]) * p[WIDTH]
+    jumps = jnp.vstack([once, repeated]).ravel()
+    # Rounding moves a switch off its declared time, so each is fenced in on both sides.
+    jumps = jnp.concatenate([jumps - 1e-12, jumps + 1e-12])
+    # Long steps could pass over a peak that crosses a threshold.
+    controller = dfx.PIDController(1e-13, 1e-14, dtmax=0.05, jump_ts=jumps)
     loss, solved = _loss(p, network, dfx.ODETerm(field), dfx.Dopri8(), controller, 1e-3)
     return jnp.where(solved, loss, jnp.nan)
 
@@ -127,17 +134,26 @@ def reference(seed):
     network, p = draw(seed)
     if np.isnan(_tight(p, network)):
         return None
+    slope = lambda d, h: (
+        (_tight(p + h * d, network) - _tight(p - h * d, network)) / (2 * h)
+    )
+    # The others are not read by their reaction's condition.
+    read = np.array(
+        [
+            [1, 1, 1, 0, 0, 0],
+            [1, 1, 1, 1, 0, 0],
+            [1, 1, 1, 1, 1, 0],
+            [1, 1, 0, 0, 0, 1],
+            [1, 1, 1, 0, 0, 1],
+        ]
+    )
+    used = read.T @ network.kinds
     directions = np.eye(p.size).reshape(-1, *p.shape)
-    slope = lambda dp: _tight(p + dp, network) - _tight(p - dp, network)
-    rough, exact = (
-        np.reshape([slope(h * d) / (2 * h) for d in directions], p.shape)
-        for h in (1e-4, 2e-5)
-    )
-    return (
-        exact
-        if np.abs(exact).max() > 0 and error(rough, exact) < ACCURATE / 10
-        else None
-    )
+    exact = [slope(d, 1e-5) if np.any(d * used) else 0 for d in directions]
+    exact = np.reshape(exact, p.shape)
+    mixed = np.random.default_rng(seed).normal(size=p.shape)
+    mismatch = abs(slope(mixed, 3e-5) - np.sum(mixed * exact))
+    return exact if mismatch < FLOOR * ACCURATE * np.abs(exact).max() else None
 
 
 @ft.partial(jax.jit, static_argnums=0)

@@ -137,7 +137,8 @@ def report(faults: Sequence[Fault], throw: bool) -> Array:
     """The first fault's status. With `throw`, using it raises that fault's message."""
     found = jnp.concatenate([fault.found for fault in faults])
     statuses = np.repeat([f.status for f in faults], [len(f.messages) for f in faults])
-    # Counted from the end, the first is the largest, and none is zero.
+    # The faults are numbered downwards to 1, so that the largest number among those
+    # found is the first fault, and 0 means that there is none.
     places = np.arange(len(found), 0, -1, dtype=np.int32)
     place = largest_integer(jnp.where(found, places, 0))
     any_found, first = place > 0, jnp.minimum(len(found) - place, len(found) - 1)

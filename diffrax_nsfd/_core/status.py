@@ -6,8 +6,8 @@ import diffrax as dfx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-# Of several, the largest stands. `UNDECIDED` asks for the same step, with pivoting
-# and with allowance for rounding.
+# When a step has several statuses, the largest is reported. `UNDECIDED` is no failure:
+# it asks for the same step again, with pivoting and with allowance for rounding.
 OK, OUTSIDE, INACCURATE, NO_ROOT, STALLED, SINGULAR, NONFINITE = range(7)
 TOO_STIFF, UNDECIDED = 7, 8
 

@@ -71,7 +71,8 @@ def mask_failed_derivative(
         restricted, varied = _restrict(_split_output(function), inputs, directions)
         return jax.linearize(restricted, varied, has_aux=True)[1:]
 
-    # Steps that are only taken again, to reach a later one, then skip this work.
+    # Reverse mode repeats many steps only to reach a later one. As a checkpoint, this
+    # work is done just for the step whose derivative is wanted.
     @ft.partial(eqx.filter_checkpoint, prevent_cse=False)
     @standard_promotion()
     def afresh(inputs: PyTree, valid: Array, directions: PyTree) -> PyTree:

@@ -11,7 +11,9 @@ from .._core.rounding import NEAR_SHORTEST, ULPS, shortest_step
 from .._model.region import Region
 from .proposal import AbstractMethod
 
-# A trace is this many of the smallest numbers, so that its rates do not underflow.
+# To test whether a state truly runs out, the field is evaluated with only a trace of it
+# left. A trace is this many times the smallest float, so that its rates do not
+# underflow.
 _TRACE = 2.0**10
 
 
@@ -33,7 +35,8 @@ def run_to_empty(
     running_out = region.unsigned((y0 > 0) & (y0 < -length * f))
     lasts = jnp.where(running_out, y0 / jnp.where(running_out, -f, 1), length)
     elapsed = jnp.min(lasts)
-    # No step can part states that rounding alone has kept from running out together.
+    # Two states may run out at times that differ only by rounding. No step could end
+    # between those times, so they are emptied together.
     rounding, instant = ULPS * region.eps, NEAR_SHORTEST * shortest_step(t)
     crumb = (y0 + elapsed * f <= rounding * jnp.max(y0)) & (lasts <= elapsed + instant)
     first = running_out & (crumb | (lasts <= elapsed * (1 + rounding)))
@@ -41,7 +44,8 @@ def run_to_empty(
     mean = jnp.sum(jnp.where(first, lasts, 0)) / jnp.maximum(jnp.sum(first), 1)
     elapsed = lax.stop_gradient(elapsed) + (mean - lax.stop_gradient(mean))
 
-    # If even a trace drains in no time, the state runs out, or else it underflows.
+    # An exponential decay also looks as if it will run out, but slows down as it nears
+    # zero. So a state is emptied only if even a trace of it would drain at once.
     tiny = float(jnp.finfo(y0.dtype).tiny)
     trace = jnp.where(first, _TRACE * tiny, y0)
     field, time, trace = lax.stop_gradient((method.field, t, trace))

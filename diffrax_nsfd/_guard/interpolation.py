@@ -88,7 +88,8 @@ class ConvexInterpolation(dfx.AbstractLocalInterpolation):
             start, end = lax.stop_gradient((start, end))
         span = jnp.where(end == start, 1, end - start)
         s = ((t0 - start) / span).astype(self.y0.dtype)
-        # A failed member's NaN must not reach times that it has in common with others.
+        # In a batch, the saved times are shared. The NaN of a member that has failed
+        # must not reach their gradient.
         s = jnp.where(jnp.all(jnp.isfinite(self.y0)), s, lax.stop_gradient(s))
         # Times can round to just outside the step, and the weights must stay positive.
         s = _within_unit_interval(s) if self.pieces is None else clip_value(s)

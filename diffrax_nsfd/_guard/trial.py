@@ -15,8 +15,9 @@ from .bezier import chord_points
 from .depletion import run_to_empty
 from .proposal import AbstractMethod, Estimate, Proposal
 
-# The multiple of an undershoot that is added back. Exactly 1 would end the state for
-# good, and much more would leave fast modes undamped.
+# A state that ends below zero gets this multiple of its undershoot back. Exactly 1
+# would leave it at zero, from where it could never grow again. Much more would stop
+# fast modes from decaying.
 _LIFT = 17 / 16
 
 
@@ -62,7 +63,8 @@ class Trial:
         self.status = proposal.status
         shift = jnp.zeros_like(y0)
         if region is not None and proposal.lift is not None:
-            # Error control leaves the smallest to `check_domain_to_rounding`.
+            # Under error control, an undershoot as small as rounding is not lifted
+            # here. `check_domain_to_rounding` removes it.
             projected_below = self.eps if adaptive else 0
             shift = _limit_undershoot(region, self._start, proposal, projected_below)
             shift = lax.stop_gradient(shift) if adaptive else shift
@@ -114,7 +116,8 @@ class Trial:
         slack += jnp.where(normwise, cancellation + swamped, 0)
         outside = ~region.admits(y0, increment, slack, rounding.flux)
         self.fail_if(region.enforced & outside, OUTSIDE)
-        # An explicit step can overshoot by any amount, so that proves nothing.
+        # An implicit step that ends far below zero shows that the state has run out. An
+        # explicit one can do so just by being unstable.
         can_run_out = self.proposal.explicit is None or not self.smooth
         projected = region.project(y0, self.y1, can_run_out)
         self._correction += jnp.abs(projected - self.y1)
@@ -143,7 +146,8 @@ class Trial:
 
     def _interpolant(self) -> tuple[Array, Array | int]:
         """Control points in the domain, and the error made in bringing them there."""
-        # Row by row, XLA need not form arrays that nothing reads.
+        # The control points are handled one at a time, so that XLA can drop those that
+        # are never read.
         offsets = jnp.unstack(self.estimate.control_offsets)
         chord = chord_points(self.y0, self.y1, len(offsets))
         curve = lambda kept: jnp.stack(
@@ -171,7 +175,8 @@ def _limit_undershoot(
     assert proposal.lift is not None
     y1 = y0 + proposal.increment
     gain = proposal.lift(jnp.where(region.unsigned(y1 < 0), -y1, 0))
-    # Lifting a state that fills from empty would cost order for nothing.
+    # A state that is filling from empty can end below zero by a rounding error. Lifting
+    # it would disturb the other states and lower the order, so it is left.
     ignored = jnp.where(proposal.increment + gain < 0, projected_below, region.eps)
     undershot = region.unsigned(y1 < -ignored * largest(y0))
     lifted = region.enforced & undershot & (gain >= -y1)

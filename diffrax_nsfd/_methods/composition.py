@@ -34,7 +34,9 @@ FRACTIONS = {
 # A step is too long for a mode with |h λ| above this. Up to it, the factor of a
 # decaying mode is below 1 in size. The nearest pole is at h λ = -2.83.
 _RESOLVED = 2.5
-# Less curvature than this, beside the largest change and the state itself, is harmless.
+# A state that barely moves can show a large ratio of curvature to slope without being
+# unstable. So curvature is ignored below these fractions of the largest change, and of
+# the state itself.
 _OF_CHANGE, _OF_STATE = 1e-3, 1e-2
 
 

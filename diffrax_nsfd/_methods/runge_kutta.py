@@ -23,8 +23,8 @@ from .butcher import Butcher
 _MAX_UNROLLED = 600
 # How far an unstable mode may grow, beside a state, before a fixed step is divided.
 _RINGING = 1 / 50
-# Past about this fraction of the stable steps, a faster mode is damped less. What it
-# feeds then goes negative.
+# Beyond about this fraction of the longest stable step, the method damps a faster mode
+# less than a slower one. The states that such a mode feeds then go negative.
 _MONOTONE = 0.6
 
 

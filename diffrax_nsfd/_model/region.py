@@ -10,8 +10,8 @@ from jaxtyping import Array
 from .._core.reductions import any_of, total
 from .._core.rounding import ULPS
 
-# A decaying state overshoots zero only in a step so long that it truly falls by e² or
-# more.
+# A decaying state overshoots zero only in a step so long that it should have fallen by
+# e² or more. So it is put back at no more than this fraction of its start.
 _DECAY_IF_OVERSHOT = 1 / 8
 
 

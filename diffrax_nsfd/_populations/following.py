@@ -17,17 +17,22 @@ from .growth import discount_filling, is_rising, own_factors
 # take about four and nine steps to grow or decay by a factor of e, and lose 0.5% and
 # 0.1% in doing so.
 _LOOSEST_RTOL, _TIGHTEST_RTOL = 1e-3, 1e-4
-# The controller already holds a larger state to `rtol`, but in a norm that many states
-# can dilute. This limits that.
+# A large population is already held to `rtol` by the controller, but only on average
+# over all states. So that many accurate states cannot hide it, it is also held to this
+# multiple of a small population's tolerance.
 _DILUTION = 10
-# With h/2 J below this on its diagonal, a step resolves a state's own growth and decay.
+# A state's own growth or decay is slow on the scale of a step if its diagonal entry of
+# h/2 J is below this.
 _RESOLVED = 0.05
-# A step that damps a fast mode, growing or decaying, leaves less than this of it.
+# A step that wrongly damps a fast mode leaves less than this fraction of it. A state
+# that keeps more is being fed by others.
 _SUSTAINED = 1 / 4
-# An error from below the floor has spoilt the solve once it has grown to these
-# fractions of the state's seed and of the state.
+# Below its floor a state is not followed, so it picks up an error that can grow later.
+# The solve fails once that error is above both of these fractions, of the state's seed
+# and of the state itself.
 _VISIBLE, _SPOILT = 1e-9, 0.1
-# Below this fraction of the state, it is no worse than the error of a step.
+# Such an error is forgotten once it is below this fraction of the state, as it is then
+# no worse than the error of one step.
 _WASHED_OUT = _TIGHTEST_RTOL
 
 
@@ -79,14 +84,16 @@ class Populations(eqx.Module):
             ratios = jnp.where(followed, estimate.error / allowed(rising), 0)
             return discount_filling(trial, ratios, rising, floor, rtol)
 
-        # A fast state that others keep topped up forgets its own error.
+        # A fast state that others keep feeding soon forgets an error, so only the part
+        # that lasts is counted.
         error = jnp.where(y1 > _SUSTAINED * y0, estimate.lasting_error, estimate.error)
         rounding = trial.proposal.rounding(jnp.maximum(jnp.abs(y0), jnp.abs(y1)))
         noise = largest(y1 - y0) if rounding.normwise else rounding.noise
         noise *= ULPS * trial.eps
         ratios = error / (allowed(rounding.diagonal > _RESOLVED) + noise)
-        # A state that fills from empty as a high power of time has the same relative
-        # error at any step, and later inflow washes it out.
+        # A state that fills from empty grows as a high power of time, so its relative
+        # error is the same however short the step is. Later inflow washes that error
+        # out, so it is not counted.
         filling = (y0 <= floor) & (jnp.abs(rounding.diagonal) <= _RESOLVED)
         return largest(jnp.where(followed & ~filling, ratios, 0))
 

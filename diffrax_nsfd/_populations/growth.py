@@ -13,8 +13,9 @@ from .._core.rounding import ULPS, underflow
 from .._guard.trial import Trial
 from .._model.region import Region
 
-# A state may be filling if one step multiplies it by this. That is worth finding out
-# once its error is this much of what is allowed, and so holds back the next step.
+# A state that one step multiplies by the first number may only be filling from other
+# states. Finding that out costs an evaluation of the field, so it is done only once the
+# state's error is the second number's share of what is allowed.
 _STEEP, _LIMITING = 2, 0.1
 # With h λ below this, the timing of a switch within the step hardly matters.
 _SHORT_STEP = 0.1
@@ -71,7 +72,9 @@ def discount_filling(
         sums = _response(trial, filling, level)
         fastest = largest(jnp.where(filling, jnp.maximum(sums, 0), 0))
         if trial.field.structure.timed or not trial.smooth:
-            # The error may then be that of a switch, and so be all of a seed.
+            # If the field can jump, the error may come from a seed that arrived within
+            # the step. That error does not wash out, so only states below the floor are
+            # excused.
             filling &= (y1 <= floor) | ((y0 <= floor) & (fastest <= _SHORT_STEP))
         of_mode = trial.proposal.explicit.growth_error(fastest) / rtol
         return largest(jnp.where(filling, jnp.fmin(ratios, of_mode), ratios))
@@ -83,7 +86,8 @@ def own_factors(trial: Trial, wanted: Array) -> Array:
     """How much each state's own growth enlarges an error in it, or a bound on that."""
     y0, y1 = lax.stop_gradient((trial.y0, trial.y1))
     resolved, sparsity = y0 > underflow(y0, trial.eps), trial.field.structure.sparsity
-    # Inflow only adds to a state, so it grows by itself no more than it is seen to.
+    # A state grows by its own rate and by inflow. So the growth that was seen is an
+    # upper bound on its own.
     factors = jnp.where(resolved, y1 / y0, 1)
     if sparsity.width > _MAX_COLOURS:
         return factors

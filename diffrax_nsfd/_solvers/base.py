@@ -128,7 +128,8 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         field, (_, region, t, y) = find_switches(problem, caller), problem
         if self.for_stiff_problems:
             if isinstance(terms, WrapTerm) and not caller.found:
-                # An unseen controller may be adaptive, and h̄ would make it crawl.
+                # The controller was not seen, so it may be adaptive. Holding its steps
+                # to h̄ would make a stiff solve crawl.
                 limit = jnp.full_like(limit, jnp.inf)
         elif not caller.adaptive:
             longest = t1 - t0
@@ -140,7 +141,8 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         if followed is not None and self.population_floor is not None:
             populations = Populations.starting_at(y, followed, self.population_floor)
         bounds = None if region is None else region.bounds
-        # The status is read by every step, so an error hung on it cannot be dropped.
+        # JAX drops an error check whose result is not used. Every step reads the
+        # status, so the check is attached to that.
         status = report(faults, caller.throw)
         switching = field.switches and SwitchMemory.starting_at(field.modes, t, y)
         memories = self._empty_memory(y), first_marker(), switching

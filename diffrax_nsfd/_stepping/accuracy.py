@@ -17,8 +17,9 @@ class Tolerance(NamedTuple):
     of_population: float
 
 
-# An error of 2% means that a step has jumped the onset of stiffness or damped a growing
-# mode. Below that, accuracy is for the user's `dt0` to set.
+# How accurate a fixed step is, is the user's choice through `dt0`. But an error of 2%
+# in one step means that it has jumped the onset of stiffness or damped a growing mode,
+# so such a step is divided.
 GROSS = Tolerance(of_state=0, of_largest=1 / 50, of_population=1 / 50)
 # For a step that the user did not choose: about twice the error of order 2 over a tenth
 # of a time scale, in each state down to a hundredth of the largest.

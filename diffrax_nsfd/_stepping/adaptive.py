@@ -15,8 +15,9 @@ from .._model.region import Region
 from .._populations.following import Populations, population_rtol
 from .._populations.growth import decay_ratio
 
-# A wrapper's own estimate is close to ours where the field is smooth. Ours is this many
-# times the tolerance only where the wrapper has not sampled a switch.
+# A wrapper such as `HalfSolver` has its own error estimate, which can miss a jump that
+# ours sees. The two are close where the field is smooth, so we overrule the wrapper
+# only when ours is this many times the tolerance.
 _WRAPPER_MARGIN = 16
 
 
@@ -46,12 +47,15 @@ def attempt(
     trial.check_domain_to_rounding(normwise=True)
     out = trial.outcome_with_estimate(curved)
     assert out.error is not None
-    # A switch or an empty state cannot be located more finely than time is.
+    # The error at a jump, or where a state runs out, falls only as the step does. Once
+    # the step is as short as the rounding of time, it has to be accepted.
     resolvable = jnp.abs(h) > NEAR_SHORTEST * shortest_step(t)
     error = jnp.where(trial.emptied & ~resolvable & (out.status == OK), 0, out.error)
 
     def held_to(error: Array, ratio: Array) -> Array:
-        # Put on every state, a ratio cannot be diluted by the controller's norm.
+        # The controller averages the error over all states, so one bad state among many
+        # would pass. To prevent that, every state is given at least this ratio of its
+        # tolerance.
         return jnp.maximum(error, ratio * control.scale(y0, out.y1))
 
     judged = resolvable & (out.status == OK)
@@ -63,7 +67,8 @@ def attempt(
     ratio = jnp.where(judged, populations.error_ratio(trial, rtol), 0)
     error = held_to(error, ratio)
     populations, lost = populations.carry_error(trial)
-    # No shorter step can undo that, so the error stays finite and the solve ends.
+    # A population that was lost cannot be recovered by a shorter step. So the error is
+    # left finite: the controller accepts the step, and its status ends the solve.
     status = status_if(lost & (out.status == OK), INACCURATE, out.status)
     y1 = jnp.where(lost, y0, out.y1)
     populations = populations.after(trial.y1)

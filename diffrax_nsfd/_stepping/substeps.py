@@ -19,10 +19,12 @@ from .._model.region import Region
 from .accuracy import Accuracy
 from .ruler import Ruler
 
-# These are fractions of a part. A real undershoot is usually gone after three halvings.
-# One that remains in a state that holds nothing is put down to cancellation.
+# These are fractions of a part. A step that takes a state below zero is usually cured
+# by three halvings. If an empty state is still below zero after that, the cause is
+# taken to be rounding in terms that cancel, and it is set to zero.
 _EMPTY_NORMWISE_BELOW = 1 / 8
-# After sixteen, so is any other. An Euler step this short is as good as the method's.
+# After sixteen halvings the same is assumed of any state. A step this short may also be
+# an Euler step to where a state runs out, with no loss of accuracy.
 SHORT = 2.0**-16
 # A relative error that forty halvings have not cured comes from a kink, or from a state
 # that starts empty, and no longer from the length of the step.

@@ -33,7 +33,12 @@ class Interval(NamedTuple):
 
 
 def _hull(*arrays: Any) -> Interval:
-    return Interval(ft.reduce(jnp.minimum, arrays), ft.reduce(jnp.maximum, arrays))
+    low, high = ft.reduce(jnp.minimum, arrays), ft.reduce(jnp.maximum, arrays)
+    if not jnp.issubdtype(low.dtype, jnp.floating):
+        return Interval(low, high)
+    # A function that is defined on only part of the way could be anything there.
+    partly = jnp.isnan(low) & ~ft.reduce(jnp.logical_and, map(jnp.isnan, arrays))
+    return _widened(Interval(low, high), partly, -jnp.inf, partly, jnp.inf)
 
 
 class _Bounder(Interpreter[Interval]):
@@ -52,7 +57,8 @@ class _Bounder(Interpreter[Interval]):
         if eqn.primitive.name in MOVES or eqn.primitive.name in _INCREASING:
             return list(map(Interval, *corners))
         first, *others = (i for i, x in enumerate(inputs) if x.varies)
-        if others:
+        # An equality holds only for an instant, or else compares an array with itself.
+        if others and eqn.primitive.name not in ("eq", "ne"):
             lows[first], highs[first] = highs[first], lows[first]
             corners += [bind(eqn, lows), bind(eqn, highs)]
         return list(map(_hull, *corners))

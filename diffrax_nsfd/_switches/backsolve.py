@@ -80,5 +80,6 @@ class Backsolve:
             resting.rates(mode, z, velocity) == 0
         )
         other = jnp.where(rests, jnp.where(low != mode, low, high), mode)
-        jump = resting.h * (modes.field(other)(times[0], z) - velocity)
+        span = jnp.maximum(jnp.abs(resting.t), jnp.abs(resting.h))
+        jump = span * (modes.field(other)(times[0], z) - velocity)
         return jnp.any(jnp.abs(jump[:n]) > _NEAR * near[:n])

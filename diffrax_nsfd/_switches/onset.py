@@ -17,17 +17,16 @@ from .._model.field import Field
 
 # Any method's own samples tell it about as much as the polynomial through these does.
 _SEEN = np.array([0, 1 / 4, 1 / 2, 3 / 4, 1])
-# Each is √2 nearer to the start than the last, down to a millionth of the step.
-_PROBES = 2.0 ** -np.arange(2.5, 20.5, 0.5)
+# These lie between those, and then each √2 nearer, down to a millionth of the step.
+_PROBES = np.append([7 / 8, 5 / 8, 3 / 8], 2.0 ** -np.arange(2.5, 20.5, 0.5))
 _PREDICTION = np.vander(_PROBES, len(_SEEN)) @ np.linalg.inv(np.vander(_SEEN))
-# A step needs them if the switch was less than this fraction of it ago.
-_RECENT = 1 / 4
 
 
 def unseen_inflow(field: Field, t: Array, h: Array, y: Array, since: Array) -> Array:
     """For each state, about what a step would miss. The last switch was at `since`."""
     field, t, h, y = lax.stop_gradient((field, t, h, y))
-    recent = jnp.abs(t - since) < _RECENT * jnp.abs(h)
+    # A pulse spreads as it ages, so steps that are shorter than its age do see it.
+    recent = jnp.abs(t - since) < jnp.abs(h)
 
     def sample() -> Array:
         times = t + h * np.append(_SEEN, _PROBES).astype(h.dtype)

@@ -234,8 +234,11 @@ def _cross(y: Array, crossing: Crossing) -> Array:
         times = jnp.stack(
             [crossing.time(mode), flow.later(crossing.time(flipped), delay)]
         )
-        carry = lambda now, x: (flow.carry(x[0], x[1], now, x[2], drift), None)
-        now = lax.scan(carry, now, (sides, times, jnp.stack([delay, -delay])))[0]
+        # The solution arrives along the last step's curve, and leaves along the field.
+        drifts = jnp.stack([jnp.where(any_of(mode != old), 0, drift), 0 * drift])
+        carry = lambda now, x: (flow.carry(x[0], x[1], now, *x[2:]), None)
+        delays = jnp.stack([delay, -delay])
+        now = lax.scan(carry, now, (sides, times, delays, drifts))[0]
         # A level that has no derivative at all would otherwise hide the NaN.
         return now + 0 * scale.astype(y.dtype) * change_of(y)
 

@@ -18,11 +18,13 @@ from scaling import scaling
 from smooth import smooth
 from sparse_networks import sparse_networks
 from stiff import against_cvode, gradients
+from switches import switches
 from work_precision import work_precision
 
 SECTIONS = {
     "fixed": fixed_steps,
     "smooth": smooth,
+    "switches": switches,
     "sparse": sparse_networks,
     "scale": scaling,
     "stiff": against_cvode,

@@ -51,6 +51,13 @@ def test_vaccination(run):
 
 
 @pytest.mark.slow
+def test_lockdown(run):
+    ours, theirs = run("lockdown").values()
+    assert_allclose(ours, [21.4, 0.7], rtol=0.02)
+    assert theirs[0] == 14.5
+
+
+@pytest.mark.slow
 def test_ensemble(run):
     tsit5, ours = run("ensemble", count=128)
     assert tsit5.min() < 0 <= ours.min()

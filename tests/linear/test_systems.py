@@ -163,3 +163,11 @@ def test_thirty_thousand_states_with_default_options(x64):
     # The outbreak has not gone far, so a short ring gives the same answer near it.
     [short] = reference(ring, [4.0], ring_problem(40)[1], k)
     assert_allclose(y[:, :10], short.reshape(3, 40)[:, :10], atol=5e-3)
+
+
+@pytest.mark.slow
+def test_reverse_mode_through_a_root_find_with_a_looped_elimination():
+    term = dfx.ODETerm(lambda t, y, k: -k * y * jnp.sqrt(y.mean()))
+    solver = nsfd.ReversibleNSFD(linear_solver="sparse")
+    end = lambda k: solve(term, 0, 1, 0.01, np.ones(13), k, solver).ys[0, 0]
+    assert_allclose(jax.grad(end)(1.0), -1 / 1.5**3, rtol=1e-4)

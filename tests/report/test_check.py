@@ -1,3 +1,5 @@
+import re
+
 import diffrax as dfx
 import jax.numpy as jnp
 import numpy as np
@@ -151,3 +153,17 @@ def test_the_state_and_the_time_at_which_a_solution_leaves():
 def test_running_out_is_not_leaving():
     term = positive(lambda t, y, args: -jnp.where(y > 0, 1.0, 0) - jnp.sqrt(y))
     assert nsfd.check_model(term, 1.0, t1=5).leaves_domain is None
+
+
+def test_the_switches_are_named_and_their_times_follow_the_parameters():
+    network = nsfd.ReactionNetwork("-> C; 5 * (t >= lag) * (C < 9)\nC ->, 0.3")
+    report = nsfd.check_model(network.term, network.state(), dict(lag=0.5), t1=2)
+    assert report.switches == ("t >= lag", "C < 9") and "C < 9" in str(report)
+    [code] = re.findall(r"jump_ts=(.*),", report.call)
+    with pytest.warns(UserWarning, match="C < 9"):
+        assert eval(code, dict(term=network.term, args=dict(lag=1.5))) == [1.5]
+
+    term = positive(lambda t, y, args: jnp.floor(t) - jnp.where(y > 2, y, 0))
+    in_time, in_state = nsfd.check_model(term, 1.0, t1=0.5).switches
+    assert in_time.startswith("`floor` on time, at test_check.py:")
+    assert in_state.startswith("`>` on the state, at test_check.py:")

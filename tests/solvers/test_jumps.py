@@ -51,11 +51,7 @@ def cost_of_a_switch(solver, rtol):
 def test_an_undeclared_switch_costs_no_more_than_it_costs_tsit5(solver):
     for rtol in (1e-4, 1e-6):
         ours, theirs = (cost_of_a_switch(x, rtol) for x in (solver, dfx.Tsit5()))
-        if isinstance(solver, nsfd.Guarded):
-            # It takes Tsit5's own steps, but for rounding in the error estimate.
-            assert abs(ours - theirs) < rtol / 10
-        else:
-            assert ours < theirs
+        assert ours < theirs
 
 
 @each_solver

@@ -62,7 +62,7 @@ def test_dense_output_saved_times_and_events_in_reverse_mode():
         sol = solve(
             *(two_switches, p, 10.0, 9),
             saveat=dfx.SaveAt(ts=p[3:], t1=True, dense=True),
-            event=dfx.Event(lambda t, y, p, **_: y - 2.5, optx.Newton(1e-12, 1e-12)),
+            event=dfx.Event(lambda t, y, args, **_: y - 2.5, optx.Newton(1e-12, 1e-12)),
             max_steps=256,
         )
         # The first is saved at the date itself, and moves with it.

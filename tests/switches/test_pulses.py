@@ -17,21 +17,23 @@ GUARDED, LOOSE = SOLVERS["guarded"], dict(stepsize_controller=pid(1e-5, 1e-8))
 
 def pulses(t, y, centre):
     """Each lasts 0.02, and so adds 1. A comparison has one outcome on both sides."""
-    x = t - centre
+    x = t - centre - 0.4 * np.arange(7)
     conditions = [
-        (x > -0.01) & (x < 0.01),
-        jnp.abs(x) < 0.01,
-        x**2 < 1e-4,
-        jnp.exp(-x * x) > np.exp(-1e-4),
-        jnp.cos(x / 50) > np.cos(0.01 / 50),
+        (x[0] > -0.01) & (x[0] < 0.01),
+        jnp.abs(x[1]) < 0.01,
+        x[2] ** 2 < 1e-4,
+        jnp.exp(-x[3] * x[3]) > np.exp(-1e-4),
+        jnp.cos(x[4] / 50) > np.cos(0.01 / 50),
+        jnp.sqrt(1 - x[5] ** 2) > np.sqrt(1 - 1e-4),
     ]
-    return jnp.append(50.0 * jnp.stack(conditions), 1e4 * jnp.maximum(0.01 - abs(x), 0))
+    tent = 1e4 * jnp.maximum(0.01 - abs(x[6]), 0)
+    return jnp.append(50.0 * jnp.stack(conditions), tent)
 
 
 @each_solver
 def test_pulses_in_time(solver):
     for centre in np.linspace(3, 97, 7):
-        sol = solve(positive(pulses), 0, 100, 50, np.zeros(6), centre, solver, **LOOSE)
+        sol = solve(positive(pulses), 0, 100, 50, np.zeros(7), centre, solver, **LOOSE)
         assert_allclose(sol.ys, 1, rtol=1e-6)
 
 

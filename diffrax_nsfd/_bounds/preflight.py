@@ -14,7 +14,7 @@ from .._core.layout import Layout
 from .._core.private import AdjointTerm
 from .._core.reductions import largest_integer
 from .._core.status import NONFINITE, OK, OUTSIDE
-from .._model.field import kinetics_of, unwrap
+from .._model.flattening import kinetics_of, unwrap
 from .._model.problem import Problem, flatten_problem
 from .probes import leaks, rates_at
 from .quadratic import coefficients

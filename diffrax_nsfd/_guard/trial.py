@@ -31,6 +31,11 @@ class Outcome(NamedTuple):
     memory: Any = None  # See `Proposal`.
     emptied: Any = False  # Whether it began by running a state down to zero.
 
+    def curve_from(self, y0: Array) -> Array:
+        """All the control points of the step's curve."""
+        inner = () if self.controls is None else jnp.unstack(self.controls)
+        return jnp.stack([y0, *inner, self.y1])
+
 
 class Trial:
     """A proposed step on its way through the checks. The first failure stands."""

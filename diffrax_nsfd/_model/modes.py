@@ -4,6 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -22,6 +23,11 @@ class Modes(eqx.Module):
     switches: Switches = eqx.field(static=True)
     constants: tuple[Any, ...]
     kept: Array  # For each long table, the knots that count as switches.
+
+    @property
+    def on_state(self) -> np.ndarray:
+        """Which entries are thresholds in the state. The others switch in time alone."""
+        return self.switches.each("on_state")
 
     def _program(self, program: Rewritten, mode: Array | None = None) -> Traced:
         mode = jnp.zeros(self.switches.size) if mode is None else mode
@@ -69,5 +75,5 @@ class Modes(eqx.Module):
         moved = y * (1 + _SHIFT * jnp.linspace(0.5, 1, y.size, dtype=y.dtype))
         levels = lambda y: self.levels(mode, rising, t, y, y)
         here, there = lax.map(levels, jnp.stack([y, moved]))
-        free = self.switches.each("on_state") & (released | (here == there))
+        free = self.on_state & (released | (here == there))
         return jnp.where(free | self.switches.each("knot"), jnp.nan, mode)

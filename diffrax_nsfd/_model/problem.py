@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 from jaxtyping import Array, PyTree
 
 from .domain import Domain, resolve
-from .field import Field, as_time, build_field, unwrap
+from .field import Field
+from .flattening import as_time, build_field, unwrap
 from .region import Region
 from .terms import MassActionTerm, NonlocalTerm
 

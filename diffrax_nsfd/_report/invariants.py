@@ -10,7 +10,8 @@ import scipy.linalg
 import scipy.sparse as sp
 from jaxtyping import Array
 
-from .._model.field import Field, kinetics_of
+from .._model.field import Field
+from .._model.flattening import kinetics_of
 from .._model.totals import Flows, conserved_totals
 from .inference import monomials
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxtyping import PyTree
 
-from .._model.field import kinetics_of
+from .._model.flattening import kinetics_of
 from .._model.problem import Problem
 from .._structure.locking import ALL_KNOTS
 

@@ -20,15 +20,17 @@ from .._derivatives.replay import first_marker, next_marker
 from .._guard.interpolation import ConvexInterpolation
 from .._guard.proposal import AbstractMethod
 from .._guard.trial import Outcome
-from .._model.field import Field, as_time, unwrap, velocity
+from .._model.field import Field
+from .._model.flattening import as_time, unwrap, velocity
 from .._model.problem import Problem, flatten_problem
 from .._populations.following import Populations
 from .._stepping.accuracy import GROSS, Accuracy, Tolerance
 from .._stepping.adaptive import adaptive_step, state_for_wrapper
-from .._stepping.division import Uncontrolled, UnderControl, choose
 from .._stepping.fixed import fixed_step
+from .._stepping.policies import Uncontrolled, UnderControl
 from .._stepping.substeps import Subdivision
 from .._stepping.switched import Switching, SwitchMemory, switched_step
+from .._switches.position import choose
 from .plan import (
     Adaptive,
     Fixed,
@@ -233,7 +235,7 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
     ) -> tuple[Outcome, Array, dict[str, Any], SolverState]:
         field, region, t, y = problem
         # A threshold in the state is looked for on the curve of each step.
-        thresholds = bool(field.modes.switches.each("on_state").any())
+        thresholds = bool(field.modes.on_state.any())
         if isinstance(plan, Adaptive):
             marker, state = self._marked(state, plan)
             whole = piece = self._method(field, "adaptive")

@@ -15,7 +15,7 @@ from .._core.caller import find_caller
 from .._core.private import nextafter, prevbefore
 from .._core.promotion import standard_promotion
 from .._core.status import NONFINITE, OK, OUTSIDE, TOO_STIFF, to_result
-from .._model.field import as_time
+from .._model.flattening import as_time
 from .automatic_step import automatic_step
 
 # Diffrax moves the end of a step onto `t1` from 100 units in the last place away.

@@ -17,7 +17,8 @@ from .._guard.interpolation import ConvexInterpolation
 from .._guard.proposal import AbstractMethod
 from .._methods.butcher import butcher_of
 from .._methods.runge_kutta import KnownSlope, RungeKutta
-from .._model.field import Field, as_time, has_switches, refuse_controls, unwrap
+from .._model.field import Field
+from .._model.flattening import as_time, has_switches, refuse_controls, unwrap
 from .._model.problem import domains_of
 from .._stepping.accuracy import GROSS, Tolerance
 from .base import AbstractGuardedSolver, SolverState, Use

@@ -67,10 +67,10 @@ def attempt(
     h: Array,
     y0: Array,
     accuracy: Accuracy | None,
-    fraction: Array,
-    smallest: Array,
+    ruler: Ruler,
     curved: bool,
 ) -> Outcome:
+    fraction, smallest = ruler.fraction, ruler.smallest
     short = fraction < SHORT
     trial = Trial(method, region, t, h, y0, may_empty=short)
     empty = y0 <= NEGLIGIBLE * jnp.max(jnp.abs(y0))
@@ -110,7 +110,7 @@ def _loop(inputs: tuple, reverse_mode: bool) -> Divided:
         ruler = now.ruler
         start = t + h * ruler.position.astype(h.dtype)
         length = h * ruler.length.astype(h.dtype)
-        options = accuracy, ruler.fraction, ruler.smallest, curved
+        options = accuracy, ruler, curved
         y, status, controls, *_ = take(method, region, start, length, now.y, *options)
         ok = status == OK
         ahead = ruler.after(ok)

@@ -5,7 +5,7 @@ is clipped to a jump, and would multiply the error of every later step. So a ste
 taken here between fixed times, and only its result is moved with the end of the step.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -21,21 +21,13 @@ from .._guard.trial import Outcome
 from .._model.modes import Modes
 from .._model.region import Region
 from .._switches.backsolve import Backsolve
-from .._switches.saltation import Crossing, change_of, move_in_time, without_derivative
-from .._switches.search import Watch, hull, inside
-from . import adaptive, fixed
-from .division import (
-    Divided,
-    Division,
-    Position,
-    Uncontrolled,
-    UnderControl,
-    choose,
-    divide,
-    enter,
-    flow_of,
-    locked,
-)
+from .._switches.crossing import Crossing, Flow
+from .._switches.position import Arrival, Position, choose, enter
+from .._switches.saltation import change_of, move_in_time, without_derivative
+from .._switches.search import hull, inside
+from . import adaptive
+from .division import Divided, Division
+from .policies import Policy, UnderControl, attempt_whole, locked
 
 # An error above 1 rejects a step, however the controller's norm rounds.
 _REJECTED = 2
@@ -85,7 +77,7 @@ def _resume(
     method: AbstractMethod, t: Array, h: Array, y: Array, solve: Switching
 ) -> Position:
     """The position before any switch at the start of the step."""
-    flow, (last, at, _) = flow_of(method), solve.memory
+    flow, (last, at, _) = Flow.of(method.field), solve.memory
     switches, shift = flow.modes.switches, change_of(t)
     t = lax.stop_gradient(t)
     # A controller skips a few units in the last place at a declared jump.
@@ -114,55 +106,48 @@ def _resume(
     return Position(y, mode, released, since, at.crossed)
 
 
-def _whole(
-    policy: UnderControl | Uncontrolled, inputs: tuple, since: Array, estimate: bool
-) -> Outcome:
-    if isinstance(policy, UnderControl):
-        return policy.attempt(*inputs, since)
-    return fixed.attempt(*inputs, policy.accuracy, estimate)
-
-
 def switched_step(
     methods: tuple[AbstractMethod, AbstractMethod],
     region: Region | None,
     times: tuple[Array, Array],
     y0: Array,
     status: Array,
-    policy: UnderControl | Uncontrolled,
+    policy: Policy,
     solve: Switching,
     estimate: bool = True,
     marker: Array | None = None,
 ) -> Switched:
     """The `methods` are for a whole step and for a piece. `status` is the solve's."""
     t0, t1 = lax.stop_gradient(times)
-    flow, h, running = flow_of(methods[0]), t1 - t0, status == OK
+    flow, h, running = Flow.of(methods[0].field), t1 - t0, status == OK
     start = _resume(methods[0], times[0], h, y0, solve)
     first, last = inside(t0, t1, jnp.sign(h))
-    watch = Watch(flow.modes, start.mode, ~start.released)
-    on_state = flow.modes.switches.each("on_state")
+    watch = start.watch(flow.modes)
+    on_state = flow.modes.on_state
     controlled, span = isinstance(policy, UnderControl), jnp.stack([first, last])
 
-    divided = jnp.asarray(False) if controlled else policy.parts != 1
+    divided = (
+        jnp.asarray(False) if isinstance(policy, UnderControl) else policy.parts != 1
+    )
     if not on_state.all():
         divided |= ~watch.only(~on_state).stays(span, jnp.stack([start.y, start.y]))
     length = jnp.where(running & ~divided, h, 0)
     inputs = locked(methods[0], start, first, last), region, t0, length, start.y
     out = mask_failed_derivative(
-        _whole, policy, inputs, start.since, estimate, marker=marker
+        attempt_whole, policy, inputs, start.since, estimate, marker=marker
     )
-    inner = () if out.controls is None else jnp.unstack(out.controls)
+    curve = out.curve_from(start.y)
     failed = ~divided & (out.status != OK)
     if on_state.any():
-        curve = hull(jnp.stack([start.y, *inner, out.y1]))
-        divided |= ~watch.only(on_state).stays(span, curve)
+        divided |= ~watch.only(on_state).stays(span, hull(curve))
     if on_state.any() or not controlled:
         divided |= failed
     divided &= running
 
-    options = len(inner) + 1, solve.dense, solve.backsolve
+    options = len(curve) - 1, solve.dense, solve.backsolve
     unlocked = failed & controlled & bool(on_state.any())
     division = Division(methods[1], region, t0, t1, start, policy, unlocked, *options)
-    parts = divide(division, divided)
+    parts = division.run(divided)
     out = choose(divided, _outcome(parts, out, policy, start.y, solve), out)
     if controlled:
         out = adaptive.conclude(out, t0, h, start.y, status)
@@ -170,9 +155,8 @@ def switched_step(
         out = out._replace(status=status_if(running, out.status, status))
     end = choose(divided, parts.end, start)._replace(y=out.y1)
     if solve.backsolve is not None:
-        end = enter(
-            flow, end._replace(released=end.released | on_state), t1, h, solve.backsolve
-        )
+        in_time = end._replace(released=end.released | on_state)
+        end = enter(flow, in_time, t1, h, solve.backsolve, Arrival.unknown(y0))
 
     mode = jnp.where(end.released, jnp.nan, end.mode)
     y1 = move_in_time(flow, mode, last, end.y, change_of(times[1]))
@@ -187,7 +171,7 @@ def switched_step(
 
 
 def _outcome(
-    parts: Divided, like: Outcome, policy: Any, y0: Array, solve: Switching
+    parts: Divided, like: Outcome, policy: Policy, y0: Array, solve: Switching
 ) -> Outcome:
     """Of the same form as a whole step's."""
     y1, error = jnp.where(parts.status == OK, parts.end.y, y0), like.error

@@ -5,11 +5,10 @@ index, out of a number that varies with time or the state. The outcomes of all o
 are the field's mode. With its mode locked, a field is smooth.
 """
 
-import dataclasses
 import functools as ft
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +19,7 @@ from jaxtyping import Array
 
 from .interpreter import bind, scan_operands
 from .primitives import MOVES
+from .remainders import locked_remainder, whole_quotient
 from .rewriting import (
     VARYING,
     Rewriter,
@@ -32,6 +32,7 @@ from .rewriting import (
     sources,
     tag,
 )
+from .sites import Reading, Site, join
 from .tables import Table, edges_around, most_prominent
 
 _COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}
@@ -51,35 +52,6 @@ _INTERPOLATIONS = {"_interp", "evaluate"}
 _KEEPS_SIGN = set(
     "add convert_element_type div integer_pow max min mul pow reduce_sum sqrt".split()
 )
-
-
-@dataclasses.dataclass(frozen=True)
-class Site:
-    """One operation that switches, on each of `size` entries."""
-
-    name: str
-    place: str  # Its file and line.
-    size: int
-    on_state: bool
-    # The field is known to be continuous there, as it is at a knot of interpolated data.
-    kink: bool = False
-    knot: bool = False
-    # The most cells that an entry can pass at one instant.
-    reach: int = 1
-
-
-class Reading(NamedTuple):
-    """For each entry of each switch, with those before it in the program locked."""
-
-    outcome: Array  # A whole number, which names the cell that the entry is in.
-    # Each is a constant on one edge of the locked cell: the lower, and the upper.
-    below: Array
-    above: Array
-
-
-def _join(readings: Sequence[Reading], dtype: Any) -> Reading:
-    nothing = Reading(*[jnp.zeros(0, dtype)] * 3)
-    return Reading(*map(jnp.concatenate, zip(*(readings or [nothing]), strict=True)))
 
 
 class Locker(Rewriter):
@@ -106,7 +78,7 @@ class Locker(Rewriter):
 
     @property
     def reading(self) -> Reading:
-        return _join(self.readings, self.dtype)
+        return join(self.readings, self.dtype)
 
     @property
     def _used(self) -> int:
@@ -190,10 +162,10 @@ class Locker(Rewriter):
 
     def _remainder(self, eqn: Any, inputs: list[Tagged]) -> list[Tagged]:
         x, divisor = arrays(inputs)
-        outcome = _quotient(*lax.stop_gradient((x, divisor)))
+        outcome = whole_quotient(*lax.stop_gradient((x, divisor)))
         used = self._switch(eqn, "mod", sources(inputs), outcome, x / divisor)
         source = self.source(eqn, inputs)
-        return [Tagged(_locked_remainder(x, divisor, used), source)]
+        return [Tagged(locked_remainder(x, divisor, used), source)]
 
     def _kink(self, eqn: Any, inputs: list[Tagged]) -> list[Tagged]:
         """A kink in time can shape a pulse. One in the state needs no care."""
@@ -334,23 +306,3 @@ def _discrete(array: Array) -> Tagged:
 
 def _keeping_nan(locked: Array, natural: Array) -> Array:
     return jnp.where(jnp.isnan(natural), jnp.nan, locked)
-
-
-# As one call, it is bounded as the monotone function that it is.
-@jax.jit
-def _quotient(x: Array, divisor: Array) -> Array:
-    return jnp.round((x - lax.rem(x, divisor)) / divisor)
-
-
-@jax.custom_jvp
-def _locked_remainder(x: Array, divisor: Array, quotient: Array) -> Array:
-    """`x - quotient * divisor`, rounded as the remainder itself is."""
-    beyond = _quotient(x, divisor) - quotient
-    return lax.rem(x, divisor) + jnp.where(beyond == 0, 0, beyond * divisor)
-
-
-_locked_remainder.defjvps(
-    lambda dx, out, *_: jnp.broadcast_to(dx, out.shape),
-    lambda dd, _, x, divisor, quotient: -quotient * dd,
-    None,
-)

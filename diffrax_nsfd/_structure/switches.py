@@ -13,8 +13,9 @@ from jaxtyping import Array
 
 from .analysis import NO_FORWARD_MODE
 from .intervals import Interval, bound
-from .locking import MAY_SWITCH, Locker, Site
+from .locking import MAY_SWITCH, Locker
 from .rewriting import Rewritten, Source, Tagged, retrace, tag_inputs
+from .sites import Site
 from .tracing import CACHED_PROGRAMS, Traced, equations
 
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import jax.tree_util as jtu
 from jaxtyping import Array, PyTree
 
-from .saltation import Crossing
+from .crossing import Crossing
 
 # A state that stopped at a threshold is within this many units in the last place of it.
 _NEAR = 64
@@ -76,9 +76,7 @@ class Backsolve:
         times = jnp.stack([resting.time(mode)] * 2)
         low, high = modes.bounds(mode, times, jnp.stack([z - near, z + near]))
         velocity = resting.velocity(mode, z)
-        rests = modes.switches.each("on_state") & (
-            resting.rates(mode, z, velocity) == 0
-        )
+        rests = modes.on_state & (resting.rates(mode, z, velocity) == 0)
         other = jnp.where(rests, jnp.where(low != mode, low, high), mode)
         span = jnp.maximum(jnp.abs(resting.t), jnp.abs(resting.h))
         jump = span * (modes.field(other)(times[0], z) - velocity)

@@ -113,7 +113,7 @@ def next_switch(
     watch: Watch, first: Array, last: Array, y: Array, direction: Array
 ) -> Array:
     """The time of the first switch in time alone, or an infinite one."""
-    watch = watch.only(~watch.modes.switches.each("on_state"))
+    watch = watch.only(~watch.modes.on_state)
     watch, y = lax.stop_gradient((watch, y))
     states = jnp.stack([y, y])
     examine = lambda a, b: watch.probe(direction * jnp.stack([a, b]), states, y)
@@ -132,7 +132,7 @@ def hull(points: Array) -> Array:
 
 def next_crossing(watch: Watch, first: Array, last: Array, points: Array) -> Array:
     """The fraction of a Bézier curve at which it first crosses a threshold, or 1."""
-    watch = watch.only(watch.modes.switches.each("on_state"))
+    watch = watch.only(watch.modes.on_state)
     watch, points = lax.stop_gradient((watch, points))
     time = lambda s: first + s.astype(first.dtype) * (last - first)
 

@@ -1,0 +1,26 @@
+"""A remainder whose quotient can be locked."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+
+# As one call, it is bounded as the monotone function that it is.
+@jax.jit
+def whole_quotient(x: Array, divisor: Array) -> Array:
+    return jnp.round((x - lax.rem(x, divisor)) / divisor)
+
+
+@jax.custom_jvp
+def locked_remainder(x: Array, divisor: Array, quotient: Array) -> Array:
+    """`x - quotient * divisor`, rounded as the remainder itself is."""
+    beyond = whole_quotient(x, divisor) - quotient
+    return lax.rem(x, divisor) + jnp.where(beyond == 0, 0, beyond * divisor)
+
+
+locked_remainder.defjvps(
+    lambda dx, out, *_: jnp.broadcast_to(dx, out.shape),
+    lambda dd, _, x, divisor, quotient: -quotient * dd,
+    None,
+)

@@ -1,0 +1,37 @@
+"""What is recorded of each switch in a field."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Site:
+    """One operation that switches, on each of `size` entries."""
+
+    name: str
+    place: str  # Its file and line.
+    size: int
+    on_state: bool
+    # The field is known to be continuous there, as it is at a knot of interpolated data.
+    kink: bool = False
+    knot: bool = False
+    # The most cells that an entry can pass at one instant.
+    reach: int = 1
+
+
+class Reading(NamedTuple):
+    """For each entry of each switch, with those before it in the program locked."""
+
+    outcome: Array  # A whole number, which names the cell that the entry is in.
+    # Each is a constant on one edge of the locked cell: the lower, and the upper.
+    below: Array
+    above: Array
+
+
+def join(readings: Sequence[Reading], dtype: Any) -> Reading:
+    nothing = Reading(*[jnp.zeros(0, dtype)] * 3)
+    return Reading(*map(jnp.concatenate, zip(*(readings or [nothing]), strict=True)))

@@ -1,0 +1,176 @@
+"""The moment of a switch: which entries flip, and how fast their levels move."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._core.reductions import any_of
+from .._core.rounding import ULPS, shortest_step
+from .._derivatives.rules import loop
+from .._model.field import Field
+from .._model.modes import Modes
+
+# A jump or a rate is real if it does not change as much when each state moves by up to
+# this many units in the last place.
+_NUDGE = 256
+# Its multiples are spread evenly over [0, 1), in no pattern that a model could share.
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
+
+
+class Flow(NamedTuple):
+    """The field in each mode, near one time."""
+
+    modes: Modes
+    # If time passes through a callback, the field has no derivative in it.
+    follows_time: bool
+
+    @classmethod
+    def of(cls, field: Field) -> "Flow":
+        return cls(field.modes, field.structure.differentiable_in_time)
+
+    def slope(self, mode: Array, t: Array, y: Array) -> Array:
+        # A mode that holds for no time at all, between two others, may be undefined.
+        f = self.modes.field(mode)(t, y)
+        return jnp.where(jnp.isfinite(f), f, 0)
+
+    def later(self, t: Array, delay: Array) -> Array:
+        return t + delay.astype(t.dtype) if self.follows_time else t
+
+    def carry(
+        self, mode: Array, t: Array, y: Array, delay: Array, drift: Array | int = 0
+    ) -> Array:
+        """The midpoint rule, which makes first and second derivatives exact."""
+
+        def stage(now: tuple[Array, Array], share: Array) -> tuple[tuple, None]:
+            slope = self.slope(mode, *now) + drift
+            part = (share * delay).astype(y.dtype)
+            return (self.later(t, part), y + part * slope), None
+
+        # As a loop, the field is compiled once.
+        return lax.scan(stage, (t, y), np.array([1 / 2, 1], y.dtype))[0][1]
+
+
+class Crossing(NamedTuple):
+    """The field goes from the mode `old` to `new`, at a time that has no derivative."""
+
+    flow: Flow
+    old: Array
+    new: Array
+    t: Array
+    h: Array  # The step, for its direction and its scale.
+    # How the solution's velocity differs from the field. In a stiff state the field
+    # magnifies the error of the solution, and the curve of the last step does not.
+    drift: Array
+
+    @property
+    def modes(self) -> Modes:
+        return self.flow.modes
+
+    def time(self, mode: Array) -> Array:
+        """Just before the switch for the old mode, and just after it for any other."""
+        side = jnp.where(any_of(mode != self.old), 1, -2) * jnp.sign(self.h)
+        return self.t + side * shortest_step(self.t)
+
+    def velocity(self, mode: Array, y: Array) -> Array:
+        return self.flow.slope(mode, self.time(mode), y) + self.drift
+
+    def rates(self, mode: Array, y: Array, velocity: Array) -> Array:
+        """How fast each level changes. This has no derivative."""
+        modes, y, velocity = lax.stop_gradient((self.modes, y, velocity))
+        levels = lambda t, y: modes.levels(mode, self.new > mode, t, y)
+        t = self.time(self.new)
+        if modes.switches.levels_have_forward_mode:
+            return jax.jvp(levels, (t, y), (jnp.ones_like(t), velocity))[1]
+        dt = (t + self.h * jnp.finfo(y.dtype).eps ** (1 / 3)) - t
+        at = lambda dt: levels(t + dt, y + dt.astype(y.dtype) * velocity)
+        return (at(dt) - at(-dt)) / (2 * dt)
+
+    def sliding(self, y: Array) -> Array:
+        """The thresholds that the new mode drives the state straight back across."""
+        rate = lambda mode: self.rates(self.old, y, self.velocity(mode, y))
+        before, after = jnp.sign(lax.map(rate, jnp.stack([self.old, self.new])))
+        crossed = self.modes.on_state & (self.old != self.new)
+        return crossed & (before * after < 0)
+
+    def flip(self, mode: Array, y: Array) -> tuple[Array, Array]:
+        """Moves the first entry that is not yet `new` by one cell. Also says which.
+
+        Switches that coincide can each move in their own way, so they go one at a time.
+        But one whose level jumps with this entry, as `mod(t, 24) < 1` does at 24, has
+        no moment of its own, and goes with it.
+        """
+        modes, t, y = lax.stop_gradient((self.modes, self.time(self.old), y))
+        entries, first = jnp.arange(mode.size), jnp.argmax(mode != self.new)
+        stepwise = modes.switches.each("reach") > 1
+        ahead = jnp.where(stepwise, mode + jnp.sign(self.new - mode), self.new)
+        flipped = jnp.where(entries == first, ahead, mode)
+
+        def settle(now: tuple[Array, Array]) -> tuple[Array, Array]:
+            levels = lambda mode: modes.levels(mode, jnp.asarray(True), t, y)
+            before, after = lax.map(levels, jnp.stack([mode, now[0]]))
+            jumped = (entries > first) & (before != after)
+            return jnp.where(jumped, modes.outcomes(now[0], t, y), flipped), now[0]
+
+        if mode.size > 1:
+            unsettled = lambda now: any_of(now[0] != now[1])
+            flipped = lax.while_loop(unsettled, settle, (flipped, mode))[0]
+        return flipped, first
+
+    def for_each_flip(
+        self, body: Callable[..., Array], y: Array, reverse_mode: bool
+    ) -> Array:
+        """Folds `body(value, mode, flipped mode, entry)`, starting from `y`."""
+
+        def advance(now: tuple[Array, Array]) -> tuple[Array, Array]:
+            flipped, entry = self.flip(now[1], y)
+            return body(now[0], now[1], flipped, entry), flipped
+
+        most = int(np.maximum(self.modes.switches.each("reach"), 1).sum())
+        unfinished = lambda now: any_of(now[1] != self.new)
+        return loop(unfinished, advance, (y, self.old), most, reverse_mode)[0]
+
+    def reciprocal_rates(self, y: Array, arriving: Array) -> Callable[..., Array]:
+        """One over the rate of an entry's level, for a solution that is `arriving`.
+
+        Where the solution only touches a threshold, or slides along it, the moment of
+        the switch has no derivative. That makes this NaN, unless the field is
+        continuous there, when the moment does not matter.
+        """
+        self, y = lax.stop_gradient((self, y))
+        velocity = self.velocity(arriving, y)
+        on_state = jnp.asarray(self.modes.on_state)
+        if not self.modes.on_state.any():
+            return lambda mode, entry: _reciprocal(self.rates(mode, y, velocity)[entry])
+
+        spread = 2 * (np.arange(1, y.size + 1) * _GOLDEN_RATIO % 1) - 1
+        eps = jnp.finfo(y.dtype).eps
+        nudged = y + y * (_NUDGE * eps * spread).astype(y.dtype)
+        points = jnp.stack([y, y, nudged, nudged])
+        sides = jnp.stack([self.old, self.new] * 2)
+        raw = lambda x: self.modes.field(x[0])(self.time(x[0]), x[1])
+        f = lax.map(raw, (sides, points))
+        jump, nudged_jump = f[1] - f[0], f[3] - f[2]
+        noise = jnp.abs(jump - nudged_jump) + ULPS * eps * jnp.abs(f[:2]).sum(axis=0)
+        real, undefined = any_of(jnp.abs(jump) > noise), any_of(~jnp.isfinite(jump))
+        forward = ~any_of(arriving != self.old)
+        nudged_velocity = jnp.where(forward, f[2], f[3]) + self.drift
+        sliding = self.sliding(y)
+
+        def reciprocal(mode: Array, entry: Array) -> Array:
+            rates = lambda velocity: self.rates(mode, y, velocity)[entry]
+            rate, other = lax.map(rates, jnp.stack([velocity, nudged_velocity]))
+            grazing = ~(jnp.abs(rate) > jnp.abs(rate - other))
+            lost = on_state[entry] & (grazing | sliding[entry] | undefined)
+            failure = jnp.where(real | undefined, jnp.nan, 0)
+            return jnp.where(lost, failure, _reciprocal(rate))
+
+        return reciprocal
+
+
+def _reciprocal(rate: Array) -> Array:
+    return jnp.where(jnp.isfinite(1 / rate), 1 / rate, 0)

@@ -130,7 +130,7 @@ def error(gradient, exact):
 
 @ft.cache
 def reference(seed):
-    """Central differences, or `None` unless two spacings agree, as they do not in a slide."""
+    """Central differences, or `None` if two spacings disagree, as in a slide."""
     network, p = draw(seed)
     if np.isnan(_tight(p, network)):
         return None

@@ -34,7 +34,7 @@ _MAX_PERIODS = 1_000_000
 _REMAINDERS = "mod", "rem"
 # Between its jumps, the result of each of these is constant.
 _STEPS = {*COMPARISONS, *"and ceil floor not or sign xor".split()}
-# And each of these jumps as an operand passes some value. `==` holds only for an instant.
+# Each of these jumps as an operand passes some value. `==` holds only for an instant.
 _SWITCHES = *"lt leq gt geq sign floor ceil".split(), *_REMAINDERS
 
 
@@ -63,11 +63,11 @@ def _sum(lines: Sequence[_Line]) -> _Line | None:
     columns = zip(*(line[:3] for line in lines), strict=True)
     terms = ([x for x in column if x != 0.0] for column in columns)
     slope, offset, rise = (Call("add", *xs) if xs else 0.0 for xs in terms)
-    return _Line(slope, offset, rise, *stairs)
+    return _Line(slope, offset, rise, next(iter(stairs), None))
 
 
 def _is_expanded_remainder(formula: Call) -> bool:
-    """libSBML writes `x % y` as `x - y ceil(x / y)` if their signs differ, else floor."""
+    """libSBML writes `x % y` with `ceil` if their signs differ, and else `floor`."""
     if formula.operator != "piecewise" or len(formula.operands) != 3:
         return False
     up, condition, down = formula.operands

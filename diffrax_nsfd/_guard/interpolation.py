@@ -98,7 +98,7 @@ class ConvexInterpolation(dfx.AbstractLocalInterpolation):
         if self.pieces is not None:
             rounding = shortest_step(jnp.asarray(t0, span.dtype)) / span
             divided = self.pieces.evaluate(self.y0, s, rounding.astype(s.dtype))
-            y = jnp.where(self.pieces.count > 0, divided, y)
+            y = jnp.where(self.pieces.used > 0, divided, y)
         if self.knots is not None:
             y = jnp.where(self.knots.fractions[-1] > 0, _between(self.knots, s), y)
         return self.layout.unflatten(y)

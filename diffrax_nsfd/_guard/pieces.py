@@ -20,7 +20,7 @@ class Pieces(NamedTuple):
     parameter jumps at a switch, so each keeps both of its own ends.
     """
 
-    count: Array  # Zero if the step was not divided.
+    used: Array  # How many. It is zero if the step was not divided.
     ends: Array  # As fractions of the step.
     points: Array
     first_slope: Array  # `h f` as it was before any switch at the very start.
@@ -39,24 +39,24 @@ class Pieces(NamedTuple):
     def record(
         self, end: Array, points: Array, accepted: Array, finest: Array
     ) -> "Pieces":
-        """A stretch that makes less than `finest` with the last joins it, as a chord."""
-        last = jnp.maximum(self.count - 1, 0)
-        short = (self.count > 0) & (end - self._start(last) < finest)
-        joins = short | (self.count == MAX_PIECES)
+        """Adds a curve. Two that together are shorter than `finest` become a chord."""
+        last = jnp.maximum(self.used - 1, 0)
+        short = (self.used > 0) & (end - self._start(last) < finest)
+        joins = short | (self.used == MAX_PIECES)
         y0, y1 = self.points[last, 0], points[-1]
         chord = jnp.stack([y0, *chord_points(y0, y1, len(points) - 2), y1])
-        index = jnp.where(joins, last, self.count)
+        index = jnp.where(joins, last, self.used)
         here = accepted & (jnp.arange(MAX_PIECES) == index)
         curve = jnp.where(joins, chord, points)
         return self._replace(
-            count=jnp.where(accepted, index + 1, self.count),
+            used=jnp.where(accepted, index + 1, self.used),
             ends=jnp.where(here, end, self.ends),
             points=jnp.where(here[:, None, None], curve, self.points),
         )
 
     def evaluate(self, y0: Array, s: Array, rounding: Array) -> Array:
         """A time within `rounding` of a switch counts as before it."""
-        passed = (self.ends + rounding < s) & (jnp.arange(MAX_PIECES) < self.count - 1)
+        passed = (self.ends + rounding < s) & (jnp.arange(MAX_PIECES) < self.used - 1)
         index = total(passed.astype(jnp.int32))
         start, end = self._start(index), self.ends[index]
         along = clip_value((s - start) / jnp.where(end > start, end - start, 1))

@@ -89,7 +89,7 @@ class Field(eqx.Module):
         return dataclasses.replace(self, switches=(switches, of_split), kept_knots=kept)
 
     def locked(self, mode: Array, t: Array, y: Array) -> "Field":
-        """The field in this mode, which it has at `t` and `y`. NaN leaves an entry free."""
+        """The field in the mode that it has at `t` and `y`. NaN frees an entry."""
         split_mode = None
         if (modes := self._split_modes) is not None:
             released = any_of(jnp.isnan(mode) & self.modes.on_state)

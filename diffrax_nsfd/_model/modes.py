@@ -26,7 +26,7 @@ class Modes(eqx.Module):
 
     @property
     def on_state(self) -> np.ndarray:
-        """Which entries are thresholds in the state. The others switch in time alone."""
+        """Which entries are thresholds in the state. The rest switch in time alone."""
         return self.switches.each("on_state")
 
     def _program(self, program: Rewritten, mode: Array | None = None) -> Traced:

@@ -62,6 +62,6 @@ def jump_times_of(
 
 _PARTIAL_LIST = (
     "These jump times leave out some switches: {}. Only a condition that is linear in "
-    "time can be listed ahead. The solvers of `diffrax_nsfd` find the others themselves, "
-    "and need no `jump_ts`. Diffrax's own solvers do not."
+    "time can be listed ahead. The solvers of `diffrax_nsfd` find the others without "
+    "`jump_ts`, but Diffrax's own solvers do not."
 )

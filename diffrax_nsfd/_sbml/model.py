@@ -71,7 +71,7 @@ class SBMLModel:
 
     @property
     def jump_ts(self) -> Any:
-        """`jump_times` for the file's own `args`, with a warning if a switch repeats."""
+        """`jump_times` for the file's own `args`. It warns if a switch repeats."""
         return jump_times_of(self._system, self.args, None, span_is_optional=True)
 
     def jump_times(self, args: PyTree, span: tuple[float, float] | None = None) -> Any:

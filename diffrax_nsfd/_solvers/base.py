@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, Literal, Self, TypeAlias
+from typing import Any, ClassVar, Literal, Self, TypeAlias, cast
 
 import diffrax as dfx
 import equinox as eqx
@@ -184,11 +184,11 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
             out, curve, state = solver._smooth(problem, h, state, plan)
             y1 = out.y1
         else:
-            # A state from an earlier release has no memory of switches, nor room for it.
+            # A state from an earlier release has no room for a memory of switches.
             memory = state.switching or SwitchMemory.starting_at(field.modes, t, y)
             field = dataclasses.replace(field, kept_knots=memory.kept)
             adjoint = (summands[0], y0, args) if backsolving else None
-            order = int(self.error_order(terms))
+            order = cast(int, self.error_order(terms))
             solve = plan_switching(caller, field, memory, made_jump, order, adjoint)
             problem = problem._replace(field=field)
             out, y1, curve, state = solver._switched(problem, end, state, plan, solve)
@@ -242,13 +242,14 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
             policy = UnderControl(
                 plan.control, state.populations, plan.curved or thresholds
             )
-            options = state.status, policy, solve, True, marker
+            status, estimate = state.status, True
         else:
             whole, piece = self._method(field, "whole"), self._method(field, "substep")
             parts, status = self._safe_parts(end - t, state)
             policy = Uncontrolled(parts, self.max_substeps, state.accuracy(plan))
-            options = status, policy, solve, plan.estimate or thresholds
+            marker, estimate = None, plan.estimate or thresholds
         methods = whole.resuming(state.memory), piece
+        options = status, policy, solve, estimate, marker
         step = switched_step(methods, region, (t, end), y, *options)
         state = self._forgetting(state.after(step.out, plan), step.divided, y)
         if state.switching is not None:

@@ -15,6 +15,7 @@ from jaxtyping import Array
 
 from .._core.private import unvmap_any
 from .._core.promotion import standard_promotion
+from .._core.reductions import any_of
 from .._core.rounding import NEAR_SHORTEST, ULPS, shortest_step
 from .._core.status import OK, OUTSIDE, status_if
 from .._derivatives.rules import conditional_loop, loop, mask_failed_derivative
@@ -25,7 +26,7 @@ from .._guard.trial import Outcome
 from .._model.region import Region
 from .._populations.following import Populations
 from .._switches.backsolve import Backsolve
-from .._switches.crossing import Flow
+from .._switches.crossing import Crossing, Flow
 from .._switches.position import Arrival, Position, choose, enter
 from .._switches.search import inside, next_crossing, next_switch
 from . import substeps
@@ -42,7 +43,7 @@ class Divided(NamedTuple):
     end: Position
     status: Array
     pieces: Pieces | None
-    count: Array
+    taken: Array  # How many pieces.
     covered: Array  # The fraction of the step that it got through.
     # Under error control: the largest over the pieces, and the populations after them.
     error: Array
@@ -134,8 +135,8 @@ class Division(NamedTuple):
             pieces = Pieces.empty(self.h.astype(slope.dtype) * slope, self.degree)
         if isinstance(self.policy, UnderControl):
             populations = self.policy.populations
-        status, count = jnp.int32(OUTSIDE), jnp.int32(0)
-        so_far = Divided(start, status, pieces, count, zero, nothing, zero, populations)
+        status, taken = jnp.int32(OUTSIDE), jnp.int32(0)
+        so_far = Divided(start, status, pieces, taken, zero, nothing, zero, populations)
         stretch, arrival = _Stretch.ending_at(self.t0, zero), Arrival.unknown(start.y)
         return _Progress(so_far, stretch, self.unlocked, arrival, ~needed)
 
@@ -181,6 +182,13 @@ class Division(NamedTuple):
         noise = ULPS * len(points) * field.layout.eps * jnp.abs(at.y * per_time)
         return at, s, lax.stop_gradient(Arrival(slope_at(points, s) * per_time, noise))
 
+    def _spurious(self, at: Position, t: Array, y: Array, arrival: Arrival) -> Array:
+        flow, t, y = lax.stop_gradient((Flow.of(self.method.field), t, y))
+        new = flow.modes.own(t, y)
+        old = jnp.where(at.released, new, at.mode)
+        crossing = Crossing(flow, old, new, t, self.h, jnp.zeros_like(y))
+        return crossing.spurious(y, arrival.velocity)
+
     def _retry(
         self, now: _Progress, ruler: Ruler, status: Array
     ) -> tuple[Array, Array]:
@@ -213,14 +221,22 @@ class Division(NamedTuple):
         ok, points = out.status == OK, out.curve_from(at.y)
         unlock, halve = self._retry(now, ruler, out.status)
         ahead = stretch._replace(ruler=choose(unlock, ruler, ruler.after(ok)))
-        arrival = Arrival.unknown(at.y)
+        arrival, again = Arrival.unknown(at.y), unlock
         if self.has_thresholds:
             at, s, along_curve = self._cut(at, stretch, out, points)
             points = jnp.where(s < 1, part_of(points, None, s), points)
             crossed = stretch.t + s.astype(self.h.dtype) * stretch.h
             ahead = choose(s < 1, _Stretch.ending_at(crossed, s), ahead)
             smooth = (s < 1) & ~now.unlocked & ~out.emptied
-            arrival = choose(smooth, along_curve, arrival)
+            if isinstance(policy, UnderControl):
+                ignored = smooth & self._spurious(at, crossed, points[-1], along_curve)
+                at, redo = at._replace(released=at.released | ignored), any_of(ignored)
+                ahead, again, ok = (
+                    choose(redo, stretch, ahead),
+                    again | redo,
+                    ok & ~redo,
+                )
+            arrival = choose(smooth & ok, along_curve, arrival)
 
         finished = ahead.ruler.finished & (direction * ahead.t >= direction * self.t1)
         covered, pieces = self._share(ahead.t - self.t0), so_far.pieces
@@ -229,15 +245,17 @@ class Division(NamedTuple):
             pieces = pieces.record(covered, points, ok, finest)
         so_far = so_far._replace(
             end=at._replace(y=jnp.where(ok, points[-1], at.y)),
-            status=status_if(finished, OK, status_if(ok, OUTSIDE, out.status)),
+            status=status_if(
+                finished, OK, status_if(out.status == OK, OUTSIDE, out.status)
+            ),
             pieces=pieces,
-            count=so_far.count + ok,
+            taken=so_far.taken + ok,
             covered=covered,
         )
-        stuck = ~ok & ~unlock & ~halve
+        stuck = ~ok & ~again & ~halve
         if isinstance(policy, UnderControl):
-            so_far = choose(unlock, so_far, so_far.with_errors(out))
-            stuck |= so_far.count == MAX_PIECES
+            so_far = choose(again, so_far, so_far.with_errors(out))
+            stuck |= so_far.taken == MAX_PIECES
         return _Progress(so_far, ahead, unlock, arrival, finished | stuck)
 
 

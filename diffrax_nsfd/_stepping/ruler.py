@@ -12,28 +12,28 @@ _SMALLEST_FRACTION = 2.0**-60
 class Ruler(NamedTuple):
     """Offsets and fractions are of one part. They are dyadic, and so exact."""
 
-    count: Array
+    parts: Array
     part: Array
     offset: Array
     fraction: Array  # The length of the next substep.
 
     @classmethod
-    def of(cls, count: Array, fraction: Array) -> "Ruler":
+    def of(cls, parts: Array, fraction: Array) -> "Ruler":
         zero = jnp.zeros_like(fraction)
-        return cls(count.astype(fraction.dtype), zero, zero, fraction)
+        return cls(parts.astype(fraction.dtype), zero, zero, fraction)
 
     @property
     def finished(self) -> Array:
-        return self.part >= self.count
+        return self.part >= self.parts
 
     @property
     def position(self) -> Array:
         """As a fraction of the whole stretch, as is `length`."""
-        return (self.part + self.offset) / jnp.maximum(self.count, 1)
+        return (self.part + self.offset) / jnp.maximum(self.parts, 1)
 
     @property
     def length(self) -> Array:
-        return self.fraction / jnp.maximum(self.count, 1)
+        return self.fraction / jnp.maximum(self.parts, 1)
 
     @property
     def smallest(self) -> Array:
@@ -48,7 +48,7 @@ class Ruler(NamedTuple):
         aligned = jnp.floor(offset / doubled) * doubled == offset
         grown = jnp.where(aligned, jnp.minimum(doubled, 1), self.fraction)
         return Ruler(
-            self.count,
+            self.parts,
             self.part + (offset == 1).astype(offset.dtype),
             jnp.where(offset == 1, 0, offset),
             jnp.where(ok, grown, self.fraction / 2),

@@ -163,7 +163,7 @@ def switched_step(
     pieces = parts.pieces
     if pieces is not None:
         pieces = pieces._replace(
-            count=jnp.where(divided & (out.status == OK), pieces.count, 0)
+            used=jnp.where(divided & (out.status == OK), pieces.used, 0)
         )
     return Switched(
         out, start.y, y1, pieces, SwitchMemory(t1, end, solve.memory.kept), divided
@@ -181,7 +181,7 @@ def _outcome(
 
     # A step has room for only so many pieces. This error steers the controller to the
     # longest step that they fill, where a rejection alone would have it hunt.
-    crowding = (parts.count - 1) / MAX_PIECES
+    crowding = (parts.taken - 1) / MAX_PIECES
     overflowed = parts.status == OUTSIDE
     shortfall = jnp.maximum(
         1 / jnp.maximum(parts.covered, 1 / 100), _REJECTED ** (1 / solve.error_order)

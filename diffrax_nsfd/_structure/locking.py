@@ -129,10 +129,10 @@ class Locker(Rewriter):
             if self.releasable and (site.on_state or site.knot):
                 used = jnp.where(jnp.isnan(used), own, used)
         used = used.astype(outcome.dtype)
-        below, above = levels(used) if callable(levels) else (levels, levels)
+        edges: Any = levels(used) if callable(levels) else (levels, levels)
         flat = lambda x: jnp.broadcast_to(x, outcome.shape).astype(self.dtype).ravel()
         self.sites.append(site)
-        self.readings.append(Reading(*map(flat, (own, below, above))))
+        self.readings.append(Reading(*map(flat, (own, *edges))))
         return used
 
     def _comparison(self, eqn: Any, inputs: list[Tagged]) -> list[Tagged]:

@@ -16,7 +16,7 @@ class Site:
     place: str  # Its file and line.
     size: int
     on_state: bool
-    # The field is known to be continuous there, as it is at a knot of interpolated data.
+    # The field is known to be continuous there, as at a knot of interpolated data.
     kink: bool = False
     knot: bool = False
     # The most cells that an entry can pass at one instant.

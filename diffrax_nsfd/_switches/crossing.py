@@ -52,7 +52,7 @@ class Flow(NamedTuple):
             return (self.later(t, part), y + part * slope), None
 
         # As a loop, the field is compiled once.
-        return lax.scan(stage, (t, y), np.array([1 / 2, 1], y.dtype))[0][1]
+        return lax.scan(stage, (t, y), jnp.array([1 / 2, 1], y.dtype))[0][1]
 
 
 class Crossing(NamedTuple):
@@ -96,6 +96,36 @@ class Crossing(NamedTuple):
         before, after = jnp.sign(lax.map(rate, jnp.stack([self.old, self.new])))
         crossed = self.modes.on_state & (self.old != self.new)
         return crossed & (before * after < 0)
+
+    def _both_sides(self, y: Array) -> tuple[Array, Array, Array]:
+        """The old and new field, at `y` and then at a point within rounding of it.
+
+        Also says whether the field jumps, and whether either side is undefined.
+        """
+        spread = 2 * (np.arange(1, y.size + 1) * _GOLDEN_RATIO % 1) - 1
+        eps = jnp.finfo(y.dtype).eps
+        nudged = y + y * (_NUDGE * eps * spread).astype(y.dtype)
+        points = jnp.stack([y, y, nudged, nudged])
+        sides = jnp.stack([self.old, self.new] * 2)
+        raw = lambda x: self.modes.field(x[0])(self.time(x[0]), x[1])
+        f = lax.map(raw, (sides, points))
+        jump, nudged_jump = f[1] - f[0], f[3] - f[2]
+        noise = jnp.abs(jump - nudged_jump) + ULPS * eps * jnp.abs(f[:2]).sum(axis=0)
+        return f, any_of(jnp.abs(jump) > noise), any_of(~jnp.isfinite(jump))
+
+    def spurious(self, y: Array, velocity: Array) -> Array:
+        """The kinks that a curve crosses at this `velocity`, and the field would not.
+
+        That happens when a solution comes to rest on a kink, and its error carries it
+        to and fro. A cut there would erase that error, which is all that keeps the
+        controller from steps so long that the derivative becomes unstable.
+        """
+        f, jumps, undefined = self._both_sides(y)
+        rates = lambda velocity: self.rates(self.old, y, velocity)
+        of_field, of_curve = lax.map(rates, jnp.stack([f[0], velocity]))
+        disagree = jnp.abs(of_curve - of_field) > jnp.abs(of_field)
+        crossed = self.modes.on_state & (self.old != self.new)
+        return crossed & disagree & ~jumps & ~undefined
 
     def flip(self, mode: Array, y: Array) -> tuple[Array, Array]:
         """Moves the first entry that is not yet `new` by one cell. Also says which.
@@ -147,16 +177,7 @@ class Crossing(NamedTuple):
         if not self.modes.on_state.any():
             return lambda mode, entry: _reciprocal(self.rates(mode, y, velocity)[entry])
 
-        spread = 2 * (np.arange(1, y.size + 1) * _GOLDEN_RATIO % 1) - 1
-        eps = jnp.finfo(y.dtype).eps
-        nudged = y + y * (_NUDGE * eps * spread).astype(y.dtype)
-        points = jnp.stack([y, y, nudged, nudged])
-        sides = jnp.stack([self.old, self.new] * 2)
-        raw = lambda x: self.modes.field(x[0])(self.time(x[0]), x[1])
-        f = lax.map(raw, (sides, points))
-        jump, nudged_jump = f[1] - f[0], f[3] - f[2]
-        noise = jnp.abs(jump - nudged_jump) + ULPS * eps * jnp.abs(f[:2]).sum(axis=0)
-        real, undefined = any_of(jnp.abs(jump) > noise), any_of(~jnp.isfinite(jump))
+        f, real, undefined = self._both_sides(y)
         forward = ~any_of(arriving != self.old)
         nudged_velocity = jnp.where(forward, f[2], f[3]) + self.drift
         sliding = self.sliding(y)

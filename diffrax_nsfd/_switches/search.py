@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -53,7 +54,7 @@ class Watch(NamedTuple):
         holds, changed = lax.map(lambda box: self._judge(*box), both)
         return holds[0], changed[1]
 
-    def only(self, entries: Array) -> "Watch":
+    def only(self, entries: Array | np.ndarray) -> "Watch":
         return self._replace(watched=self.watched & entries)
 
 

@@ -133,7 +133,7 @@ def test_a_threshold_on_a_very_stiff_state():
 
 @slow
 def test_only_the_member_that_slides_has_no_gradient():
-    """Above the threshold the state falls back for one member, and goes on for the other."""
+    """Above the threshold, one member falls back and the other goes on."""
 
     def end(p):
         f = lambda t, y, p: jnp.where(y < p[0], 1.0, p[1])

@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 
 from .._bounds.preflight import Fault, count_parts, preflight, report
 from .._core.caller import find_caller
+from .._core.pickles import restore_with_defaults
 from .._core.private import AdjointTerm, WrapTerm
 from .._core.promotion import standard_promotion
 from .._core.status import OK, TOO_STIFF, status_if, to_result
@@ -53,6 +54,9 @@ class SolverState(eqx.Module):
     memory: Any = None  # What the method's last step left for its next.
     marker: Array | None = None  # See `_derivatives/replay.py`.
     switching: SwitchMemory | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        restore_with_defaults(self, state)
 
     def accuracy(self, plan: Fixed) -> Accuracy | None:
         tolerance = plan.tolerance

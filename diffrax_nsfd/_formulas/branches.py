@@ -21,6 +21,9 @@ from .expression import (
 
 # The operators that are NaN or infinite at some finite operands.
 _PARTIAL = "arccos arccosh arcsin arctanh log log10 log1p log2 power reciprocal sqrt"
+# Each use of a definition copies it, and copies within copies multiply. So a longer one
+# stays where it is.
+_MAX_SYMBOLS = 16
 
 
 def inline_into_branches(
@@ -55,6 +58,8 @@ def inline_into_branches(
         partial = lambda x: is_call(x, *_PARTIAL.split()) or x in written_out
         if any(map(partial, parts(definitions[name]))):
             with contextlib.suppress(ReactionError):
-                written_out[name] = inlined(definitions[name])
+                whole = inlined(definitions[name])
+                if not isinstance(whole, Call) or whole.size <= _MAX_SYMBOLS:
+                    written_out[name] = whole
     kept = {name: if_small(definitions[name]) for name in used}
     return Definitions(kept), list(map(if_small, formulas))

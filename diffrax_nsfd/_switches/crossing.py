@@ -125,7 +125,7 @@ class Crossing(NamedTuple):
         of_field, of_curve = lax.map(rates, jnp.stack([f[0], velocity]))
         disagree = jnp.abs(of_curve - of_field) > jnp.abs(of_field)
         crossed = self.modes.on_state & (self.old != self.new)
-        return crossed & disagree & ~jumps & ~undefined
+        return disagree & crossed & ~jumps & ~undefined
 
     def flip(self, mode: Array, y: Array) -> tuple[Array, Array]:
         """Moves the first entry that is not yet `new` by one cell. Also says which.

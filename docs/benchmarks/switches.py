@@ -9,12 +9,12 @@ from timing import best_times, compile_timed, header, row
 import diffrax_nsfd as nsfd
 
 DAYS = np.arange(101.0)
-PARAMETERS = jnp.array([0.5, 0.3, 20.3, 0.05])
+PARAMETERS = jnp.array([0.5, 0.3, 20.3, 0.8])
 DAILY = 1 + 0.3 * np.random.default_rng(0).uniform(-1, 1, len(DAYS))
 CONTACT_RATES = {
     "none": lambda t, y, p: p[0],
     "one date": lambda t, y, p: jnp.where(t < p[2], p[0], p[1]),
-    "a threshold, crossed twice": lambda t, y, p: jnp.where(y[1] < p[3], p[0], p[1]),
+    "one threshold": lambda t, y, p: jnp.where(y[0] > p[3], p[0], p[1]),
     "14 weekends": lambda t, y, p: jnp.where((t - p[2]) % 7 < 5, p[0], p[1]),
     "101 knots of data": lambda t, y, p: p[0] * jnp.interp(t, DAYS, DAILY),
 }

@@ -1,12 +1,13 @@
 """Sorts formulas into stages, and those of a stage by their shape.
 
 What is constant is worked out first, then what varies with time alone, then the rest.
-So a law's shape does not depend on how its constants are written, and the solvers can
-see which parts depend on the state.
+So a law's shape does not depend on how its constants are made up, and the solvers can
+see which parts depend on the state. A product keeps its order and its brackets, as any
+other could underflow where the one that was written does not.
 """
 
-from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
+from itertools import takewhile
 from typing import NamedTuple
 
 from .expression import (
@@ -20,13 +21,13 @@ from .expression import (
     operand_of,
     product,
 )
-from .shapes import Shape
+from .shapes import Choice, Operation, Shape, Slot, WholePower
 
 # A longer sum becomes a row of a sparse matrix, whatever its length.
 _MAX_TERMS = 8
 # JAX multiplies out a whole power up to this, which keeps its degree in view.
 _MAX_EXPONENT = 64
-SUM: Shape = ("sum",)
+SUM = Operation("long sum", ())
 
 
 class Place(NamedTuple):
@@ -43,9 +44,6 @@ class Node(NamedTuple):
     weights: tuple[float, ...] = ()  # For each slot of a `SUM`.
 
 
-_Shaped = tuple[Shape, list[Place]]
-
-
 def whole_exponent(power: Call, definitions: Definitions) -> int | None:
     exponent, sign = definitions.resolve(power.operands[1]), 1
     if (negated := operand_of("negative", exponent)) is not None:
@@ -55,28 +53,28 @@ def whole_exponent(power: Call, definitions: Definitions) -> int | None:
     return None
 
 
-def factors_of(expression: Expression) -> tuple[int, list[Expression]]:
-    """The sign and the factors of a product, however it is bracketed."""
-    sign, factors, stack = 1, [], [expression]
-    while stack:
-        part = stack.pop()
-        if isinstance(part, Call) and part.operator in ("multiply", "negative"):
-            sign *= -1 if part.operator == "negative" else 1
-            stack += part.operands[::-1]
-        else:
-            factors.append(part)
-    return sign, factors
+def _chain_of(formula: Expression) -> tuple[int, list[Expression]]:
+    """The sign of a product, and its factors as they are multiplied from the left."""
+    if (negated := operand_of("negative", formula)) is not None:
+        sign, factors = _chain_of(negated)
+        return -sign, factors
+    if not isinstance(formula, Call) or formula.operator != "multiply":
+        return 1, [formula]
+    sign, factors = _chain_of(formula.operands[0])
+    return sign, [*factors, *formula.operands[1:]]
 
 
-def _cancelled(factors: list[Expression]) -> list[Expression]:
-    """Less those that undo each other, as a compartment's size does."""
-    left = Counter(factors)
-    for factor in left:
+def _cancelled(factors: list[Expression], varies: Variation) -> list[Expression]:
+    """Less the constants that undo each other, as a compartment's size does."""
+    left = list(factors)
+    for factor in factors:
         divisor = operand_of("reciprocal", factor)
-        if divisor is not None and (common := min(left[factor], left[divisor])):
-            left[factor] -= common
-            left[divisor] -= common
-    return list(left.elements())
+        if divisor is None or varies(divisor) != Varies.NEVER:
+            continue
+        if divisor in left and factor in left:
+            left.remove(factor)
+            left.remove(divisor)
+    return left
 
 
 class Arrangement:
@@ -92,7 +90,7 @@ class Arrangement:
         used = definitions.used_by(formulas)
         self.varies = Variation(definitions, timed, used)
         self.stages: list[list[float | Input | Node]] = [[] for _ in Varies]
-        self._definitions = definitions
+        self.definitions = definitions
         self._places: dict[tuple[Varies, object], Place] = {}
         self._named: dict[str, Place] = {}
         for key in states:
@@ -106,8 +104,9 @@ class Arrangement:
             self.stages[stage].append(value)
         return self._places[stage, value]
 
-    def _node(self, stage: Varies, shaped: _Shaped, weights: Sequence = ()) -> Place:
-        shape, slots = shaped
+    def _node(
+        self, stage: Varies, shape: Shape, slots: list[Place], weights: Sequence = ()
+    ) -> Place:
         before = [self.stages[stage][row] for at, row in slots if at == stage]
         level = max((x.level for x in before if isinstance(x, Node)), default=0)
         return self._add(stage, Node(shape, tuple(slots), level + 1, tuple(weights)))
@@ -122,63 +121,59 @@ class Arrangement:
             terms = [(x, operand_of("negative", x)) for x in formula.operands]
             slots = [self.place_in(stage, x if n is None else n) for x, n in terms]
             signs = [1.0 if negated is None else -1.0 for _, negated in terms]
-            return self._node(stage, (SUM, slots), signs)
-        shape, slots = self._shape(formula, stage, conditional=False)
-        if isinstance(shape, tuple):
-            return self._node(stage, (shape, slots))
-        return slots[0]
+            return self._node(stage, SUM, slots, signs)
+        outline = _Outline(self, stage)
+        shape = outline.shape(formula)
+        if isinstance(shape, Slot):
+            return outline.slots[0]
+        return self._node(stage, shape, outline.slots)
 
     def place_in(self, stage: Varies, formula: Expression) -> Place:
         """Copies it into `stage` if it belongs to an earlier one."""
         place = self.place(formula)
         if place.stage == stage:
             return place
-        return self._node(stage, (place.stage, [place]))
+        return self._node(stage, Slot(place.stage, 0), [place])
 
-    def _shape(self, formula: Expression, stage: Varies, conditional: bool) -> _Shaped:
-        """A `conditional` formula stays whole, as it may be undefined when not used."""
-        stays = conditional or is_call(formula, "negative", "reciprocal")
-        apart = self.varies(formula) < stage or _is_long_sum(formula)
+
+class _Outline:
+    """Finds the shape of one formula, and the places that fill its `slots`."""
+
+    def __init__(self, arrangement: Arrangement, stage: Varies):
+        self._arrangement, self._varies = arrangement, arrangement.varies
+        self._stage, self.slots = stage, list[Place]()
+
+    def shape(self, formula: Expression, in_branch: bool = False) -> Shape:
+        """A formula `in_branch` stays whole, as it may be undefined when not used."""
+        stays = in_branch or is_call(formula, "negative", "reciprocal")
+        apart = self._varies(formula) < self._stage or _is_long_sum(formula)
         if not isinstance(formula, Call) or (apart and not stays):
-            place = self.place(formula)
-            return place.stage, [place]
+            self.slots.append(place := self._arrangement.place(formula))
+            return Slot(place.stage, len(self.slots) - 1)
         operator, operands = formula.operator, formula.operands
-        if operator == "multiply" and stage == Varies.WITH_STATE:
-            return self._product(formula, conditional)
-        if operator == "power" and (n := whole_exponent(formula, self._definitions)):
-            base, slots = self._shape(operands[0], stage, conditional)
-            return ("integer_power", n, base), slots
-        pairs = [(x, conditional) for x in operands]
+        shape = lambda x: self.shape(x, in_branch)
+        if operator == "multiply" and self._varies(formula) == Varies.WITH_STATE:
+            return self._product(formula, in_branch)
+        if operator == "power":
+            if n := whole_exponent(formula, self._arrangement.definitions):
+                return WholePower(shape(operands[0]), n)
         if operator == "piecewise":
-            pairs[:-1:2] = [(x, conditional) for x in operands[1::2]]
-            pairs[1::2] = [(x, True) for x in operands[:-1:2]]
-            pairs[-1] = operands[-1], True
-        return _joined(operator, [self._shape(x, stage, flag) for x, flag in pairs])
+            pairs = zip(operands[:-1:2], operands[1::2], strict=True)
+            cases = [(shape(test), self.shape(value, True)) for value, test in pairs]
+            return Choice(tuple(cases), self.shape(operands[-1], True))
+        return Operation(operator, tuple(map(shape, operands)))
 
-    def _product(self, formula: Call, conditional: bool) -> _Shaped:
-        stage = Varies.WITH_STATE
-        sign, factors = factors_of(formula)
-        own = [x for x in factors if self.varies(x) == stage]
-        constant = [x for x in factors if self.varies(x) == Varies.NEVER]
-        earlier = _cancelled(constant)
-        if len(earlier) > 1 and not conditional:
-            earlier = [product(earlier)]
-        earlier += [x for x in factors if self.varies(x) == Varies.WITH_TIME]
-        shaped = [self._shape(x, stage, conditional) for x in earlier + own]
-        # Divisions come last, and otherwise any fixed order will do.
-        shaped.sort(key=lambda x: (_is_division(x[0]), repr(x[0])))
-        whole = _joined("multiply", shaped) if shaped[1:] else shaped[0]
-        return whole if sign > 0 else _joined("negative", [whole])
-
-
-def _is_division(shape: Shape) -> bool:
-    return isinstance(shape, tuple) and shape[0] == "reciprocal"
+    def _product(self, formula: Call, in_branch: bool) -> Shape:
+        sign, factors = _chain_of(formula)
+        factors = _cancelled(factors, self._varies)
+        is_constant = lambda x: self._varies(x) == Varies.NEVER
+        if leading := list(takewhile(is_constant, factors)):
+            whole = leading if in_branch else [product(leading)]
+            factors = whole + factors[len(leading) :]
+        shapes = tuple(self.shape(x, in_branch) for x in factors)
+        shape = Operation("multiply", shapes) if shapes[1:] else shapes[0]
+        return shape if sign > 0 else Operation("negative", (shape,))
 
 
 def _is_long_sum(x: Expression) -> bool:
     return isinstance(x, Call) and x.operator == "add" and len(x.operands) > _MAX_TERMS
-
-
-def _joined(operator: str, operands: list[_Shaped]) -> _Shaped:
-    shapes = (shape for shape, _ in operands)
-    return (operator, *shapes), [slot for _, slots in operands for slot in slots]

@@ -20,7 +20,8 @@ from .expression import (
 )
 
 # The operators that are NaN or infinite at some finite operands.
-_PARTIAL = "arccos arccosh arcsin arctanh log log10 log1p log2 power reciprocal sqrt"
+_PARTIAL = """arccos arccosh arcsin arctanh factorial lgamma log log10 log1p log2 power
+reciprocal sqrt""".split()
 # Each use of a definition copies it, and copies within copies multiply. So a longer one
 # stays where it is.
 _MAX_SYMBOLS = 16
@@ -55,7 +56,7 @@ def inline_into_branches(
         return formula
 
     for name in used:
-        partial = lambda x: is_call(x, *_PARTIAL.split()) or x in written_out
+        partial = lambda x: is_call(x, *_PARTIAL) or x in written_out
         if any(map(partial, parts(definitions[name]))):
             with contextlib.suppress(ReactionError):
                 whole = inlined(definitions[name])

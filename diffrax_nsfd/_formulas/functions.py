@@ -21,6 +21,7 @@ _RECIPROCALS = dict(
 _ALIASES = {
     "ln": "log",
     "ceiling": "ceil",
+    "gammaln": "lgamma",
     "pow": "power",
     "minimum": "min",
     "maximum": "max",
@@ -68,7 +69,8 @@ def _piecewise(*operands: Expression) -> Expression:
 
 # The least and the most arguments, and what to build from them.
 _FUNCTIONS: dict[str, tuple[int, float, _Builder]] = {
-    **{name: (1, 1, _operator(name)) for name in (*ELEMENTARY, "factorial", "not")},
+    **{name: (1, 1, _operator(name)) for name in ELEMENTARY},
+    **{name: (1, 1, _operator(name)) for name in ("factorial", "lgamma", "not")},
     **{name: (2, 2, _operator(name)) for name in ("power", "mod", "rem")},
     **{name: (1, math.inf, _fold(name)) for name in ("min", "max")},
     **{name: (2, math.inf, _chain(name)) for name in COMPARISONS},

@@ -114,7 +114,7 @@ class _Stage:
             if node.shape == SUM:
                 values.append(_weighted_sum(node.weights, slots, dtype))
             else:
-                values.append(evaluate(node.shape, iter(slots), dtype))
+                values.append(evaluate(node.shape, slots.__getitem__, dtype))
         return values
 
     def _together(self, inputs: _Values, earlier: list[_Values], dtype: Any) -> Any:
@@ -127,8 +127,8 @@ class _Stage:
                     sources = [
                         values if at == self.stage else vector(at) for at, _ in slots
                     ]
-                    picked = map(_pick, sources, (rows for _, rows in slots))
-                    results.append(evaluate(shape, picked, dtype))
+                    picked = list(map(_pick, sources, (rows for _, rows in slots)))
+                    results.append(evaluate(shape, picked.__getitem__, dtype))
                 else:
                     results.append(sparse_product(slots, values))
             values = namespace(*results).concatenate(results)

@@ -1,8 +1,13 @@
-"""Evaluates the shape of a formula on numbers, or on arrays that hold many at once."""
+"""The shape of a formula, and its value on numbers or on arrays of many at once.
+
+Formulas that differ only in their leaves have the same shape, and so can be evaluated
+together.
+"""
 
 import functools as ft
 import operator as op
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import jax
@@ -14,9 +19,37 @@ from .._core.namespace import namespace
 from .expression import Varies
 from .functions import ELEMENTARY
 
-# A slot for a value that varies so, or `(operator, *shapes)`. An `integer_power` has
-# its exponent before its base, and a `piecewise` each condition before its value.
-Shape: TypeAlias = Varies | tuple
+
+@dataclass(frozen=True)
+class Slot:
+    """A leaf: the formula's input of this number, which comes from this stage."""
+
+    stage: Varies
+    index: int
+
+
+@dataclass(frozen=True)
+class Operation:
+    operator: str
+    operands: tuple["Shape", ...]
+
+
+@dataclass(frozen=True)
+class WholePower:
+    base: "Shape"
+    exponent: int
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The value of the first case whose condition holds."""
+
+    cases: tuple[tuple["Shape", "Shape"], ...]  # Pairs of a condition and a value.
+    otherwise: "Shape"
+
+
+Shape: TypeAlias = Slot | Operation | WholePower | Choice
+_Read: TypeAlias = Callable[[int], Any]
 
 _FOLDS = {"min": "minimum", "max": "maximum", "power": "power"}
 _FOLDS |= {"mod": "mod", "rem": "fmod"}
@@ -29,42 +62,43 @@ _CHAINS = {
 }
 
 
-def evaluate(shape: Shape, slots: Iterator[Any], dtype: Any) -> Any:
-    """`slots` gives a value for each, from left to right. Truth counts as 1."""
-    value = _evaluate(shape, slots, dtype)
+def evaluate(shape: Shape, read: _Read, dtype: Any) -> Any:
+    """`read` gives the value of a slot, by its index. Truth counts as 1."""
+    value = _evaluate(shape, read, dtype)
     return value if value.dtype == dtype else value.astype(dtype)
 
 
-def _condition(shape: Shape, slots: Iterator[Any], dtype: Any) -> Any:
-    value = _evaluate(shape, slots, dtype)
+def _condition(shape: Shape, read: _Read, dtype: Any) -> Any:
+    value = _evaluate(shape, read, dtype)
     return value if value.dtype == bool else value != 0
 
 
-def _evaluate(shape: Shape, slots: Iterator[Any], dtype: Any) -> Any:
-    if not isinstance(shape, tuple):
-        return next(slots)
-    operator, *operands = shape
-    number = ft.partial(evaluate, slots=slots, dtype=dtype)
-    if operator in _CHAINS:
-        combine, marker, undo = _CHAINS[operator]
-        value = number(operands[0])
-        for x in operands[1:]:
-            inverse = isinstance(x, tuple) and x[0] == marker
-            value = undo(value, number(x[1])) if inverse else combine(value, number(x))
-        return value
-    if operator == "integer_power":
-        return number(operands[1]) ** operands[0]
-    if operator == "piecewise":
-        return _piecewise(operands, slots, dtype)
-    if operator in _LOGIC or operator == "not":
-        conditions = [_condition(x, slots, dtype) for x in operands]
-        return (
-            ~conditions[0]
-            if operator == "not"
-            else ft.reduce(_LOGIC[operator], conditions)
-        )
-    values = list(map(number, operands))
-    return _function(operator, namespace(*values))(*values)
+def _evaluate(shape: Shape, read: _Read, dtype: Any) -> Any:
+    number = ft.partial(evaluate, read=read, dtype=dtype)
+    condition = ft.partial(_condition, read=read, dtype=dtype)
+    match shape:
+        case Slot(_, index):
+            return read(index)
+        case WholePower(base, exponent):
+            return number(base) ** exponent
+        case Choice():
+            return _choose(shape, read, dtype)
+        case Operation("not", operands):
+            return ~condition(operands[0])
+        case Operation(operator, operands) if operator in _LOGIC:
+            return ft.reduce(_LOGIC[operator], map(condition, operands))
+        case Operation(operator, operands) if operator in _CHAINS:
+            combine, marker, undo = _CHAINS[operator]
+            value = number(operands[0])
+            for x in operands[1:]:
+                if isinstance(x, Operation) and x.operator == marker:
+                    value = undo(value, number(x.operands[0]))
+                else:
+                    value = combine(value, number(x))
+            return value
+        case Operation(operator, operands):
+            values = list(map(number, operands))
+            return _function(operator, namespace(*values))(*values)
 
 
 def _function(operator: str, xp: Any) -> Callable[..., Any]:
@@ -72,26 +106,28 @@ def _function(operator: str, xp: Any) -> Callable[..., Any]:
         return getattr(xp, operator)
     if operator in _FOLDS:
         return lambda *values: ft.reduce(getattr(xp, _FOLDS[operator]), values)
+    special = scipy.special if xp is np else jax.scipy.special
     if operator == "factorial":
-        gamma = scipy.special.gamma if xp is np else jax.scipy.special.gamma
-        return lambda x: xp.where(x % 1 == 0, xp.round(y := gamma(x + 1)), y)
-    return _COMPARISONS[operator]
+        return lambda x: xp.where(x % 1 == 0, xp.round(y := special.gamma(x + 1)), y)
+    return special.gammaln if operator == "lgamma" else _COMPARISONS[operator]
 
 
-def _piecewise(operands: list[Shape], slots: Iterator[Any], dtype: Any) -> Any:
+def _choose(choice: Choice, read: _Read, dtype: Any) -> Any:
     def branch(shape: Shape, taken: Any) -> Any:
         # A branch that is not taken may be NaN, which would spoil the gradient of every
         # value in it. So it is cut off from them.
-        cut = lambda x: jnp.where(taken, x, 1) if isinstance(x, jax.Array) else x
-        inner = map(cut, slots) if isinstance(shape, tuple) else slots
-        return evaluate(shape, inner, dtype)
+        def cut_off(index: int) -> Any:
+            x = read(index)
+            return jnp.where(taken, x, 1) if isinstance(x, jax.Array) else x
+
+        return evaluate(shape, read if isinstance(shape, Slot) else cut_off, dtype)
 
     cases, undecided = [], np.True_
-    for test, shape in zip(operands[:-1:2], operands[1::2], strict=True):
-        holds = _condition(test, slots, dtype)
+    for test, shape in choice.cases:
+        holds = _condition(test, read, dtype)
         cases.append((holds, branch(shape, holds & undecided)))
         undecided = ~holds & undecided
-    value = branch(operands[-1], undecided)
+    value = branch(choice.otherwise, undecided)
     for holds, case in reversed(cases):
         value = namespace(holds, case, value).where(holds, case, value)
     return value

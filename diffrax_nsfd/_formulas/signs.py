@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from .._structure.dependence import HIGHER
-from .arrangement import factors_of, whole_exponent
+from .arrangement import whole_exponent
 from .expression import Call, Definitions, Expression, Input, Variation, Varies
 from .functions import COMPARISONS
 
@@ -25,6 +25,19 @@ class Term(NamedTuple):
     # If it is a product of constants and at most one state: those, less the sign.
     coefficient: tuple[Expression, ...] | None = None
     state: str | None = None
+
+
+def _factors_of(expression: Expression) -> tuple[int, list[Expression]]:
+    """The sign and the factors of a product, however it is bracketed."""
+    sign, factors, stack = 1, [], [expression]
+    while stack:
+        part = stack.pop()
+        if isinstance(part, Call) and part.operator in ("multiply", "negative"):
+            sign *= -1 if part.operator == "negative" else 1
+            stack += part.operands[::-1]
+        else:
+            factors.append(part)
+    return sign, factors
 
 
 def _times(terms: Sequence[Term], sign: int = 1) -> Term:
@@ -69,7 +82,7 @@ class Signs:
         if isinstance(formula, str):
             return self._named[formula]
         if isinstance(formula, Call) and formula.operator in ("multiply", "negative"):
-            sign, factors = factors_of(formula)
+            sign, factors = _factors_of(formula)
             *others, last = sorted(map(self.terms, factors), key=len)
             single = [_either(x) if x[1:] else x[0] for x in others]
             if any(x[1:] for x in others):

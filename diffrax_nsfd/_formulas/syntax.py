@@ -15,7 +15,7 @@ _TOKEN = re.compile(rf"{NUMBER}|{NAME}|\*\*|&&|\|\||[<>=!]=|\S")
 _NUMBER = re.compile(NUMBER)
 _END = ""
 
-# How tightly each operator binds, as in Python.
+# How tightly each operator binds, as in Python. But `!` binds as a sign does.
 _IF, _OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(10)
 _COMPARING = {symbol: name for name, symbol in COMPARISONS.items()}
 _PRECEDENCE = {
@@ -67,6 +67,10 @@ class _Parser:
         self._at += 1
         return self._tokens[self._at - 1]
 
+    def _touches(self, index: int) -> bool:
+        """Whether no space follows this token."""
+        return self._matches[index].end() == self._matches[index + 1].start()
+
     def _unexpected(self, wanted: str) -> ReactionError:
         token = self._next
         if token == _END:
@@ -87,12 +91,12 @@ class _Parser:
         # A level of the tree may be written as an operator and a bracket.
         if depth > 2 * MAX_DEPTH:
             raise ReactionError(f"the limit is {MAX_DEPTH} levels of nesting")
-        left = self._operand(depth + 1)
+        left = self._operand(least, depth + 1)
         while (level := _PRECEDENCE.get(self._next, -1)) >= least:
             left = self._continue(left, level, depth + 1)
         return left
 
-    def _operand(self, depth: int) -> Expression:
+    def _operand(self, least: int, depth: int) -> Expression:
         token = self._next
         if token not in ("(", "-", "+", "!") and not is_name(token):
             if not _NUMBER.fullmatch(token):
@@ -101,7 +105,7 @@ class _Parser:
         self._take()
         follows = self._next in ("(", "!") or re.match(r"[\w.]", self._next)
         if token == "!" or (token == "not" and follows):
-            return within_limits("not", self.formula(_NOT, depth))
+            return within_limits("not", self._negated(token, least, depth))
         if token in ("-", "+"):
             inner = self.formula(_SIGN, depth)
             return inner if token == "+" else within_limits("negative", inner)
@@ -111,6 +115,23 @@ class _Parser:
             return inner
         return apply(token, self._arguments(depth)) if self._next == "(" else token
 
+    def _negated(self, token: str, least: int, depth: int) -> Expression:
+        """`not` binds as in Python, and `!` as in C. Where those differ, it may refuse.
+
+        Python has no `not` within arithmetic, and `not(x)` looks like a function.
+        """
+        called = self._next == "(" and self._touches(self._at - 1)
+        if token == "not" and least <= _NOT and not called:
+            return self.formula(_NOT, depth)
+        operand = self.formula(_SIGN, depth)
+        following = _PRECEDENCE.get(self._next, -1)
+        if following == _COMPARISON or (token == "not" and following > _COMPARISON):
+            raise ReactionError(
+                f"it is not clear how far `{token}` reaches. Write `({token} a) "
+                f"{self._next} b` or `{token} (a {self._next} b)`"
+            )
+        return operand
+
     def _arguments(self, depth: int) -> list[Expression]:
         arguments, commas = [], []
         while not arguments or self._next == ",":
@@ -118,11 +139,10 @@ class _Parser:
             self._take()
             arguments.append(self.formula(_IF, depth))
         self.expect(")")
-        touches = lambda i: self._matches[i].end() == self._matches[i + 1].start()
-        if not all(map(touches, commas[1:])):
+        if not all(map(self._touches, commas[1:])):
             for i in commas[1:]:
                 before, _, after = self._tokens[i - 1 : i + 2]
-                if touches(i) and before.isdigit() and after[0].isdigit():
+                if self._touches(i) and before.isdigit() and after[0].isdigit():
                     raise ReactionError(
                         f"'{before},{after}' looks like a decimal comma. Write a "
                         "decimal point, or a space after the comma"

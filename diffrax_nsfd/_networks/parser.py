@@ -80,8 +80,16 @@ _LOOKALIKES = str.maketrans(
 )
 _ARROW = re.compile(r"<?(?:--?|==?)>")
 _EMPTY = ("", "0", "∅", "Ø", "⌀")
-# `2E1` is two of E1, so only a negative exponent can be read as one.
-_COEFFICIENT = re.compile(rf"[0-9]+/[0-9]+|(?:{DECIMAL})(?:[eE]-[0-9]{{1,3}})?")
+# `2E1` is two of E1, and `2E+3S` is two of E and three of S. So a positive exponent
+# needs a leading zero, as programs print it, or a gap before the name.
+_PRINTED = r"[eE](?:-[0-9]{1,3}|\+0[0-9]{1,2})"
+# Even then, `2E+3 S` is far likelier to hold an enzyme than two thousand of S.
+_TYPED = r"(?:e|(?<!\b[2-9])E|(?<=\.[0-9])E|E(?!\+))\+?[0-9]{1,3}(?=[\s*]+[^\W\d])"
+_ITEM, _MASS_ACTION_ITEM = (
+    re.compile(rf"(?:^|\+)\s*([0-9]+/[0-9]+|(?:{DECIMAL})(?:{exponent})?)?([^+]*)")
+    # No mass-action reactant comes in tens, so there `1e+3 B` is a species e and 3 B.
+    for exponent in (f"{_PRINTED}|{_TYPED}", _PRINTED)
+)
 _SIGNED_NUMBER = re.compile(rf"[-+]?{NUMBER}")
 _LEADING_NAME = re.compile(rf"({NAME})\s*(:=|:|=(?![=>]))")
 # Enough for any float, written without an exponent.
@@ -104,13 +112,12 @@ def _read_coefficient(digits: str, item: str) -> float:
     return value
 
 
-def _read_side(text: str) -> Side:
+def _read_side(text: str, items: re.Pattern = _ITEM) -> Side:
     if text.strip() in _EMPTY:
         return ()
     counts: dict[str, float] = {}
-    for item in map(str.strip, text.split("+")):
-        digits = match.group() if (match := _COEFFICIENT.match(item)) else ""
-        name = item[len(digits) :].lstrip()
+    for digits, rest in items.findall(text):
+        item, name = (digits + rest).strip(), rest.strip()
         name = name.removeprefix("*").lstrip() if digits else name
         if not item:
             raise ReactionError("a `+` has no species beside it")
@@ -172,7 +179,10 @@ def _read_reaction(line: str, label: str | None) -> Reaction:
     fields = _split_at_commas(constants) if comma else []
     if "," in left:
         raise ReactionError("a comma comes before the arrow. Join species with `+`")
-    sides = _read_side(left), _read_side(right)
+    sides = (
+        _read_side(left, _ITEM if semicolon else _MASS_ACTION_ITEM),
+        _read_side(right),
+    )
     if semicolon and not comma:
         return Reaction(*sides, _read_formula(law.strip()), False, label)
     if semicolon:

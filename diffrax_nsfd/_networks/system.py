@@ -110,6 +110,10 @@ class ReactionSystem:
     def _hash(self) -> int:
         return hash(self._key)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # What was cached may be another release's, and a hash is another process's.
+        vars(self).update({x.name: state[x.name] for x in dataclasses.fields(self)})
+
     def __hash__(self) -> int:
         # Each call of a compiled solve asks for it.
         return self._hash

@@ -59,9 +59,21 @@ def _with_finite_slopes(function: Callable[..., Array], is_slope: bool) -> Calla
     return call
 
 
+@jax.custom_jvp
+def _divide(x: Array, y: Array) -> Array:
+    """JAX's own derivative squares `y`, which overflows long before the slope does."""
+    return x / y
+
+
+_divide.defjvps(lambda dx, _, x, y: dx / y, lambda dy, ratio, x, y: -ratio / y * dy)
+
+
 @ft.lru_cache(maxsize=CACHED_PROGRAMS)
 def _replacement(primitive: Any, params: tuple) -> Callable[..., Array]:
-    regular = _with_finite_slopes(ft.partial(primitive.bind, **dict(params)), False)
+    function = ft.partial(primitive.bind, **dict(params))
+    regular = _with_finite_slopes(
+        _divide if primitive.name == "div" else function, False
+    )
 
     @jax.jit
     def regularised(x: Array, *rest: Array) -> Array:

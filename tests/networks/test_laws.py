@@ -227,3 +227,20 @@ def test_gradients_reach_a_dose_and_the_time_of_its_end(x64):
         values, gradients = jax.jit(jax.vmap(jax.value_and_grad(left)))(xs)
     assert_allclose(values, exact(xs.T), rtol=1e-4)
     assert_allclose(gradients[1], finite_differences(exact, xs[1]), rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "law, V, K, S, rate, elasticity",
+    [
+        ("V * (S^3 / (K^3 + S^3))", 1e-11, 1e-10, 1e-10, 5e-12, 1.5),
+        ("S^3 / (K^3 + S^3) * V", 1e-11, 1e-10, 1e-10, 5e-12, 1.5),
+        ("(V * S) * (K * S)", 1e-24, 1e-24, 1e24, 1, 2),
+        ("V * S / K * S / K", 1e3, 6e23, 6e23, 1e3, 2),
+    ],
+)
+def test_a_product_is_worked_out_as_written(law, V, K, S, rate, elasticity, float32):
+    """Any other grouping underflows. The elasticity is the slope on log scales."""
+    network, args = Network(f"S -> P; {law}"), dict(V=jnp.array(V), K=jnp.array(K))
+    field, _, t, y = flatten_problem(network.term, 0.0, network.state(S=S), args)
+    values, slopes = jax.jvp(lambda y: field.f(t, y), (y,), (y,))
+    assert_allclose([values[0], slopes[0]], [rate, rate * elasticity], rtol=1e-5)

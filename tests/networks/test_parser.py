@@ -191,3 +191,21 @@ def test_bad_arrays(change, cause):
     good = dict(reactants=[[1, 0]], products=[[0, 1]], rates=["k"], species=["A", "B"])
     with pytest.raises(ReactionError, match=cause):
         ReactionNetwork.from_stoichiometry(**good | change)
+
+
+@pytest.mark.parametrize(
+    "side, expected",
+    [
+        ("1e+02 V", "100 V"),
+        ("1E+02V+W", "100 V + W"),
+        ("2.5E+1 V", "25 V"),
+        ("2e+1*V", "20 V"),
+        ("1e2 V", "100 V"),
+        ("2E+3S", "2 E + 3 S"),
+        ("2E+3 S", "2 E + 3 S"),
+        ("2e+0.5S", "2 e + 0.5 S"),
+        ("2E1 + S", "2 E1 + S"),
+    ],
+)
+def test_an_exponent_in_a_coefficient(side, expected):
+    assert str(ReactionNetwork(f"I -> {side}, k")) == f"I -> {expected}, k"

@@ -2,6 +2,7 @@
 
 from . import _moved as _moved, models
 from ._bounds.step_size import max_step_size
+from ._core.packed import pack
 from ._formulas.errors import ReactionError
 from ._model.domain import AtLeast, Domain
 from ._model.terms import MassActionTerm, NonlocalTerm
@@ -38,5 +39,6 @@ __all__ = [
     "infer_domain",
     "max_step_size",
     "models",
+    "pack",
     "read_sbml",
 ]

@@ -10,11 +10,6 @@ import numpy as np
 
 from .namespace import namespace
 
-# Diffrax traces, compiles and runs its loop for each leaf. Beyond this many, that costs
-# more than the model does.
-_MAX_LEAVES = 16
-
-
 # `items`, `get` and the rest then go through `__getitem__`, as a dict's own do not.
 _Mixins: Any = MutableMapping
 
@@ -43,6 +38,8 @@ class PackedDict(_Mixins, dict[str, Any]):
         return cls(names, *leaves)
 
     def __getitem__(self, key: str) -> Any:
+        if jnp.shape(self.array)[-1:] != (len(self),):
+            raise ValueError(_AXIS_LOST.format(len(self), jnp.shape(self.array)))
         value = self.array[..., _positions(self.names)[key]]
         return value[()] if isinstance(value, np.ndarray) else value
 
@@ -86,15 +83,25 @@ class PackedDict(_Mixins, dict[str, Any]):
         return PackedDict, (self.names, self.array)
 
     def __repr__(self) -> str:
-        readable = hasattr(self.array, "__getitem__") and np.ndim(self.array) > 0
+        readable = getattr(self.array, "shape", ())[-1:] == (len(self),)
         return repr(dict(self)) if readable else f"PackedDict({self.array!r})"
 
 
-def by_name(names: tuple[str, ...], vector: Any) -> dict[str, Any]:
-    """A state from its flat vector. `names` is sorted."""
-    if len(names) > _MAX_LEAVES:
-        return PackedDict(names, vector)
-    return dict(zip(names, vector, strict=True))
+def pack(y: Mapping[str, Any]) -> dict[str, Any]:
+    """A dict of numbers as a dict that JAX sees as one array, for large models.
+
+    Diffrax compiles its loop for each leaf of the state, which is slow for hundreds of
+    them. A solve from `pack(y0)` has one leaf, and `sol.ys` is still read by name.
+
+    The names label the **last axis** of that array. A transformation that adds an axis
+    there or takes one away, as `jax.jacfwd` and `jax.tree.map` can, must see
+    `dict(sol.ys)` instead.
+    """
+    if not isinstance(y, Mapping) or not y or keys_of_numbers(y := dict(y)) is None:
+        raise ValueError("`pack` takes a dict with one number for each name.")
+    names = tuple(sorted(y))
+    values = [y[name] for name in names]
+    return PackedDict(names, namespace(*values).asarray(values) * 1.0)
 
 
 def keys_of_numbers(tree: Any) -> tuple[Any, ...] | None:
@@ -104,3 +111,9 @@ def keys_of_numbers(tree: Any) -> tuple[Any, ...] | None:
     number = lambda x: not isinstance(x, Mapping | Sequence) and jnp.shape(x) == ()
     flat = type(tree) is dict and all(map(number, tree.values()))
     return tuple(sorted(tree)) if flat else None
+
+
+_AXIS_LOST = (
+    "A packed state of {} names has the shape {}, so the names no longer label its "
+    "last axis. Unpack it with `dict(y)` within the function that you transform."
+)

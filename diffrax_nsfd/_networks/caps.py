@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, PyTree
 
-from .._core.packed import by_name
+from .._core.packed import PackedDict
 from .._formulas.expression import Expression, Variation, Varies, product
 from .._formulas.signs import Signs, Term
 from .._model.domain import AtLeast, Domain
@@ -19,6 +19,9 @@ from .system import Flow, ReactionSystem
 
 # Coefficients such as 0.3 and 0.7 add up only to this.
 _NOISE = 4 * float(np.finfo(float).eps)
+# Each call of a solve looks at every leaf of the term. So weights for more states than
+# this are held as one array.
+_MAX_LEAVES = 16
 
 
 class OneWayFlows:
@@ -101,7 +104,7 @@ class _Amounts(eqx.Module):
         formulas: list[Expression] = [0.0] * len(system.states)
         for state, weight in self.members:
             formulas[system.index[state]] = product([weight, system.sizes[state]])
-        return by_name(system.states, _constants(system, formulas, args, np.nan))
+        return _by_state(system, _constants(system, formulas, args, np.nan))
 
 
 def _cap(flows: OneWayFlows, weights: np.ndarray) -> tuple[Any, AtLeast | None]:
@@ -140,10 +143,12 @@ def _cap(flows: OneWayFlows, weights: np.ndarray) -> tuple[Any, AtLeast | None]:
     return _by_state(system, weights), bound
 
 
-def _by_state(system: ReactionSystem, vector: np.ndarray) -> dict[str, Any]:
-    named = by_name(system.states, vector)
+def _by_state(system: ReactionSystem, vector: Any) -> dict[str, Any]:
+    if len(vector) > _MAX_LEAVES:
+        return PackedDict(system.states, vector)
     # Python's numbers are known while compiling, and NumPy's are not.
-    return {k: x.item() for k, x in named.items()} if type(named) is dict else named
+    values = vector.tolist() if isinstance(vector, np.ndarray) else vector
+    return dict(zip(system.states, values, strict=True))
 
 
 def domain_of(system: ReactionSystem, signed: Collection[str]) -> Domain:

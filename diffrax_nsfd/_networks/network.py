@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._core.packed import by_name
 from .._formulas.errors import ReactionError, quote
 from .._formulas.program import stack
 from .._model.terms import MassActionTerm, NonlocalTerm
@@ -139,16 +138,12 @@ class ReactionNetwork:
     def state(
         self, amounts: Mapping[str, ArrayLike] | None = None, /, **more: ArrayLike
     ) -> dict[str, Any]:
-        """A `y0` with these amounts, and zero for every other species.
-
-        Beyond 16 species it is a dict that JAX sees as one array, which compiles and
-        runs much faster than a plain one.
-        """
+        """A `y0` with these amounts, and zero for every other species."""
         given = {**(amounts or {}), **more}
         refuse_other_keys(given, self.species, "state", "species")
         names = self._system.states
         values = [one_number(given.get(name, 0.0), f"`{name}`") for name in names]
-        return by_name(names, stack(values, float))
+        return dict(zip(names, stack(values, float), strict=True))
 
     def values(self, t: ArrayLike, y: PyTree, args: PyTree = None) -> dict[str, Array]:
         """Each species, definition and labelled reaction's rate.

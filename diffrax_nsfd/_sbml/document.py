@@ -8,9 +8,6 @@ from typing import Any
 from .._formulas.errors import ReactionError, quote
 from .xml_text import on_line
 
-# The numbers of SBML's rules for annotations and notes, which carry no mathematics.
-_ABOUT_PROSE = {*range(10401, 10405), *range(10801, 10806)}
-
 
 def libsbml() -> Any:
     try:
@@ -52,9 +49,7 @@ def parse(text: str) -> Any:
     """The document. It is never validated or converted, which can open other files."""
     document = libsbml().readSBMLFromString(text)
     for error in map(document.getError, range(document.getNumErrors())):
-        in_core = error.getPackage() in ("", "core")
-        serious = in_core and (error.isError() or error.isFatal())
-        if serious and error.getErrorId() not in _ABOUT_PROSE:
+        if error.isError() or error.isFatal():
             # The rule that is broken comes first, and what broke it last.
             lines = [x.strip() for x in error.getMessage().splitlines() if x.strip()]
             detail = [x for x in lines if not x.startswith("Reference:")][-1:]

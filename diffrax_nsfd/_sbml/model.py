@@ -1,6 +1,8 @@
 """`read_sbml`, and the model that it gives."""
 
 import functools as ft
+import math
+import numbers
 import os
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -8,10 +10,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._core.packed import by_name
 from .._core.promotion import standard_promotion
 from .._model.terms import MassActionTerm, NonlocalTerm
-from .._networks.inputs import parameters, refuse_other_keys
+from .._networks.inputs import refuse_other_keys
 from .._networks.jumps import jump_times_of
 from .._networks.kinetics import term_of, values_of
 from .document import libsbml, parse
@@ -54,12 +55,9 @@ class SBMLModel:
         """The states at time 0: species that react, and whatever has a rate rule.
 
         Each is as the formulas read it, except that a species which reacts in a
-        compartment of varying size is an amount. Beyond 16 states, this is a dict that
-        JAX sees as one array.
+        compartment of varying size is an amount.
         """
-        system, initial = self._system, self._translation.initial
-        program = system.program([initial[x] for x in system.states], frozenset())
-        return by_name(system.states, program.constants(parameters(system, args)))
+        return self._translation.start(args)
 
     def values(self, t: ArrayLike, y: PyTree, args: PyTree) -> dict[str, Array]:
         """Every species, compartment and parameter, as the formulas read it.
@@ -91,15 +89,19 @@ def read_sbml(
     source: str | bytes | os.PathLike,
     *,
     signed: bool | Collection[str] | Mapping[str, bool] = (),
+    values: Mapping[str, float] | None = None,
 ) -> SBMLModel:
     """Reads a model in SBML level 2 or 3. It needs the `sbml` extra.
 
     **Arguments:**
 
     - `source`: a path, bytes or text.
-    - `signed`: the states that may be negative, besides those that are not species.
-        Give their ids, or `True` for all. A dict such as `{"V": False}` can also keep a
-        state that is not a species from going negative, and `False` keeps them all.
+    - `signed`: the states that may be negative, besides those that start negative or
+        are not species. Give their ids, or `True` for all. A dict such as
+        `{"V": False}` can also keep a state from going negative, and `False` keeps them
+        all.
+    - `values`: numbers by id, for values that the file lacks or to replace its own. A
+        species' is its initial value, as the formulas read it.
 
     **Raises:**
 
@@ -107,13 +109,20 @@ def read_sbml(
     for a document that is malformed or uses what is not supported.
     """
     libsbml()
+    for key, value in (values := values or {}).items():
+        if not isinstance(value, numbers.Real) or math.isnan(value):
+            raise ValueError(
+                f"`values[{key!r}]` must be a number, not {value!r}. To vary or "
+                "differentiate it, change it in the model's `args` or `y0` afterwards."
+            )
     document = parse(read_xml(source))
-    translation = translate(document.getModel())
+    translation = translate(document.getModel(), values)
     states = translation.system.states
     if isinstance(signed, bool):
         signed = dict.fromkeys(states, signed)
     elif not isinstance(signed, Mapping):
         signed = dict.fromkeys([signed] if isinstance(signed, str) else signed, True)
     refuse_other_keys(signed, states, "signed", "state")
-    is_signed = lambda x: signed.get(x, x not in translation.species)
+    start = translation.start(translation.args)
+    is_signed = lambda x: signed.get(x, x not in translation.species or start[x] < 0)
     return SBMLModel(translation, frozenset(filter(is_signed, states)))

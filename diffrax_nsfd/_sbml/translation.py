@@ -1,7 +1,7 @@
 """What each id of an SBML model stands for, at the start and at any time."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from .._formulas.errors import ReactionError, nearest, quote
@@ -17,6 +17,7 @@ from .._formulas.expression import (
     product,
     substitute,
 )
+from .._networks.inputs import parameters, refuse_other_keys
 from .._networks.system import MAX_STATES, Flow, ReactionSystem, net_changes
 from .document import refuse, within
 from .mathml import MathReader
@@ -31,6 +32,13 @@ class Translation(NamedTuple):
     initial: dict[str, Expression]  # For each state.
     values: tuple[str, ...]
     species: frozenset[str]
+
+    def start(self, args: Any) -> dict[str, Any]:
+        """Each state at time 0."""
+        system = self.system
+        program = system.program([self.initial[x] for x in system.states], frozenset())
+        values = program.constants(parameters(system, args))
+        return dict(zip(system.states, values, strict=True))
 
 
 def _at_start(name: str) -> str:
@@ -47,8 +55,9 @@ def _is(element: Any, kind: str) -> bool:
 
 
 class _Translator:
-    def __init__(self, model: Any):
-        self.model = model
+    def __init__(self, model: Any, supplied: Mapping[str, float]):
+        self.model, self.supplied = model, supplied
+        self.declared: set[str] = set()
         self.elements: dict[str, Any] = {}
         self.formulas: dict[str, Expression] = {}
         self.args: dict[str, float] = {}
@@ -118,8 +127,17 @@ class _Translator:
             return False
         return not element.getBoundaryCondition() and not element.getConstant()
 
+    def _constant(self, name: str, value: float, adjustable: bool) -> Expression:
+        if not adjustable:
+            return number(value)
+        self.args[name] = value
+        return Input(Varies.NEVER, name)
+
     def _declared(self, element: Any, name: str, adjustable: bool) -> Expression:
         """The element's own value, in the units that formulas read it in."""
+        self.declared.add(name)
+        if name in self.supplied:
+            return self._constant(name, float(self.supplied[name]), adjustable)
         attributes = "InitialAmount", "InitialConcentration", "Size", "Value"
         for attribute in (*attributes, "Stoichiometry"):
             if getattr(element, f"isSet{attribute}", bool)():
@@ -128,9 +146,7 @@ class _Translator:
             self.unset[_at_start(name)] = element
             return math.nan
         value = getattr(element, f"get{attribute}")()
-        formula = Input(Varies.NEVER, name) if adjustable else number(value)
-        if adjustable:
-            self.args[name] = value
+        formula = self._constant(name, value, adjustable)
         if not _is(element, "species"):
             return formula
         size = _at_start(element.getCompartment())
@@ -242,6 +258,8 @@ class _Translator:
             with within(reaction):
                 self._define_law(reaction)
                 flows += self._flows(reaction)
+        kind = "quantity that the file gives by a number"
+        refuse_other_keys(self.supplied, self.declared, "values", kind)
         varies = Variation(self._definitions())
         for species in filter(self._reacts, self.quantities):
             with within(species):
@@ -258,7 +276,9 @@ class _Translator:
         needed += map(_at_start, self.assigned_at_start)
         for name in definitions.used_by(needed):
             if name in self.unset:
-                refuse(self.unset[name], "it is used but has no value. Give it one")
+                key = name.removesuffix(_at_start(""))
+                fix = f"Give it one with `read_sbml(..., values={{{key!r}: ...}})`"
+                refuse(self.unset[name], f"it is used but has no value. {fix}")
         values = tuple(element.getId() for element in self.quantities)
         reserved = {
             name: "that is a state. Set it in `y0`"
@@ -280,5 +300,5 @@ class _Translator:
         return Translation(system, self.args, self.initial, values, species)
 
 
-def translate(model: Any) -> Translation:
-    return _Translator(model).translate()
+def translate(model: Any, supplied: Mapping[str, float]) -> Translation:
+    return _Translator(model, supplied).translate()

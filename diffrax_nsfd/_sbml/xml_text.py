@@ -9,6 +9,7 @@ from xml.parsers import expat
 from .._formulas.errors import ReactionError, quote
 from .._formulas.syntax import NUMBER
 from .._networks.system import MAX_REACTIONS, MAX_STATES
+from .excerpt import Excerpt
 
 MAX_BYTES = 100_000_000
 MAX_ELEMENTS = 3_000_000
@@ -103,6 +104,7 @@ class _Inspector:
         self.parser.StartElementHandler = self._start
         self.parser.EndElementHandler = self._end
         self.parser.CharacterDataHandler = self._characters
+        self.excerpt = Excerpt()
         self._open: list[str] = []
         self._counts = dict.fromkeys(_LIMITS, 0)
         self._elements, self._number = 0, ""
@@ -136,6 +138,7 @@ class _Inspector:
             self._root(name, attributes)
         elif self._open[-1] == "cn":
             self._check_number()
+        self.excerpt.start(tag, attributes, self.parser.CurrentLineNumber)
         self._open.append(name)
         self._elements += 1
         if name == "math" and self._formula_start is None:
@@ -146,6 +149,8 @@ class _Inspector:
             raise self._refuse(f"the limit is {MAX_ELEMENTS:,} elements")
         if self._elements - (self._formula_start or self._elements) > MAX_FORMULA:
             raise self._refuse(f"the limit is {MAX_FORMULA:,} elements in a formula")
+        if self.excerpt.skipping:
+            return
         if name == "cn" and attributes.get("base", "10").strip() != "10":
             raise self._refuse("a number is not in base 10")
         if name in _LIMITS and len(self._open) == 4:
@@ -155,32 +160,35 @@ class _Inspector:
                 raise self._refuse(f"the limit is {_LIMITS[name]:,} {plural}")
 
     def _characters(self, text: str) -> None:
+        self.excerpt.characters(text)
         if self._open[-1:] == ["cn"]:
             self._number += text
 
     def _check_number(self) -> None:
         # libSBML reads `1,5` as 1.
         text, self._number = self._number, ""
-        if "annotation" not in self._open and not _CN.fullmatch(text):
+        read = not self.excerpt.skipping and "annotation" not in self._open
+        if read and not _CN.fullmatch(text):
             raise self._refuse(f"{quote(text.strip())} is not a number")
 
-    def _end(self, _: str) -> None:
+    def _end(self, tag: str) -> None:
         if (name := self._open[-1]) == "cn":
             self._check_number()
+        self.excerpt.end(tag)
         self._open.pop()
         if name == "math" and "math" not in self._open:
             self._formula_start = None
 
 
 def read_xml(source: object) -> str:
-    """With the lines numbered as in `source`."""
+    """What bears on the equations, with the lines numbered as in `source`."""
     text = re.sub("\r\n?", "\n", _text(source).lstrip("\ufeff"))
     if match := _DECLARATION.match(text):
         text = "\n" * match.group().count("\n") + text[match.end() :]
-    text = '<?xml version="1.0" encoding="UTF-8"?>' + text
+    inspector = _Inspector()
     try:
-        _Inspector().parser.Parse(text.encode(errors="surrogatepass"), True)
+        inspector.parser.Parse(text.encode(errors="surrogatepass"), True)
     except expat.ExpatError as error:
         cause = f"this is not well-formed XML ({expat.ErrorString(error.code)})"
         raise on_line(error.lineno, cause) from None
-    return text
+    return str(inspector.excerpt)

@@ -189,3 +189,47 @@ def test_without_libsbml(monkeypatch):
     monkeypatch.setitem(sys.modules, "libsbml", None)
     with pytest.raises(ImportError, match="^[^\n]*pip install python-libsbml[^\n]*$"):
         nsfd.read_sbml(TEXT)
+
+
+LAYOUT = "http://www.sbml.org/sbml/level3/version1/layout/version1"
+
+
+@pytest.mark.parametrize(
+    "old, new",
+    [
+        ("</model>", "<l:listOfLayouts><l:unknown l:x='?'/></l:listOfLayouts></model>"),
+        ("<model", "<model sboTerm='none' metaid='1 1' timeUnits='per day'"),
+        ("</model>", "<listOfUnitDefinitions><unit/></listOfUnitDefinitions></model>"),
+        ("</model>", "<annotation><a/><a/><cn>?</cn></annotation><notes/></model>"),
+    ],
+    ids=["diagram", "attributes", "units", "annotation"],
+)
+def test_a_fault_outside_the_equations_does_not_matter(old, new):
+    text = sbml(*DECAY, root=f'xmlns:l="{LAYOUT}" l:required="false"')
+    model = nsfd.read_sbml(text.replace(old, new))
+    assert old in text and model.term.vf(0, model.y0, model.args)["A"] == -1
+
+
+def test_level_2_may_declare_a_package_of_level_3():
+    text = f"""<sbml xmlns="http://www.sbml.org/sbml/level2/version4" level="2"
+        version="4" xmlns:l="{LAYOUT}" l:required="false"><model><listOfParameters>
+        <parameter id="k" value="2"/></listOfParameters></model></sbml>"""
+    assert nsfd.read_sbml(text).args == dict(k=2)
+
+
+def test_a_value_that_the_file_lacks_can_be_supplied():
+    text = sbml(*DECAY, species("B"), parameter("c", None), with_law("c * B"))
+    with pytest.raises(nsfd.ReactionError, match=r"values=\{'[Bc]': "):
+        nsfd.read_sbml(text)
+    model = nsfd.read_sbml(text, values=dict(B=3, c=2))
+    assert model.args["c"] == 2 and model.term.vf(0, model.y0, model.args)["A"] == -7
+    with pytest.raises(ValueError, match="'b'.*nearest is 'B'"):
+        nsfd.read_sbml(text, values=dict(b=3))
+    with pytest.raises(ValueError, match="must be a number"):
+        nsfd.read_sbml(text, values=dict(B="3"))
+
+
+def test_a_species_that_starts_negative_is_signed():
+    text = sbml(*DECAY, species("V", initialConcentration=-70))
+    assert nsfd.read_sbml(text).term.domain.signed == dict(A=False, V=True)
+    assert nsfd.read_sbml(text, signed=False).term.domain.signed is None

@@ -1,0 +1,146 @@
+"""Solves each SBML file in a folder, and compares it with libroadrunner.
+
+python docs/benchmarks/sbml_folder.py FOLDER [--end T] [--processes N] [--files ...]
+
+A solve that reports a failure is run again with `signed=True`. One that differs is
+run again at a tighter tolerance, so that a sensitive model does not count as wrong.
+"""
+
+import argparse
+import collections
+import functools as ft
+import multiprocessing
+import re
+from pathlib import Path
+
+import diffrax as dfx
+import equinox as eqx
+import jax
+import libsbml
+import numpy as np
+import roadrunner
+
+import diffrax_nsfd as nsfd
+
+jax.config.update("jax_enable_x64", True)
+roadrunner.Logger.setLevel(roadrunner.Logger.LOG_FATAL)
+
+SAVES, MAX_STEPS = 21, 100_000
+RTOLS, REFERENCE_RTOLS = (1e-6, 1e-10), (1e-10, 1e-12)
+# An error is relative to its state's peak, or to this fraction of the highest peak.
+MATCH, LOWEST_PEAK = 1e-3, 1e-9
+
+
+def scales(ys):
+    peaks = np.abs(ys).max(axis=0)
+    return np.maximum(peaks, LOWEST_PEAK * peaks.max() or 1)
+
+
+def error(ys, exact):
+    return np.max(np.abs(ys - exact) / scales(exact))
+
+
+def selections(path, names):
+    """Each name as libroadrunner selects it, in the units that formulas read."""
+    document = libsbml.readSBML(str(path))
+    model = document.getModel()
+
+    def select(name):
+        if (species := model.getSpecies(name)) is None:
+            return name
+        compartment = model.getCompartment(species.getCompartment())
+        point = compartment.getSpatialDimensionsAsDouble() == 0
+        return name if point or species.getHasOnlySubstanceUnits() else f"[{name}]"
+
+    return ["time" if name == "(time)" else select(name) for name in names]
+
+
+def reference(path, model, ts):
+    """libroadrunner's solution, or `None` unless it is the same at two tolerances."""
+    start = np.abs(list(model.y0.values()))
+    runs, scale = [], start[start > 0].min(initial=1)
+    try:
+        runner = roadrunner.RoadRunner(str(path))
+        runner.timeCourseSelections = selections(path, model.y0)
+        runner.integrator.maximum_num_steps = 10 * MAX_STEPS
+        # It would step over a short pulse.
+        runner.integrator.maximum_time_step = ts[-1] / 2000
+        volume = runner.model.getCompartmentVolumes().min(initial=1) or 1
+        for rtol in REFERENCE_RTOLS:
+            runner.resetAll()
+            runner.integrator.relative_tolerance = rtol
+            runner.integrator.absolute_tolerance = rtol * 1e-3 * scale * volume
+            runs.append(np.array(runner.simulate(times=ts.tolist())))
+    except RuntimeError:
+        return None
+    return runs[1] if np.isfinite(runs).all() and error(*runs) < MATCH / 10 else None
+
+
+@eqx.filter_jit
+def solve(term, y0, args, ts, rtol, atol):
+    return dfx.diffeqsolve(
+        *(term, nsfd.Rodas5P(), 0, ts[-1], None, y0, args),
+        saveat=dfx.SaveAt(ts=ts),
+        stepsize_controller=dfx.PIDController(rtol, atol),
+        max_steps=MAX_STEPS,
+        throw=False,
+    )
+
+
+def compare(model, ts, exact):
+    """Whether it matches, or `None` if the solve says that it failed; and details."""
+    for rtol in RTOLS:
+        tolerances = map(np.asarray, (rtol, rtol * scales(exact).min()))
+        sol = solve(model.term, nsfd.pack(model.y0), model.args, ts, *tolerances)
+        detail = f"{sol.stats['num_steps']} steps at {rtol:g}"
+        if not dfx.is_okay(sol.result):
+            return None, f"{detail}: {dfx.RESULTS[sol.result][:32]}"
+        values = model.values(ts, sol.ys, model.args) | {"(time)": ts}
+        worst = error(np.transpose([values[name] for name in model.y0]), exact)
+        if worst < MATCH:
+            break
+    return bool(worst < MATCH), f"{detail}, error {worst:.0e}"
+
+
+def run_file(path, end):
+    jax.clear_caches()
+    try:
+        model = nsfd.read_sbml(path)
+    except nsfd.ReactionError as refusal:
+        cause = re.search(r"[^:]*not supported|(?<=: )[^:.(]*", str(refusal))
+        return f"refused: {cause.group().strip()}", ""
+    ts = np.linspace(0, end, SAVES)
+    if (exact := reference(path, model, ts)) is None:
+        return "no reference", ""
+    verdict, (matches, detail) = "matches", compare(model, ts, exact)
+    if matches is None:
+        verdict = "matches once signed"
+        matches, again = compare(nsfd.read_sbml(path, signed=True), ts, exact)
+        least = np.min(exact / scales(exact))
+        detail += f"; least {least:.0e}; signed, {again}"
+    return {True: verdict, False: "WRONG", None: "failure reported"}[matches], detail
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description="Compare with libroadrunner.")
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--end", type=float, default=100.0)
+    parser.add_argument("--processes", type=int, default=2)
+    parser.add_argument("--files", nargs="*", help="only those with these stems")
+    options = parser.parse_args()
+    paths = sorted(options.folder.glob("*.xml"))
+    paths = [x for x in paths if not options.files or x.stem in options.files]
+    if not paths:
+        parser.error(f"{options.folder} holds no such file")
+    counts, run = collections.Counter(), ft.partial(run_file, end=options.end)
+    # A process is replaced now and then, since compiled code is never all given back.
+    with multiprocessing.get_context("spawn").Pool(
+        options.processes, None, (), 50
+    ) as pool:
+        for path, (verdict, detail) in zip(paths, pool.imap(run, paths), strict=True):
+            counts[verdict] += 1
+            print(path.stem, verdict, detail and f"({detail})", flush=True)
+    print()
+    for verdict, count in counts.most_common():
+        print(f"{count:4} {verdict}")
+    raise SystemExit(counts["WRONG"] > 0)

@@ -14,6 +14,7 @@ from .._core.layout import Layout
 from .._core.private import AdjointTerm
 from .._core.reductions import largest_integer
 from .._core.status import NONFINITE, OK, OUTSIDE
+from .._model.domain import Domain
 from .._model.flattening import kinetics_of, unwrap
 from .._model.problem import Problem, flatten_problem
 from .probes import leaks, rates_at
@@ -60,13 +61,18 @@ def _of_rates(names: list[str], found: Array, status: int, problem: str) -> Faul
 
 
 def preflight(
-    terms: dfx.AbstractTerm, t0: Any, y0: PyTree, args: PyTree, bound: bool = True
+    terms: dfx.AbstractTerm,
+    t0: Any,
+    y0: PyTree,
+    args: PyTree,
+    domain: Domain | None = None,
+    bound: bool = True,
 ) -> Preflight:
     """`terms` and `t0` are as Diffrax passes them, flipped for a backward solve.
 
-    Without `bound`, h̄ is not worked out.
+    `domain` is the solver's. Without `bound`, h̄ is not worked out.
     """
-    problem = flatten_problem(terms, t0, y0, args)
+    problem = flatten_problem(terms, t0, y0, args, domain)
     summands, direction = unwrap(terms)
     networks = filter(None, map(kinetics_of, summands))
     rates = [network.rate_constants(problem.t, args) for network in networks]
@@ -77,7 +83,7 @@ def preflight(
             followed &= producing | ~region.enforced
     if bound and isinstance(summands[0], AdjointTerm):
         # `BacksolveAdjoint` retraces the user's model, so it takes the same steps.
-        model = preflight(summands[0].term, problem.t, y0[0], args)
+        model = preflight(summands[0].term, problem.t, y0[0], args, domain)
         limit = model.step_limit.astype(limit.dtype)
     return Preflight(problem, limit, followed, faults)
 

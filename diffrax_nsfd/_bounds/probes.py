@@ -1,29 +1,41 @@
-"""Looks for outflow from the domain by evaluating the field at its boundary.
+"""Looks for outflow from the domain, and for states that turn, by trying the field.
 
-A leak that is found is real. Finding none proves nothing.
+What is found is real. Finding nothing proves nothing.
 """
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .._core.reductions import maximum
-from .._core.rounding import NEGLIGIBLE
+from .._core.rounding import NEGLIGIBLE, nudged, scattered
 from .._model.field import Field
-from .._model.region import Region
+from .._model.region import Region, Trends
+from .._structure.tracing import equations
 
 # Each colour costs one evaluation of the field.
 MAX_COLOURS = 256
 # A change in every state that is far above rounding, and small enough to show a slope.
 _SHRINK = 2.0**-6
+# At each of this many points, a state with both a gain and a loss has a fair chance of
+# showing either. One that hides at all of them costs only a later look.
+_TREND_PROBES = 12
+# The sizes of the states at those points span this many powers of two.
+_TREND_OCTAVES = 32
+# Far from the solution, a field with one of these might raise an error or never return.
+_UNSAFE = {"pure_callback", "ffi_call", "while"}
 
 
 def rates_at(field: Field, times: Array, y: Array) -> tuple[Array, Array]:
     """The field at each time, and a bound on its rounding error."""
     field, times, y = jax.lax.stop_gradient((field, times, y))
-    points = jnp.tile(times, 2), jnp.repeat(jnp.array([1, 1 - _SHRINK]), len(times))
+    # Terms that balance would still do so if every state shrank in the same proportion.
+    shrunk = scattered(y * (1 - _SHRINK), _SHRINK / 2)
+    points = jnp.tile(times, 2), jnp.repeat(jnp.stack([y, shrunk]), len(times), axis=0)
     # In a loop, the field compiles once.
-    rate = lambda point: field.written(point[0], point[1].astype(y.dtype) * y)
+    rate = lambda point: field.written(*point)
     f, nearby = jnp.split(jax.lax.map(rate, points), 2)
     # The change stands in for the size of the terms that cancel in `f`.
     change = jnp.nan_to_num(jnp.abs(f - nearby), posinf=0) / _SHRINK
@@ -40,6 +52,37 @@ def leaks(region: Region, y: Array, f: Array, noise: Array) -> tuple[Array, Arra
 
 def leaks_at(field: Field, region: Region, t: Array, y: Array) -> tuple[Array, Array]:
     return leaks(region, y, *rates_at(field, jnp.reshape(t, 1), y))
+
+
+def drains(field: Field, t: Array, y: Array) -> Array:
+    """The empty states that fall, however slowly beside the others."""
+    field, t, y = jax.lax.stop_gradient((field, t, y))
+    f, nearby = jax.lax.map(lambda y: field.written(t, y), jnp.stack([y, nudged(y)]))
+    return (y == 0) & (f < -jnp.abs(f - nearby))
+
+
+@eqx.filter_jit
+def probe_trends(field: Field, region: Region, t: Array, y: Array) -> Trends:
+    """The states that move one way only, at some points spread over the domain."""
+    field, t, y = jax.lax.stop_gradient((field, t, y))
+    forwards = jnp.broadcast_to(region.enforced, y.shape)
+    jaxpr = field.written.jaxpr
+    if jaxpr.effects or any(x.primitive.name in _UNSAFE for x in equations(jaxpr)):
+        return Trends(forwards, forwards)
+    largest = jnp.max(jnp.abs(y))
+    sizes = jnp.where(y == 0, jnp.where(largest > 0, largest, 1), y)
+    # No cap is passed if each of its members has no more than an equal share of it.
+    members = jnp.max(jnp.sum(region.weights > 0, axis=1), initial=1)
+    sizes = jnp.minimum(sizes, region.extent / members.astype(y.dtype))
+    shape = _TREND_PROBES, y.size
+    octaves = np.random.default_rng(0).integers(0, _TREND_OCTAVES, shape, np.int8)
+
+    def probe(trends: Trends, octaves: Array) -> tuple[Trends, None]:
+        point = sizes * jnp.exp2(-octaves.astype(y.dtype))
+        inside = ~jnp.any(region.overfull(point))
+        return trends.consistent_with(field.written(t, point)[None], inside), None
+
+    return jax.lax.scan(probe, Trends(forwards, forwards), jnp.asarray(octaves))[0]
 
 
 def probe_faces(

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .._core.layout import Layout
 from .._core.promotion import standard_promotion
+from .._model.domain import Domain, check_domain
 from .._model.problem import Problem, flatten_problem
 from .._model.region import Region
 from .._structure.sparsity import take
@@ -18,11 +19,16 @@ from .tangent import examine_faces
 
 
 def prepare(
-    term: dfx.AbstractTerm, y0: PyTree, args: PyTree, t: ArrayLike | None
+    term: dfx.AbstractTerm,
+    y0: PyTree,
+    args: PyTree,
+    t: ArrayLike | None,
+    domain: Domain | None = None,
 ) -> Problem:
     """For a question that is asked outside a solve."""
+    check_domain(domain)
     time = jnp.asarray(0 if t is None else t, Layout(y0).dtype)
-    return flatten_problem(term, time, y0, args)
+    return flatten_problem(term, time, y0, args, domain)
 
 
 def column_norms(field: Quadratic, region: Region | None) -> Array:
@@ -50,6 +56,7 @@ def max_step_size(
     method: Literal["tangent", "dominance"] = "tangent",
     *,
     t: ArrayLike | None = None,
+    domain: Domain | None = None,
 ) -> Array:
     """The step bound h̄, with no safety factor. It works under `jit` and `vmap`.
 
@@ -62,6 +69,7 @@ def max_step_size(
         `"dominance"` is the paper's bound: up to it, `I ± h/2 J` are column dominant
         all over the domain.
     - `t`: for rates that depend on time, the time at which to freeze them.
+    - `domain`: the solver's, if it has one.
 
     **Returns:**
 
@@ -69,11 +77,11 @@ def max_step_size(
     domain is not invariant, or does not bound the rates; or the field is not quadratic,
     has a split of its own, has signed states that act on others, is too large and
     dense to examine, or depends on time and no `t` is given. It is infinite if no step
-    can leave the domain, as with `domain=None`.
+    can leave the domain, as when there is none.
     """
     if method not in ("tangent", "dominance"):
         raise ValueError(f"`method` must be 'tangent' or 'dominance', not {method!r}.")
-    return _step_bound(prepare(term, y0, args, t), method, frozen=t is not None)
+    return _step_bound(prepare(term, y0, args, t, domain), method, frozen=t is not None)
 
 
 @eqx.filter_jit

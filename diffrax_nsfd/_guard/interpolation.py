@@ -12,7 +12,7 @@ from .._core.layout import Layout
 from .._core.promotion import standard_promotion
 from .._core.reductions import total
 from .._core.rounding import shortest_step
-from .bezier import chord_points, value_at
+from .bezier import chord_points, monotone_value_at
 from .pieces import Pieces, clip_value
 
 # Every fixed step returns room for its knots, so a large state gets fewer.
@@ -94,7 +94,7 @@ class ConvexInterpolation(dfx.AbstractLocalInterpolation):
         # Times can round to just outside the step, and the weights must stay positive.
         s = _within_unit_interval(s) if self.pieces is None else clip_value(s)
         controls = () if self.controls is None else self.controls
-        y = value_at([self.y0, *controls, self.y1], s)
+        y = monotone_value_at([self.y0, *controls, self.y1], s)
         if self.pieces is not None:
             rounding = shortest_step(jnp.asarray(t0, span.dtype)) / span
             divided = self.pieces.evaluate(self.y0, s, rounding.astype(s.dtype))
@@ -116,4 +116,6 @@ def _between(knots: Knots, s: Array) -> Array:
     start, end = knots.fractions[right - 1], knots.fractions[right]
     weight = _within_unit_interval((s - start) / jnp.where(end > start, end - start, 1))
     controls = knots.controls[right] if knots.controls.size else ()
-    return value_at([knots.states[right - 1], *controls, knots.states[right]], weight)
+    return monotone_value_at(
+        [knots.states[right - 1], *controls, knots.states[right]], weight
+    )

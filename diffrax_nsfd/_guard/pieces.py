@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core.reductions import total
-from .bezier import chord_points, value_at
+from .bezier import chord_points, monotone_value_at
 
 # Every step returns room for this many curves.
 MAX_PIECES = 12
@@ -60,7 +60,7 @@ class Pieces(NamedTuple):
         index = total(passed.astype(jnp.int32))
         start, end = self._start(index), self.ends[index]
         along = clip_value((s - start) / jnp.where(end > start, end - start, 1))
-        y = value_at(jnp.unstack(self.points[index]), along)
+        y = monotone_value_at(jnp.unstack(self.points[index]), along)
         return jnp.where(s > 0, y, y0 + self.first_slope * s)
 
 

@@ -10,7 +10,8 @@ from jaxtyping import Array
 from .._core.reductions import any_of, largest, maximum
 from .._core.rounding import NEGLIGIBLE, ULPS
 from .._core.status import NONFINITE, OK, OUTSIDE, UNDECIDED, status_if
-from .._model.region import Region
+from .._model.region import Region, Trends
+from . import trends
 from .bezier import chord_points
 from .depletion import run_to_empty
 from .proposal import AbstractMethod, Estimate, Proposal
@@ -30,6 +31,8 @@ class Outcome(NamedTuple):
     populations: Any = None  # As they stand after the step.
     memory: Any = None  # See `Proposal`.
     emptied: Any = False  # Whether it began by running a state down to zero.
+    trends: Trends | None = None  # As they stand after the step.
+    undershot: Array | None = None  # The states that the method took below zero.
 
     def curve_from(self, y0: Array) -> Array:
         """All the control points of the step's curve."""
@@ -63,7 +66,7 @@ class Trial:
             elapsed, self._start = run_to_empty(method, region, t, h, y0, may_empty)
             t, h, self.emptied = t + elapsed, h - elapsed, elapsed > 0
 
-        self.h = h
+        self.t, self.h = t, h
         self.proposal = proposal = method.propose(t, h, self._start)
         self.status = proposal.status
         shift = jnp.zeros_like(y0)
@@ -78,7 +81,7 @@ class Trial:
         # Whatever the guard changes counts as error.
         self._correction = jnp.abs(shift) + jnp.abs(self._start - y0)
         self.fail_if(any_of(~jnp.isfinite(self.y1)), NONFINITE)
-        self._undefined = None
+        self._trends, self._straightened, self._undefined = None, 0, None
         if field.extended:
             self._undefined = lambda: any_of(field.undefined(t + h / 2, self.y1))
 
@@ -128,22 +131,50 @@ class Trial:
         self._correction += jnp.abs(projected - self.y1)
         self.y1 = projected
 
+    def _check_trends(self, curved: bool) -> None:
+        if self.region is None or self.region.trends is None:
+            return
+        known = self.region.trends
+        if (explicit := self.proposal.explicit) is not None:
+            # Most explicit methods have the field at the end of the step already.
+            at_end = (self.status == OK) & ~any_of(explicit.y != self.y1)
+            known = known.consistent_with(explicit.f[None], at_end)
+        ends = (self.t, self.t + self.h), (self.y0, self.y1)
+        increment = self._start - self.y0 + self._increment
+        offsets = self.estimate.control_offsets if curved else None
+        inside = self.status == OK
+        verdict = trends.judge(
+            self.field, self.region, known, *ends, increment, offsets, inside
+        )
+        self.fail_if(verdict.reversed, OUTSIDE)
+        self._trends, self._straightened = verdict.trends, verdict.straightened
+        self.y1 = trends.hold(verdict.trends, self.y0, self.y1)
+
     def outcome(self) -> Outcome:
+        self._check_trends(curved=False)
+        return self._outcome()
+
+    def _outcome(self) -> Outcome:
         if self._undefined is not None:
             self.fail_if(self._undefined(), NONFINITE)
         # Without the barrier, XLA repeats every check for each use of the status.
         status = lax.optimization_barrier(self.status)
         y1 = jnp.where(status == OK, self.y1, self.y0)
-        return Outcome(y1, status, memory=self.proposal.memory, emptied=self.emptied)
+        out = Outcome(y1, status, memory=self.proposal.memory, emptied=self.emptied)
+        if self.region is None:
+            return out
+        undershot = self.region.unsigned(self._start + self.proposal.increment < 0)
+        return out._replace(trends=self._trends, undershot=undershot)
 
     def outcome_with_estimate(self, curved: bool = True) -> Outcome:
         """Adds the error estimate and, if `curved`, an interpolant."""
+        self._check_trends(curved)
         error, controls = self.estimate.error, None
         if curved:
             controls, straightened = self._interpolant()
             error += straightened
         self.fail_if(any_of(~jnp.isfinite(error)), NONFINITE)
-        out = self.outcome()
+        out = self._outcome()
         if controls is not None:
             controls = jnp.where(out.status == OK, controls, self.y0)
         error = lax.stop_gradient(jnp.where(out.status == OK, error, jnp.inf))
@@ -165,7 +196,12 @@ class Trial:
         most = largest if self._adaptive else maximum
         states, caps = zip(*map(overshoots, chord, offsets), strict=True)
         cut = worst(most(worst(rows)) for rows in (states, caps) if rows[0].size)
+        cut = jnp.maximum(cut, self._straightened)
         controls = self.region.non_negative(curve(1 - cut))
+        if self.proposal.explicit is not None:
+            controls = trends.tidied(self.y0, controls, self.y1, self.eps)
+        if self._trends is not None:
+            controls = trends.in_order(self._trends, self.y0, controls, self.y1)
         return controls, cut / 2 * worst(map(jnp.abs, offsets))
 
 

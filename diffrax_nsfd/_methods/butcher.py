@@ -87,7 +87,7 @@ def _control_offsets(solver: Any) -> np.ndarray:
         return jax.vmap(curve.evaluate)(t)
 
     inputs = times[:, 0], 0 * b, b, np.eye(len(b))
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), jax.disable_jit(False):
         # Compiled ahead, it gives numbers even while a solve is being traced.
         weights = np.asarray(jax.jit(evaluate).lower(*inputs).compile()(*inputs))
     beyond_chord = weights - times * b

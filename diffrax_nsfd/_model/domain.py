@@ -86,6 +86,21 @@ class Domain(eqx.Module):
         self.signed = signed
 
 
+def check_domain(domain: Any) -> None:
+    if domain is not None and not isinstance(domain, Domain):
+        raise TypeError(
+            f"`domain` must be a `Domain` or `None`, not {type(domain).__name__}. "
+            "Write `domain=Domain(caps=[(weights, bound), ...])`."
+        )
+
+
+def for_solver(domain: Domain | None) -> Domain | None:
+    """Some adjoints refuse a solver that has a derivative, and a domain needs none."""
+    check_domain(domain)
+    traced = lambda x: isinstance(x, jax.core.Tracer)
+    return jtu.tree_map(lambda x: jax.lax.stop_gradient(x) if traced(x) else x, domain)
+
+
 def _as_state(tree: PyTree, layout: Layout) -> PyTree:
     """A list may stand for a state that is one array."""
     listed = isinstance(tree, (list, tuple)) and jtu.treedef_is_leaf(layout.treedef)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, PyTree
 
+from .._core.private import AdjointTerm
 from .domain import Domain, resolve
 from .field import Field
 from .flattening import as_time, build_field, unwrap
@@ -13,7 +14,7 @@ from .terms import MassActionTerm, NonlocalTerm
 
 class Problem(NamedTuple):
     field: Field
-    region: Region | None  # The intersection of the terms' domains, if they have any.
+    region: Region | None  # The intersection of all the domains, if there are any.
     t: Array
     y: Array
 
@@ -22,23 +23,31 @@ class Problem(NamedTuple):
         return self._replace(field=self.field.with_switches(signed, max_knots, kept))
 
 
-def domains_of(summands: list[Any]) -> list[Domain]:
+def domains_of(summands: list[Any], of_solver: Domain | None) -> list[Domain]:
+    if isinstance(summands[0], AdjointTerm):
+        return []  # The state of `BacksolveAdjoint`'s equation is not the model's.
     ours = [x for x in summands if isinstance(x, (MassActionTerm, NonlocalTerm))]
-    return [term.domain for term in ours if term.domain is not None]
+    return [x for x in (*(term.domain for term in ours), of_solver) if x is not None]
 
 
 def flatten_problem(
-    terms: Any, t: Any, y: PyTree, args: PyTree, cap_bounds: Array | None = None
+    terms: Any,
+    t: Any,
+    y: PyTree,
+    args: PyTree,
+    domain: Domain | None = None,
+    cap_bounds: Array | None = None,
 ) -> Problem:
     """Calls the user's functions, so it must not sit behind a `jit` of ours.
 
     `terms` and `t` are as Diffrax passes them, flipped for a backward solve.
-    `cap_bounds` are those worked out at the start of the solve, if that is past.
+    `domain` is the solver's. `cap_bounds` are those worked out at the start of the
+    solve, if that is past.
     """
     summands, direction = unwrap(terms)
     time = as_time(t, direction)
     field = build_field(summands, time, y, args)
     flat, region = field.layout.flatten(y), None
-    if domains := domains_of(summands):
+    if domains := domains_of(summands, domain):
         region = resolve(domains, field.layout, flat, args, cap_bounds, direction > 0)
     return Problem(field, region, time, flat)

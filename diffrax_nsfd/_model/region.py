@@ -1,6 +1,8 @@
 """A domain with its numbers filled in, and the tests that keep a step inside it."""
 
+import functools as ft
 import math
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,20 +10,23 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._core.reductions import any_of, total
-from .._core.rounding import ULPS
+from .._core.rounding import ULPS, round_to
 
 # A decaying state overshoots zero only in a step so long that it should have fallen by
 # e² or more. So it is put back at no more than this fraction of its start.
 _DECAY_IF_OVERSHOT = 1 / 8
 
 
-@jax.custom_jvp
-def _round_to(y: Array, rounded: Array) -> Array:
-    # Undoing a rounding error must not cut the gradient at an empty compartment.
-    return rounded
+class Trends(NamedTuple):
+    """The states that the field has never been seen to lower, and never to raise."""
 
+    rising: Array
+    falling: Array
 
-_round_to.defjvp(lambda primals, tangents: (_round_to(*primals), tangents[0]))
+    def consistent_with(self, rates: Array, among: Array | bool = True) -> "Trends":
+        """Less the states that some row of `rates` moves the other way."""
+        seen = lambda signs: among & ft.reduce(jnp.logical_or, jnp.unstack(signs))
+        return Trends(self.rising & ~seen(rates < 0), self.falling & ~seen(rates > 0))
 
 
 def _excess(room: Array, used: Array, noise: Array) -> Array:
@@ -38,6 +43,13 @@ class Region(eqx.Module):
     eps: float = eqx.field(static=True)
     enforced: Array  # False backwards in time, where the domain is not invariant.
     signed: Array | None = None
+    trends: Trends | None = None  # Set only within a solve. See `_guard/trends.py`.
+
+    @property
+    def extent(self) -> Array:
+        """The most that the caps allow of each state, if it were alone."""
+        alone = jnp.abs(self.bounds)[:, None] / self.weights
+        return jnp.min(alone, axis=0, initial=jnp.inf, where=self.weights > 0)
 
     @property
     def cap_tolerance(self) -> float:
@@ -103,7 +115,7 @@ class Region(eqx.Module):
             y -= jnp.abs(y) * jnp.max(jnp.where(self.weights.T > 0, excess, 0), axis=1)
         # Without the barrier, XLA repeats all of this for each use of the result.
         y = jax.lax.optimization_barrier(jnp.where(self.enforced, y, end))
-        return _round_to(y1, y)
+        return round_to(y1, y)
 
     def overshoots(
         self, point: Array, offset: Array, scale: Array
@@ -123,4 +135,4 @@ class Region(eqx.Module):
     def non_negative(self, points: Array) -> Array:
         """Removes the rounding that `overshoots` let through."""
         negative = self.enforced & self.unsigned(points < 0)
-        return _round_to(points, jnp.where(negative, 0, points))
+        return round_to(points, jnp.where(negative, 0, points))

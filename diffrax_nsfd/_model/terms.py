@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from .._core.layout import Layout, describe
 from .._core.promotion import standard_promotion
 from .._structure.tracing import Keyed
-from .domain import Domain
+from .domain import Domain, check_domain
 from .totals import Flows
 
 VectorField: TypeAlias = Callable[[Any, Any, Any], PyTree]
@@ -86,14 +86,6 @@ def _check_signature(function: Any, name: str, parameters: str, hint: str) -> No
         ) from None
 
 
-def _check_domain(domain: Any) -> None:
-    if domain is not None and not isinstance(domain, Domain):
-        raise TypeError(
-            f"`domain` must be a `Domain` or `None`, not {type(domain).__name__}. "
-            "Write `domain=Domain(caps=[(weights, bound), ...])`."
-        )
-
-
 def _like_state(out: PyTree, y: PyTree, name: str) -> PyTree:
     if not Layout(y).matches(out):
         raise ValueError(
@@ -143,7 +135,7 @@ class NonlocalTerm(dfx.ODETerm):
         """
         hint = "For a plain vector field, use `NonlocalTerm.from_vector_field(f)`."
         _check_signature(phi, "phi", "t, y, z, args", hint)
-        _check_domain(domain)
+        check_domain(domain)
         self.vector_field = phi.f if isinstance(phi, _DefaultSplit) else Diagonal(phi)
         self.domain = domain
 
@@ -204,7 +196,7 @@ class MassActionTerm(dfx.ODETerm):
         - `domain`: the region that solutions must stay in, or `None` for no constraint.
         """
         _check_signature(f, "f", "t, y, args", "For a split, use `NonlocalTerm(phi)`.")
-        _check_domain(domain)
+        check_domain(domain)
         self.vector_field = f
         self.domain = domain
 

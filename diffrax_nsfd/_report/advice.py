@@ -60,6 +60,7 @@ def advise(
     jumps: str | None,
     step_bound: float,
     field: Field,
+    passes_domain: bool,
 ) -> Advice:
     if survey is None:
         return Advice("no solver, until that is put right")
@@ -70,7 +71,10 @@ def advise(
     atol = rtol * 10.0 ** math.floor(math.log10(scale if 0 < scale < math.inf else 1))
 
     stiff = survey.stiffness.stiff
-    solver = "Rodas5P()" if stiff else "Guarded(dfx.Tsit5())"
+    arguments = ", ".join(
+        ["dfx.Tsit5()"] * (not stiff) + ["domain=domain"] * passes_domain
+    )
+    solver = f"{'Rodas5P' if stiff else 'Guarded'}({arguments})"
     step = None if stiff else _fixed_step(survey, step_bound)
     call = _write_call(solver, span, f"rtol={rtol:g}, atol={atol:g}", jumps)
     return Advice(f"{solver.replace('dfx.', '')} with PIDController", call, step)

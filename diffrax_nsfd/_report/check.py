@@ -13,6 +13,7 @@ from .._bounds.step_size import column_norms, max_step_size, prepare
 from .._bounds.tangent import examine_faces
 from .._core.layout import describe
 from .._core.promotion import standard_promotion
+from .._model.domain import Domain
 from .._model.field import Field
 from .._model.region import Region
 from .advice import advise
@@ -36,6 +37,7 @@ def check_model(
     t1: float | None = None,
     equilibrium: PyTree[ArrayLike] | None = None,
     step: float | None = None,
+    domain: Domain | None = None,
 ) -> ModelReport:
     """Reports what is guaranteed for a model, and a call to solve it. Not for `jit`.
 
@@ -48,8 +50,9 @@ def check_model(
         time scales.
     - `equilibrium`: a state at which to compare continuous and discrete stability.
     - `step`: the step for that comparison. The default is the suggested one.
+    - `domain`: the solver's, if it has one.
     """
-    field, region, time, y = problem = prepare(term, y0, args, t)
+    field, region, time, y = problem = prepare(term, y0, args, t, domain)
     require_concrete(field.f(time, y), "check_model")
     field.require_jacobian()
     names, small = field.layout.names(), y.size <= MAX_DENSE
@@ -60,7 +63,7 @@ def check_model(
 
     errors = [
         message
-        for fault in preflight(term, time, y0, args).faults
+        for fault in preflight(term, time, y0, args, domain).faults
         for message, found in zip(fault.messages, np.asarray(fault.found), strict=True)
         if found
     ]
@@ -76,7 +79,7 @@ def check_model(
             end = default_end(field, time, y) if t1 is None else t1
             leaves = find_exit(problem, end, faces) if end > t else None
     tangent, dominance = (
-        float(max_step_size(term, y0, args, method, t=t))
+        float(max_step_size(term, y0, args, method, t=t, domain=domain))
         for method in ("tangent", "dominance")
     )
     column = None
@@ -91,7 +94,7 @@ def check_model(
         end = t + float(f"{trial.stiffness.horizon:.2g}") if trial else t
     span = float(t), float(end if t1 is None else t1)
     jumps = write_jump_ts(term, args, span) if trial else None
-    advice = advise(trial, span, jumps, tangent, field)
+    advice = advise(trial, span, jumps, tangent, field, domain is not None)
 
     stability = None
     if equilibrium is not None:

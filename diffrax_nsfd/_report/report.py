@@ -65,7 +65,7 @@ class ModelReport:
     signed: tuple[str, ...] = ()
     """The states that the domain allows to be negative."""
     call: str | None = None
-    """A solve with it, as code that uses `dfx`, `nsfd`, `term`, `y0` and `args`."""
+    """A solve with it, as code that uses `dfx`, `nsfd`, and the arguments' names."""
     switches: tuple[str, ...] = ()
     """The switches that were found, by their formulas or their places in the code."""
 

@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from .._bounds.preflight import Fault, count_parts, preflight, report
+from .._bounds.probes import probe_trends
 from .._core.caller import find_caller
 from .._core.pickles import restore_with_defaults
 from .._core.private import AdjointTerm, WrapTerm
@@ -21,13 +22,16 @@ from .._derivatives.replay import first_marker, next_marker
 from .._guard.interpolation import ConvexInterpolation
 from .._guard.proposal import AbstractMethod
 from .._guard.trial import Outcome
+from .._model.domain import Domain
 from .._model.field import Field
 from .._model.flattening import as_time, unwrap, velocity
 from .._model.problem import Problem, flatten_problem
+from .._model.region import Trends
 from .._populations.following import Populations
 from .._stepping.accuracy import GROSS, Accuracy, Tolerance
 from .._stepping.adaptive import adaptive_step, state_for_wrapper
 from .._stepping.fixed import fixed_step
+from .._stepping.leaks import stop_if_leaking
 from .._stepping.policies import Uncontrolled, UnderControl
 from .._stepping.substeps import Subdivision
 from .._stepping.switched import Switching, SwitchMemory, switched_step
@@ -54,6 +58,8 @@ class SolverState(eqx.Module):
     memory: Any = None  # What the method's last step left for its next.
     marker: Array | None = None  # See `_derivatives/replay.py`.
     switching: SwitchMemory | None = None
+    trends: Trends | None = None
+    undershoots: Array | None = None  # See `_stepping/leaks.py`.
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         restore_with_defaults(self, state)
@@ -67,7 +73,11 @@ class SolverState(eqx.Module):
         if isinstance(plan, Fixed) and plan.tolerance and populations is not None:
             populations = populations.after(out.y1)
         return dataclasses.replace(
-            self, status=out.status, populations=populations, memory=out.memory
+            self,
+            status=out.status,
+            populations=populations,
+            memory=out.memory,
+            trends=out.trends,
         )
 
 
@@ -91,6 +101,10 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
     replays_in_one_function: ClassVar[bool] = True
     max_substeps: eqx.AbstractVar[int]
     population_floor: eqx.AbstractVar[float | None]
+    domain: eqx.AbstractVar[Domain | None]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        restore_with_defaults(self, state)
 
     def __check_init__(self) -> None:
         require_count("max_substeps", self.max_substeps)
@@ -109,6 +123,11 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
     def _under(self, controller: Any) -> Self:
         """The solver, with any options that it takes from the controller."""
         return self
+
+    def _starting_trends(self, problem: Problem) -> Trends | None:
+        """The states that are kept from turning back. See `_guard/trends.py`."""
+        field, region, t, y = problem
+        return region and probe_trends(field, region, t, y)
 
     def _empty_memory(self, y: Array) -> Any:
         """What the method starts with, and goes back to after a jump."""
@@ -129,7 +148,7 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
     ) -> SolverState:
         caller = find_caller()
         problem, limit, followed, faults = preflight(
-            terms, t0, y0, args, self.keeps_to_bound
+            terms, t0, y0, args, self.domain, self.keeps_to_bound
         )
         field, (_, region, t, y) = find_switches(problem, caller), problem
         if self.for_stiff_problems:
@@ -146,12 +165,15 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         populations = None
         if followed is not None and self.population_floor is not None:
             populations = Populations.starting_at(y, followed, self.population_floor)
-        bounds = None if region is None else region.bounds
+        bounds = trends = undershoots = None
+        if region is not None:
+            bounds, undershoots = region.bounds, jnp.zeros(y.shape, jnp.int8)
+            trends = self._starting_trends(problem)
         # JAX drops an error check whose result is not used. Every step reads the
         # status, so the check is attached to that.
         status = report(faults, caller.throw)
         switching = field.switches and SwitchMemory.starting_at(field.modes, t, y)
-        memories = self._empty_memory(y), first_marker(), switching
+        memories = self._empty_memory(y), first_marker(), switching, trends, undershoots
         return SolverState(limit, bounds, status, populations, *memories)
 
     @standard_promotion()
@@ -169,7 +191,10 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         # another controller than the solve before it. So the plan is made here.
         caller, state = find_caller(), solver_state
         summands, direction = unwrap(terms)
-        problem = flatten_problem(terms, t0, y0, args, state.cap_bounds)
+        problem = flatten_problem(terms, t0, y0, args, self.domain, state.cap_bounds)
+        if problem.region is not None:
+            region = dataclasses.replace(problem.region, trends=state.trends)
+            problem = problem._replace(region=region)
         (_, region, t, y), layout = problem, problem.field.layout
         end, h = as_time(t1, direction), as_time(t1 - t0, direction)
         solver = self._under(caller.stepsize_controller)
@@ -197,6 +222,9 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
             problem = problem._replace(field=field)
             out, y1, curve, state = solver._switched(problem, end, state, plan, solve)
 
+        if isinstance(plan, Adaptive) and state.undershoots is not None:
+            out, counts = stop_if_leaking(problem, out, state.undershoots)
+            state = dataclasses.replace(state, status=out.status, undershoots=counts)
         if isinstance(plan, Adaptive) and plan.wrapped:
             y1 = state_for_wrapper(out._replace(y1=y1), t, h, y, plan.control)
         if backsolving:

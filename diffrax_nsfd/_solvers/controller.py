@@ -15,8 +15,10 @@ from .._core.caller import find_caller
 from .._core.private import nextafter, prevbefore
 from .._core.promotion import standard_promotion
 from .._core.status import NONFINITE, OK, OUTSIDE, TOO_STIFF, to_result
+from .._model.domain import Domain
 from .._model.flattening import as_time
 from .automatic_step import automatic_step
+from .base import AbstractGuardedSolver
 
 # Diffrax moves the end of a step onto `t1` from 100 units in the last place away.
 _TIME_ULPS = 256
@@ -92,7 +94,9 @@ class ClampedStepSize(dfx.AbstractStepSizeController[_Grid, Any]):
         del func, error_order
         caller = find_caller()
         t0, t1 = as_time(t0), as_time(t1)
-        problem, limit, _, faults = preflight(terms, t0, y0, args)
+        problem, limit, _, faults = preflight(
+            terms, t0, y0, args, _domain_of(caller.solver)
+        )
         clamp = SAFE_FRACTION * limit if self.h_max is None else jnp.asarray(self.h_max)
         wanted = dt0
         if dt0 is None:
@@ -170,6 +174,12 @@ class ClampedStepSize(dfx.AbstractStepSizeController[_Grid, Any]):
             before = jnp.where(prevbefore(jump) > t, prevbefore(jump), t)
             time = jnp.where(time < before, time, before)
         return jnp.where(grid.status != OK, t, time)
+
+
+def _domain_of(solver: Any) -> Domain | None:
+    while isinstance(solver, dfx.AbstractWrappedSolver):
+        solver = solver.solver
+    return solver.domain if isinstance(solver, AbstractGuardedSolver) else None
 
 
 def _rounding(t: Array) -> Array:

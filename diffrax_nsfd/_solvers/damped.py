@@ -8,6 +8,7 @@ from .._core.rounding import NEGLIGIBLE
 from .._guard.proposal import AbstractMethod
 from .._linear.choice import LinearSolver
 from .._methods.blend import WEIGHTS, Blend
+from .._model.domain import Domain
 from .._scheme.step import Scheme
 from .nsfd import AbstractNSFD
 
@@ -51,6 +52,7 @@ class DampedNSFD(AbstractNSFD):
         linear_solver: LinearSolver = "auto",
         max_substeps: int = 4096,
         population_floor: float | None = NEGLIGIBLE,
+        domain: Domain | None = None,
     ):
         if order not in WEIGHTS:
             raise ValueError(f"`order` must be 2 or 4, not {order!r}.")
@@ -60,6 +62,7 @@ class DampedNSFD(AbstractNSFD):
         self.linear_solver = linear_solver
         self.max_substeps = max_substeps
         self.population_floor = population_floor
+        self.domain = domain
 
     def order(self, terms: Any) -> int:
         return self.blend_order

@@ -1,4 +1,4 @@
-"""Diffrax's explicit solvers, kept inside the term's domain."""
+"""Diffrax's explicit solvers, kept inside the domain."""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import diffrax as dfx
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
@@ -17,10 +18,13 @@ from .._guard.interpolation import ConvexInterpolation
 from .._guard.proposal import AbstractMethod
 from .._methods.butcher import butcher_of
 from .._methods.runge_kutta import KnownSlope, RungeKutta
+from .._model.domain import Domain, for_solver
 from .._model.field import Field
 from .._model.flattening import as_time, has_switches, refuse_controls, unwrap
-from .._model.problem import domains_of
+from .._model.problem import Problem, domains_of
+from .._model.region import Trends
 from .._stepping.accuracy import GROSS, Tolerance
+from .._structure.analysis import NO_FEEDBACK
 from .base import AbstractGuardedSolver, SolverState, Use
 
 
@@ -35,7 +39,7 @@ class _Interpolation:
 
 
 class Guarded(AbstractGuardedSolver):
-    """One of Diffrax's explicit Runge-Kutta solvers, kept inside the term's domain.
+    """One of Diffrax's explicit Runge-Kutta solvers, kept inside the domain.
 
     `Guarded(diffrax.Tsit5())` with `diffrax.PIDController` is the fastest choice for a
     model that is not stiff. It takes the wrapped solver's own stages, error estimate
@@ -45,7 +49,7 @@ class Guarded(AbstractGuardedSolver):
     and the domain, at the steps and between them. A step that would leave the domain is
     rejected, or if it is fixed, divided. So is a fixed step that is unstable.
 
-    For a term with no domain it is the wrapped solver, except that it divides its steps
+    With no domain it is the wrapped solver, except that it divides its steps
     where the field switches, and a step to NaN or infinity shows in `sol.result`.
 
     **Arguments:**
@@ -53,7 +57,7 @@ class Guarded(AbstractGuardedSolver):
     - `solver`: `Euler`, `Heun`, `Midpoint`, `Ralston`, `Bosh3`, `Tsit5`, `Dopri5`,
         `Dopri8`, or an `AbstractERK` of your own.
 
-    `max_substeps` and `population_floor` are as for
+    `max_substeps`, `population_floor` and `domain` are as for
     [`ReversibleNSFD`][diffrax_nsfd.ReversibleNSFD].
     """
 
@@ -65,6 +69,7 @@ class Guarded(AbstractGuardedSolver):
     population_floor: float | None = eqx.field(
         default=NEGLIGIBLE, kw_only=True, static=True
     )
+    domain: Domain | None = eqx.field(default=None, converter=for_solver, kw_only=True)
 
     def __check_init__(self) -> None:
         solver: Any = self.solver
@@ -102,7 +107,7 @@ class Guarded(AbstractGuardedSolver):
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: PyTree) -> Any:
         summands, _ = unwrap(terms)
-        if domains_of(summands):
+        if domains_of(summands, self.domain):
             return super().init(terms, t0, t1, y0, args)
         refuse_controls(summands)
         if has_switches(summands, as_time(t0), y0, args):
@@ -136,6 +141,17 @@ class Guarded(AbstractGuardedSolver):
 
     def _method(self, field: Field, use: Use) -> AbstractMethod:
         return RungeKutta(butcher_of(self.solver), field)
+
+    def _starting_trends(self, problem: Problem) -> Trends | None:
+        """Only states with no effect on their own rate, such as counters.
+
+        Any other may turn back because the step is unstable, which is how the
+        controller finds that out. Were it held, its derivative would grow unchecked.
+        """
+        feedback = np.frombuffer(problem.field.structure.feedback, np.int8)
+        counters = feedback == NO_FEEDBACK
+        trends = super()._starting_trends(problem) if counters.any() else None
+        return trends and Trends(trends.rising & counters, trends.falling & counters)
 
     def _empty_memory(self, y: Array) -> KnownSlope | None:
         return KnownSlope.nowhere(y) if butcher_of(self.solver).fsal else None

@@ -11,6 +11,7 @@ from .._core.private import use_stepsize_tol
 from .._core.rounding import NEGLIGIBLE
 from .._guard.proposal import AbstractMethod
 from .._linear.choice import LinearSolver
+from .._model.domain import Domain, for_solver
 from .._model.field import Field
 from .._scheme.step import Scheme
 from .base import Use, require_count
@@ -27,6 +28,7 @@ class AbstractNSFD(AbstractLinearlyImplicit):
     population_floor: float | None = eqx.field(
         default=NEGLIGIBLE, kw_only=True, static=True
     )
+    domain: Domain | None = eqx.field(default=None, converter=for_solver, kw_only=True)
 
     def __check_init__(self) -> None:
         if not isinstance(self.root_finder, optx.AbstractIterativeSolver | None):

@@ -55,6 +55,8 @@ class ReversibleNSFD(AbstractNSFD):
     - `population_floor`: under error control, each population that can regrow is
         followed in relative terms whatever `atol` is, down to this fraction of its
         starting value. 0 follows it to underflow, and `None` turns that off.
+    - `domain`: a [`Domain`][diffrax_nsfd.Domain], for a term that has none, such as a
+        plain `ODETerm`. If the term has one too, the solution is kept in both.
     """
 
     for_stiff_problems: ClassVar[bool] = False

@@ -9,13 +9,14 @@ from .._guard.proposal import AbstractMethod
 from .._linear.choice import LinearSolver
 from .._methods.rodas5p import RODAS5P
 from .._methods.rosenbrock import Rosenbrock
+from .._model.domain import Domain, for_solver
 from .._model.field import Field
 from .base import Use
 from .implicit import AbstractLinearlyImplicit
 
 
 class Rodas5P(AbstractLinearlyImplicit):
-    """Steinebach's Rosenbrock method, kept inside the term's domain. For stiff models.
+    """Steinebach's Rosenbrock method, kept inside the domain. For stiff models.
 
     Use it with `diffrax.PIDController`. It has order 5 and eight stages, with an error
     estimate and dense output of order 4. It is L-stable and stiffly accurate. A step
@@ -30,7 +31,7 @@ class Rodas5P(AbstractLinearlyImplicit):
 
     **Arguments:**
 
-    `linear_solver`, `max_substeps` and `population_floor` are as for
+    `linear_solver`, `max_substeps`, `population_floor` and `domain` are as for
     [`ReversibleNSFD`][diffrax_nsfd.ReversibleNSFD].
 
     ??? cite "Reference"
@@ -48,6 +49,7 @@ class Rodas5P(AbstractLinearlyImplicit):
     population_floor: float | None = eqx.field(
         default=NEGLIGIBLE, kw_only=True, static=True
     )
+    domain: Domain | None = eqx.field(default=None, converter=for_solver, kw_only=True)
 
     def order(self, terms: Any) -> int:
         return 5

@@ -73,5 +73,6 @@ def fixed_step(
         controls=whole.controls,
         error=None if whole.error is None else jnp.where(redo, jnp.inf, whole.error),
         memory=whole.memory,
+        trends=whole.trends,
     )
     return out, knots

@@ -10,16 +10,10 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core.reductions import any_of
-from .._core.rounding import ULPS, shortest_step
+from .._core.rounding import ULPS, nudged, shortest_step
 from .._derivatives.rules import loop
 from .._model.field import Field
 from .._model.modes import Modes
-
-# A jump or a rate is real if it does not change as much when each state moves by up to
-# this many units in the last place.
-_NUDGE = 256
-# Its multiples are spread evenly over [0, 1), in no pattern that a model could share.
-_GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 class Flow(NamedTuple):
@@ -102,10 +96,7 @@ class Crossing(NamedTuple):
 
         Also says whether the field jumps, and whether either side is undefined.
         """
-        spread = 2 * (np.arange(1, y.size + 1) * _GOLDEN_RATIO % 1) - 1
-        eps = jnp.finfo(y.dtype).eps
-        nudged = y + y * (_NUDGE * eps * spread).astype(y.dtype)
-        points = jnp.stack([y, y, nudged, nudged])
+        eps, points = jnp.finfo(y.dtype).eps, jnp.stack([y, y, nudged(y), nudged(y)])
         sides = jnp.stack([self.old, self.new] * 2)
         raw = lambda x: self.modes.field(x[0])(self.time(x[0]), x[1])
         f = lax.map(raw, (sides, points))

@@ -2,6 +2,7 @@
 
 import diffrax as dfx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -65,3 +66,12 @@ def test_too_stiff_for_fixed_steps_fails_on_the_first():
         assert (
             sol.result == dfx.RESULTS.max_steps_reached and sol.stats["num_steps"] == 1
         )
+
+
+def test_a_model_at_rest_on_a_cap_is_not_refused():
+    """Its gain and loss balance but for rounding, at any scale of the state."""
+    f = lambda t, y, k: jnp.stack([k[0] * y[1] - k[1] * y[0], 0 * y[1]])
+    term = nsfd.MassActionTerm(f, nsfd.Domain([([1, 0], None)]))
+    y0, k = np.array([1.0, 3.0]), np.array([0.1, 0.3])
+    assert 0 < f(0, y0, k)[0] < 1e-16
+    assert np.allclose(solve(term, 0, 5, 0.1, y0, k).ys[0], y0, rtol=1e-14, atol=0)

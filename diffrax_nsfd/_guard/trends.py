@@ -1,0 +1,100 @@
+"""Keeps a state that the model only raises from falling, and the other way round.
+
+A counter of cases only rises, so its differences can go into a Poisson likelihood. But
+a method's error can make it fall a little, as it can make a state negative.
+
+A state is taken to be one-way until the field is seen to move it the other way. That
+is looked for at a few points before the solve, and again wherever a step turns back.
+"""
+
+import functools as ft
+from itertools import pairwise
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._core.private import unvmap_any
+from .._core.reductions import any_of, largest
+from .._core.rounding import ULPS, round_to
+from .._model.field import Field
+from .._model.region import Region, Trends
+
+
+class Verdict(NamedTuple):
+    trends: Trends  # Less the states that the field was seen to turn.
+    reversed: Array  # Whether a state ends on the wrong side, by more than rounding.
+    straightened: Array  # How far the curve must move to its chord, not to turn back.
+
+
+def _against(trends: Trends, change: Array) -> Array:
+    """How far each state moves against its trend, if it does."""
+    return jnp.abs(change) * jnp.where(change < 0, trends.rising, trends.falling)
+
+
+def judge(
+    field: Field,
+    region: Region,
+    trends: Trends,
+    times: tuple[Array, Array],
+    states: tuple[Array, Array],
+    increment: Array,
+    offsets: Array | None,
+    inside: Array,
+) -> Verdict:
+    """For a step that ends `inside` the domain. `offsets` are its curve's, if any."""
+    inputs = field, region, times, states, increment, offsets
+    field, region, times, (y0, y1), increment, offsets = lax.stop_gradient(inputs)
+    # What each leg of the curve's control polygon adds to its share of the chord.
+    bends = [] if offsets is None else [0, *jnp.unstack(offsets), 0]
+    bends = [b - a for a, b in pairwise(bends)]
+    share = (y1 - y0) / max(len(bends), 1)
+    suspect = _against(trends, y1 - y0) > 0
+    for bend in bends:
+        suspect |= _against(trends, share + bend) > region.eps * jnp.abs(y1)
+    suspect &= inside
+    nothing = Verdict(trends, jnp.asarray(False), jnp.zeros((), y0.dtype))
+
+    def examine() -> Verdict:
+        ends = jnp.stack(times), jnp.stack([y0, y1])
+        kept = trends.consistent_with(lax.map(lambda x: field.f(*x), ends), suspect)
+        # A state is put right by itself if no total would notice.
+        scale = jnp.minimum(largest(y1), region.extent)
+        slack = region.eps * (ULPS * jnp.abs(y1) + scale) + jnp.finfo(y0.dtype).tiny
+        excess = lambda change: jnp.where(suspect, _against(kept, change) - slack, 0)
+        cuts = [
+            jnp.where(excess(share + x) > 0, jnp.abs(share + x) / jnp.abs(x), 0)
+            for x in bends
+        ]
+        cut = largest(ft.reduce(jnp.maximum, cuts, jnp.zeros_like(y0)))
+        return Verdict(kept, any_of(excess(increment) > 0), jnp.minimum(cut, 1))
+
+    return lax.cond(unvmap_any(any_of(suspect)), examine, lambda: nothing)
+
+
+def _follow(trends: Trends, before: Array, y: Array) -> Array:
+    return jnp.where(jnp.where(y < before, trends.rising, trends.falling), before, y)
+
+
+def hold(trends: Trends, y0: Array, y1: Array) -> Array:
+    """Removes the rounding that `judge` let through at the end of a step."""
+    return round_to(y1, _follow(trends, y0, y1))
+
+
+def in_order(trends: Trends, y0: Array, controls: Array, y1: Array) -> Array:
+    """And that in the inner control points, which then lie in order."""
+    one_way, rows = trends.rising | trends.falling, [y0]
+    low, high = jnp.minimum(y0, y1), jnp.maximum(y0, y1)
+    for row in jnp.unstack(controls):
+        within = jnp.where(one_way, jnp.clip(row, low, high), row)
+        rows.append(_follow(trends, rows[-1], within))
+    return round_to(controls, jnp.stack(rows[1:]))
+
+
+def tidied(y0: Array, controls: Array, y1: Array, eps: float) -> Array:
+    """Puts in order the control points of any state that rounding alone has mixed."""
+    ordered = in_order(Trends(y1 >= y0, y1 <= y0), y0, controls, y1)
+    moves = jnp.unstack(jnp.abs(ordered - controls))
+    slight = ft.reduce(jnp.maximum, moves) <= ULPS * eps * jnp.abs(y1)
+    return round_to(controls, jnp.where(slight, ordered, controls))

@@ -8,9 +8,10 @@ run again at a tighter tolerance, so that a sensitive model does not count as wr
 
 import argparse
 import collections
-import functools as ft
+import faulthandler
 import multiprocessing
 import re
+import time
 from pathlib import Path
 
 import diffrax as dfx
@@ -29,6 +30,7 @@ SAVES, MAX_STEPS = 21, 100_000
 RTOLS, REFERENCE_RTOLS = (1e-6, 1e-10), (1e-10, 1e-12)
 # An error is relative to its state's peak, or to this fraction of the highest peak.
 MATCH, LOWEST_PEAK = 1e-3, 1e-9
+SECONDS_PER_FILE = 600
 
 
 def scales(ys):
@@ -102,8 +104,7 @@ def compare(model, ts, exact):
     return bool(worst < MATCH), f"{detail}, error {worst:.0e}"
 
 
-def run_file(path, end):
-    jax.clear_caches()
+def judge(path, end):
     try:
         model = nsfd.read_sbml(path)
     except nsfd.ReactionError as refusal:
@@ -121,6 +122,19 @@ def run_file(path, end):
     return {True: verdict, False: "WRONG", None: "failure reported"}[matches], detail
 
 
+def run_file(path, end):
+    # Only an exit can stop compiled code. The pool then starts another process.
+    faulthandler.dump_traceback_later(SECONDS_PER_FILE, exit=True)
+    start = time.perf_counter()
+    try:
+        verdict, detail = judge(path, end)
+    except Exception as fault:
+        verdict, detail = "failure raised", repr(fault)[:200]
+    jax.clear_caches()
+    faulthandler.cancel_dump_traceback_later()
+    return verdict, f"{time.perf_counter() - start:.0f} s{detail and '; '}{detail}"
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Compare with libroadrunner.")
     parser.add_argument("folder", type=Path)
@@ -132,14 +146,17 @@ if __name__ == "__main__":
     paths = [x for x in paths if not options.files or x.stem in options.files]
     if not paths:
         parser.error(f"{options.folder} holds no such file")
-    counts, run = collections.Counter(), ft.partial(run_file, end=options.end)
+    counts, context = collections.Counter(), multiprocessing.get_context("spawn")
     # A process is replaced now and then, since compiled code is never all given back.
-    with multiprocessing.get_context("spawn").Pool(
-        options.processes, None, (), 50
-    ) as pool:
-        for path, (verdict, detail) in zip(paths, pool.imap(run, paths), strict=True):
+    with context.Pool(options.processes, maxtasksperchild=50) as pool:
+        jobs = [pool.apply_async(run_file, (path, options.end)) for path in paths]
+        for path, job in zip(paths, jobs, strict=True):
+            try:
+                verdict, detail = job.get(SECONDS_PER_FILE)
+            except multiprocessing.TimeoutError:
+                verdict, detail = "crashed or timed out", f"{SECONDS_PER_FILE} s"
             counts[verdict] += 1
-            print(path.stem, verdict, detail and f"({detail})", flush=True)
+            print(f"{path.stem} {verdict} ({detail})", flush=True)
     print()
     for verdict, count in counts.most_common():
         print(f"{count:4} {verdict}")

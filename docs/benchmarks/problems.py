@@ -19,6 +19,11 @@ class Problem:
     draws: dict | None = None  # `args` for a batch.
     jump_ts = None
 
+    @property
+    def start(self):
+        """`y0` as Diffrax is given it."""
+        return self.model.y0
+
     @ft.cached_property
     def y0(self):
         return np.asarray(ravel_pytree(self.model.y0)[0])

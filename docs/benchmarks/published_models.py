@@ -26,6 +26,10 @@ class Published(Problem):
     sbml: str = ""
 
     @property
+    def start(self):
+        return nsfd.pack(self.model.y0)
+
+    @property
     def selections(self):
         """Each state as libroadrunner names it."""
         import libsbml
@@ -68,10 +72,10 @@ def against_libroadrunner(folder):
         jax.clear_caches()
         start = time.perf_counter()
         model = nsfd.read_sbml(problem.sbml)
-        term, read = model.term, time.perf_counter() - start
+        term, y0, read = model.term, nsfd.pack(model.y0), time.perf_counter() - start
         controller = dfx.PIDController(1e-8, 1e-11, jump_ts=model.jump_ts)
         sol = dfx.diffeqsolve(
-            *(term, nsfd.Rodas5P(), 0, problem.ts[-1], None, model.y0, model.args),
+            *(term, nsfd.Rodas5P(), 0, problem.ts[-1], None, y0, model.args),
             saveat=dfx.SaveAt(ts=problem.ts),
             stepsize_controller=controller,
             max_steps=50_000,

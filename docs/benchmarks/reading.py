@@ -73,7 +73,7 @@ def seconds_to_read(read, source):
 
 def first_call(text):
     network = nsfd.ReactionNetwork(text)
-    y0 = network.state(dict.fromkeys(network.species, 1.0))
+    y0 = nsfd.pack(dict.fromkeys(network.species, 1.0))
     solve = lambda args: dfx.diffeqsolve(
         *(network.term, nsfd.Rodas5P(), 0, 1, None, y0, args),
         stepsize_controller=dfx.PIDController(1e-4, 1e-7),

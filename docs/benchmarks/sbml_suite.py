@@ -36,7 +36,7 @@ def simulate(model, ts, atol):
     """The model's values at `ts`, or `None` if the solve says that it failed."""
     jumps = model.jump_times(model.args, (0, ts[-1]))
     sol = dfx.diffeqsolve(
-        *(model.term, nsfd.Rodas5P(), 0, ts[-1], None, model.y0, model.args),
+        *(model.term, nsfd.Rodas5P(), 0, ts[-1], None, nsfd.pack(model.y0), model.args),
         saveat=dfx.SaveAt(ts=ts),
         stepsize_controller=dfx.ClipStepSizeController(
             dfx.PIDController(RTOL, atol), jump_ts=jumps

@@ -127,9 +127,11 @@ class Trial:
         # An implicit step that ends far below zero shows that the state has run out. An
         # explicit one can do so just by being unstable.
         can_run_out = self.proposal.explicit is None or not self.smooth
-        projected = region.project(y0, self.y1, can_run_out)
-        self._correction += jnp.abs(projected - self.y1)
-        self.y1 = projected
+        self._correct_to(region.project(y0, self.y1, can_run_out))
+
+    def _correct_to(self, y1: Array) -> None:
+        self._correction += jnp.abs(y1 - self.y1)
+        self.y1 = y1
 
     def _check_trends(self, curved: bool) -> None:
         if self.region is None or self.region.trends is None:
@@ -148,7 +150,7 @@ class Trial:
         )
         self.fail_if(verdict.reversed, OUTSIDE)
         self._trends, self._straightened = verdict.trends, verdict.straightened
-        self.y1 = trends.hold(verdict.trends, self.y0, self.y1)
+        self._correct_to(trends.hold(verdict.trends, self.y0, self.y1))
 
     def outcome(self) -> Outcome:
         self._check_trends(curved=False)

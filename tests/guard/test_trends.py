@@ -126,6 +126,21 @@ def test_the_gradient_long_after_one_way_states_have_come_to_rest(name):
     assert_allclose(slopes, [[0, 0], [0, 0], [0, 1]], atol=1e-4)
 
 
+@slow
+def test_a_step_that_damps_a_small_rising_state_is_not_excused():
+    """Holding the state where it was must not hide that the step missed its growth."""
+
+    def run(onset):
+        f = lambda t, y, _: jnp.array([1, -1]) * jnp.where(t < onset, 0, 1e3) * y.prod()
+        options = dict(stepsize_controller=pid(1e-7, 1e-9), adjoint=dfx.ForwardMode())
+        y0, ts, solver = np.array([1e-20, 1]), np.array([15.047]), SOLVERS["rodas5p"]
+        return solve(positive(f), 0, 20, None, y0, None, solver, ts, **options).ys[0, 0]
+
+    value, slope = jax.jvp(run, (15.0,), (1.0,))
+    exact = 1 / (1 + 1e20 * np.exp(-47))
+    assert_allclose([value, slope], [exact, -1e3 * exact * (1 - exact)], rtol=0.02)
+
+
 LEAKING = nsfd.ReactionNetwork("-> E, 7e-3\nE + G -> ; leak * E")
 
 

@@ -28,7 +28,7 @@ from .._model.flattening import as_time, unwrap, velocity
 from .._model.problem import Problem, flatten_problem
 from .._model.region import Trends
 from .._populations.following import Populations
-from .._stepping.accuracy import GROSS, Accuracy, Tolerance
+from .._stepping.accuracy import GROSS, Tolerance
 from .._stepping.adaptive import adaptive_step, state_for_wrapper
 from .._stepping.fixed import fixed_step
 from .._stepping.leaks import stop_if_leaking
@@ -44,41 +44,10 @@ from .plan import (
     plan_fixed,
     plan_switching,
 )
+from .state import SolverState
 
 # A step under error control, a fixed one tried whole, or a part of one that is redone.
 Use: TypeAlias = Literal["adaptive", "whole", "substep"]
-
-
-class SolverState(eqx.Module):
-    step_limit: Array
-    cap_bounds: Array | None
-    # Diffrax keeps stepping a batch's failed members. This lets them idle.
-    status: Array
-    populations: Populations | None = None
-    memory: Any = None  # What the method's last step left for its next.
-    marker: Array | None = None  # See `_derivatives/replay.py`.
-    switching: SwitchMemory | None = None
-    trends: Trends | None = None
-    undershoots: Array | None = None  # See `_stepping/leaks.py`.
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        restore_with_defaults(self, state)
-
-    def accuracy(self, plan: Fixed) -> Accuracy | None:
-        tolerance = plan.tolerance
-        return None if tolerance is None else Accuracy(tolerance, self.populations)
-
-    def after(self, out: Outcome, plan: Adaptive | Fixed) -> "SolverState":
-        populations = out.populations or self.populations
-        if isinstance(plan, Fixed) and plan.tolerance and populations is not None:
-            populations = populations.after(out.y1)
-        return dataclasses.replace(
-            self,
-            status=out.status,
-            populations=populations,
-            memory=out.memory,
-            trends=out.trends,
-        )
 
 
 _Output: TypeAlias = tuple[

@@ -25,7 +25,8 @@ from .._model.problem import Problem, domains_of
 from .._model.region import Trends
 from .._stepping.accuracy import GROSS, Tolerance
 from .._structure.analysis import NO_FEEDBACK
-from .base import AbstractGuardedSolver, SolverState, Use
+from .base import AbstractGuardedSolver, Use
+from .state import SolverState
 
 
 @dataclasses.dataclass(frozen=True)

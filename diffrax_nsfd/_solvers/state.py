@@ -1,0 +1,47 @@
+"""What a guarded solver carries from one step to the next."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array
+
+from .._core.pickles import restore_with_defaults
+from .._guard.trial import Outcome
+from .._model.region import Trends
+from .._populations.following import Populations
+from .._stepping.accuracy import Accuracy
+from .._stepping.switched import SwitchMemory
+from .plan import Adaptive, Fixed
+
+
+class SolverState(eqx.Module):
+    step_limit: Array
+    cap_bounds: Array | None
+    # Diffrax keeps stepping a batch's failed members. This lets them idle.
+    status: Array
+    populations: Populations | None = None
+    memory: Any = None  # What the method's last step left for its next.
+    marker: Array | None = None  # See `_derivatives/replay.py`.
+    switching: SwitchMemory | None = None
+    trends: Trends | None = None
+    undershoots: Array | None = None  # See `_stepping/leaks.py`.
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        restore_with_defaults(self, state)
+
+    def accuracy(self, plan: Fixed) -> Accuracy | None:
+        tolerance = plan.tolerance
+        return None if tolerance is None else Accuracy(tolerance, self.populations)
+
+    def after(self, out: Outcome, plan: Adaptive | Fixed) -> "SolverState":
+        populations = out.populations or self.populations
+        if isinstance(plan, Fixed) and plan.tolerance and populations is not None:
+            populations = populations.after(out.y1)
+        return dataclasses.replace(
+            self,
+            status=out.status,
+            populations=populations,
+            memory=out.memory,
+            trends=out.trends,
+        )

@@ -65,10 +65,10 @@ def drains(field: Field, t: Array, y: Array) -> Array:
 def probe_trends(field: Field, region: Region, t: Array, y: Array) -> Trends:
     """The states that move one way only, at some points spread over the domain."""
     field, t, y = jax.lax.stop_gradient((field, t, y))
-    forwards = jnp.broadcast_to(region.enforced, y.shape)
+    untested = Trends(jnp.ones(y.shape, bool), jnp.ones(y.shape, bool))
     jaxpr = field.written.jaxpr
     if jaxpr.effects or any(x.primitive.name in _UNSAFE for x in equations(jaxpr)):
-        return Trends(forwards, forwards)
+        return untested
     largest = jnp.max(jnp.abs(y))
     sizes = jnp.where(y == 0, jnp.where(largest > 0, largest, 1), y)
     # No cap is passed if each of its members has no more than an equal share of it.
@@ -82,7 +82,7 @@ def probe_trends(field: Field, region: Region, t: Array, y: Array) -> Trends:
         inside = ~jnp.any(region.overfull(point))
         return trends.consistent_with(field.written(t, point)[None], inside), None
 
-    return jax.lax.scan(probe, Trends(forwards, forwards), jnp.asarray(octaves))[0]
+    return jax.lax.scan(probe, untested, jnp.asarray(octaves))[0]
 
 
 def probe_faces(

@@ -144,13 +144,14 @@ class Trial:
         ends = (self.t, self.t + self.h), (self.y0, self.y1)
         increment = self._start - self.y0 + self._increment
         offsets = self.estimate.control_offsets if curved else None
-        inside = self.status == OK
+        inside = (self.status == OK) & self.region.enforced
         verdict = trends.judge(
             self.field, self.region, known, *ends, increment, offsets, inside
         )
         self.fail_if(verdict.reversed, OUTSIDE)
         self._trends, self._straightened = verdict.trends, verdict.straightened
-        self._correct_to(trends.hold(verdict.trends, self.y0, self.y1))
+        held = self.region.if_enforced(verdict.trends)
+        self._correct_to(trends.hold(held, self.y0, self.y1))
 
     def outcome(self) -> Outcome:
         self._check_trends(curved=False)
@@ -203,7 +204,8 @@ class Trial:
         if self.proposal.explicit is not None:
             controls = trends.tidied(self.y0, controls, self.y1, self.eps)
         if self._trends is not None:
-            controls = trends.in_order(self._trends, self.y0, controls, self.y1)
+            held = self.region.if_enforced(self._trends)
+            controls = trends.in_order(held, self.y0, controls, self.y1)
         return controls, cut / 2 * worst(map(jnp.abs, offsets))
 
 

@@ -64,6 +64,10 @@ class Region(eqx.Module):
         """`condition`, for the states that must not be negative."""
         return condition if self.signed is None else condition & ~self.signed
 
+    def if_enforced(self, trends: Trends) -> Trends:
+        """Backwards in time no state is held to its trend."""
+        return Trends(trends.rising & self.enforced, trends.falling & self.enforced)
+
     def margin(self, y: Array) -> Array:
         """For each cap, how far rounding can carry the total of `y`."""
         if self.signed is None:

@@ -55,10 +55,11 @@ def leaks_at(field: Field, region: Region, t: Array, y: Array) -> tuple[Array, A
 
 
 def drains(field: Field, t: Array, y: Array) -> Array:
-    """The empty states that fall, however slowly beside the others."""
+    """The empty states that fall, even if the others' rounding errors are larger."""
     field, t, y = jax.lax.stop_gradient((field, t, y))
     f, nearby = jax.lax.map(lambda y: field.written(t, y), jnp.stack([y, nudged(y)]))
-    return (y == 0) & (f < -jnp.abs(f - nearby))
+    # A floor such as `maximum(y, 1e-40)` drains an empty state, but negligibly.
+    return (y == 0) & (f < -(jnp.abs(f - nearby) + NEGLIGIBLE * maximum(jnp.abs(y))))
 
 
 @eqx.filter_jit

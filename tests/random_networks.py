@@ -1,6 +1,6 @@
 """Seeded random networks, each solved by us and by SciPy.
 
-`python -m tests.random_networks 2000` prints the counts in the manual.
+`python -m tests.random_networks 500` prints the counts in the manual.
 """
 
 import collections

@@ -95,6 +95,9 @@ class Populations(eqx.Module):
         # error is the same however short the step is. Later inflow washes that error
         # out, so it is not counted.
         filling = (y0 <= floor) & (jnp.abs(rounding.diagonal) <= _RESOLVED)
+        # Nor has one that decays fast any digits to keep while it is put back to zero.
+        undershot = y0 + lax.stop_gradient(trial.proposal.increment) < 0
+        filling |= (y0 <= floor) & undershot & (rounding.diagonal < 0)
         return largest(jnp.where(followed & ~filling, ratios, 0))
 
     def carry_error(self, trial: Trial) -> tuple["Populations", Array]:

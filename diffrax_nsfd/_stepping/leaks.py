@@ -3,6 +3,9 @@
 A step that ends below zero by no more than rounding is put right and accepted. So if
 the model drains an empty state, the controller finds a step so short that the outflow
 passes for rounding, and crawls on until `max_steps`.
+
+But a state can also dip below zero for a moment while a cascade starts to fill, by far
+less than one molecule. So only a leak that lasts is a failure.
 """
 
 import equinox as eqx
@@ -20,6 +23,8 @@ from .._model.problem import Problem
 # The field is looked at each time that a state has been put right in this many steps.
 # Stiff decay does that too, so it must cost little.
 _PATIENCE = 32
+# The solve fails if this many looks in a row find the state drained.
+_LOOKS = 3
 
 
 # Diffrax traces each step three times or more, which `jit` makes once.
@@ -30,13 +35,15 @@ def stop_if_leaking(
     """`counts` has the number of steps in which each state has ended below zero."""
     field, region, t, y0 = problem
     assert region is not None and out.undershot is not None and out.error is not None
-    counts += out.undershot & region.enforced & (out.status == OK)
-    due = counts == _PATIENCE
-    look = lambda: any_of(due & drains(field, t, jnp.where(due, 0, y0)))
-    leaking = lax.cond(unvmap_any(any_of(due)), look, lambda: jnp.asarray(False))
+    undershot = out.undershot & region.enforced & (out.status == OK)
+    counts += undershot
+    due = undershot & (counts % _PATIENCE == 0)
+    look = lambda: due & drains(field, t, jnp.where(due, 0, y0))
+    drained = lax.cond(unvmap_any(any_of(due)), look, lambda: jnp.zeros_like(due))
+    leaking = any_of(drained & (counts == _LOOKS * _PATIENCE))
     # With no error the controller accepts the step, and its status ends the solve.
     out = out._replace(
         status=status_if(leaking, OUTSIDE, out.status),
         error=jnp.where(leaking, 0, out.error),
     )
-    return out, jnp.where(due, 0, counts)
+    return out, jnp.where(due & ~drained, 0, counts)

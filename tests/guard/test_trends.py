@@ -14,6 +14,7 @@ from ..helpers import (
     SOLVERS,
     each_solver,
     finite_differences,
+    flatten,
     pid,
     positive,
     reference,
@@ -161,3 +162,17 @@ def test_a_slight_leak_fails_soon(solver):
 def test_check_model_names_a_slight_leak(leak):
     report = nsfd.check_model(LEAKING.term, LEAKING.state(), dict(leak=leak), t1=60)
     assert report.leaves_domain.face == "G = 0" and report.leaves_domain.time < 1e-3
+
+
+@slow
+def test_a_dip_of_less_than_a_molecule_while_a_cascade_fills_is_no_failure():
+    """The loss of D starts as t², and its gain as t³. So it dips to about -1e-27."""
+    network = nsfd.ReactionNetwork("""
+        -> A, 1 \n A -> B, 1 \n B -> C, 1 \n C -> D, 1
+        D -> ; 1e-6 * B + 1e9 * D \n 2 D -> D, 1 \n D + C -> 2 D, 1
+    """)
+    y0, options = network.state(), dict(stepsize_controller=pid(1e-6, 1e-20))
+    sol = solve(network.term, 0, 1, 1e-9, y0, None, nsfd.Rodas5P(), **options)
+    assert sol.stats["num_steps"] < 400
+    exact = reference(network.term.vf, [1.0], y0, atol=1e-22)
+    assert_allclose(flatten(sol.ys), exact, rtol=1e-5)

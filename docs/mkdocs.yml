@@ -33,6 +33,7 @@ plugins:
 
 nav:
   - index.md
+  - simulating.md
   - migrating.md
   - choosing.md
   - guarantees.md

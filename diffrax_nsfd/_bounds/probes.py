@@ -28,6 +28,13 @@ _TREND_OCTAVES = 32
 _UNSAFE = {"pure_callback", "ffi_call", "while"}
 
 
+def safe_anywhere(field: Field) -> bool:
+    """Whether the field can be tried at states that the solution never reaches."""
+    jaxpr = field.written.jaxpr
+    names = {eqn.primitive.name for eqn in equations(jaxpr)}
+    return not jaxpr.effects and not names & _UNSAFE
+
+
 def rates_at(field: Field, times: Array, y: Array) -> tuple[Array, Array]:
     """The field at each time, and a bound on its rounding error."""
     field, times, y = jax.lax.stop_gradient((field, times, y))
@@ -67,8 +74,7 @@ def probe_trends(field: Field, region: Region, t: Array, y: Array) -> Trends:
     """The states that move one way only, at some points spread over the domain."""
     field, t, y = jax.lax.stop_gradient((field, t, y))
     untested = Trends(jnp.ones(y.shape, bool), jnp.ones(y.shape, bool))
-    jaxpr = field.written.jaxpr
-    if jaxpr.effects or any(x.primitive.name in _UNSAFE for x in equations(jaxpr)):
+    if not safe_anywhere(field):
         return untested
     largest = jnp.max(jnp.abs(y))
     sizes = jnp.where(y == 0, jnp.where(largest > 0, largest, 1), y)

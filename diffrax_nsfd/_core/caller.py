@@ -12,6 +12,8 @@ from typing import Any
 import diffrax as dfx
 import jax.tree_util as jtu
 
+from .observer import AbstractObserver
+
 _MODULE = dfx.diffeqsolve.__module__
 
 
@@ -67,4 +69,6 @@ def find_caller() -> Caller:
             if function == "diffeqsolve":
                 break
         frame = frame.f_back
+    if isinstance(found.get("solver"), AbstractObserver):
+        found["solver"] = found["solver"].solver
     return Caller(**found)

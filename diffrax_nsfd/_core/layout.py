@@ -46,7 +46,7 @@ class Layout(eqx.Module):
         leaves, treedef = jtu.tree_flatten(tree)
         return treedef == self.treedef and tuple(map(jnp.shape, leaves)) == self.shapes
 
-    def _skeleton(self) -> PyTree:
+    def skeleton(self) -> PyTree:
         return self.treedef.unflatten(np.broadcast_to(0, x) for x in self.shapes)
 
     def flattens_alike(self, tree: PyTree) -> bool:
@@ -54,7 +54,7 @@ class Layout(eqx.Module):
         if self.matches(tree):
             return True
         keys = keys_of_numbers(tree)
-        return keys is not None and keys == keys_of_numbers(self._skeleton())
+        return keys is not None and keys == keys_of_numbers(self.skeleton())
 
     def flatten(self, tree: PyTree) -> Array:
         leaves = jtu.tree_leaves(tree)
@@ -72,7 +72,7 @@ class Layout(eqx.Module):
 
     def names(self) -> list[str]:
         """A name for each flat entry, such as `S`, `y[3]` or `I[0, 2]`."""
-        state = self._skeleton()
+        state = self.skeleton()
         if isinstance(state, PackedDict) and keys_of_numbers(state):
             return list(state)
         paths = jtu.tree_leaves_with_path(state)

@@ -70,7 +70,7 @@ class AbstractKinetics(eqx.Module):
         return layout.unflatten(self.bind(args, layout.dtype)(t, layout.flatten(y)))
 
 
-def _check_signature(function: Any, name: str, parameters: str, hint: str) -> None:
+def check_signature(function: Any, name: str, parameters: str, hint: str) -> None:
     if not callable(function):
         raise TypeError(f"`{name}` must be a function `{name}({parameters})`.")
     try:
@@ -82,7 +82,7 @@ def _check_signature(function: Any, name: str, parameters: str, hint: str) -> No
     except TypeError:
         raise TypeError(
             f"`{name}` must have the signature `{name}({parameters})`, but takes "
-            f"`{signature}`. {hint}"
+            f"`{signature}`. {hint}".rstrip()
         ) from None
 
 
@@ -134,7 +134,7 @@ class NonlocalTerm(dfx.ODETerm):
         - `domain`: the region that solutions must stay in, or `None` for no constraint.
         """
         hint = "For a plain vector field, use `NonlocalTerm.from_vector_field(f)`."
-        _check_signature(phi, "phi", "t, y, z, args", hint)
+        check_signature(phi, "phi", "t, y, z, args", hint)
         check_domain(domain)
         self.vector_field = phi.f if isinstance(phi, _DefaultSplit) else Diagonal(phi)
         self.domain = domain
@@ -147,7 +147,7 @@ class NonlocalTerm(dfx.ODETerm):
 
         If `f` turns out to be quadratic, it is solved as a `MassActionTerm` would be.
         """
-        _check_signature(f, "f", "t, y, args", "For a split, use `NonlocalTerm(phi)`.")
+        check_signature(f, "f", "t, y, args", "For a split, use `NonlocalTerm(phi)`.")
         return cls(_DefaultSplit(f), domain)
 
     @property
@@ -195,7 +195,7 @@ class MassActionTerm(dfx.ODETerm):
         - `f`: the vector field. Its degree is checked when it is first traced.
         - `domain`: the region that solutions must stay in, or `None` for no constraint.
         """
-        _check_signature(f, "f", "t, y, args", "For a split, use `NonlocalTerm(phi)`.")
+        check_signature(f, "f", "t, y, args", "For a split, use `NonlocalTerm(phi)`.")
         check_domain(domain)
         self.vector_field = f
         self.domain = domain

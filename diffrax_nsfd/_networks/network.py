@@ -1,6 +1,7 @@
 """`ReactionNetwork`: from reactions to a term with its domain."""
 
 import functools as ft
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -17,6 +18,12 @@ from .parser import Definition, Reaction, Side, is_species, read_line
 from .statements import Statements
 
 MAX_CHARACTERS = 5_000_000
+# Keywords, events, values, rate rules, fixed species and comments, as it writes them.
+_ANTIMONY = re.compile(
+    r"^\W*(model|module|function|species|compartment|const|var|unit|import|ext)\s+[$*\w\"]"
+    r"|^\s*end\s*$|(^|:)\s*at\b.*:|(^|;)\s*\w+'?\s*=(?![=>])|\$\w|//|/\*"
+)
+_USE_ANTIMONY = "If this is Antimony, use `read_antimony`"
 
 
 class ReactionNetwork:
@@ -55,8 +62,13 @@ class ReactionNetwork:
         statements = Statements()
         for number, line in enumerate(text.splitlines(), start=1):
             with statements.at(number, f"On line {number}, {quote(line.strip())}"):
-                for statement in read_line(line):
-                    statements.add(statement)
+                try:
+                    for statement in read_line(line):
+                        statements.add(statement)
+                except ReactionError as error:
+                    if not _ANTIMONY.search(line.partition("#")[0]):
+                        raise
+                    raise ReactionError(f"{error}. {_USE_ANTIMONY}") from None
         if not statements.species:
             raise ReactionError(
                 "There are no reactions. Write one such as `A -> B, k`."

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import scipy.sparse as sp
 
-from .._formulas.expression import Definitions, Expression, product
+from .._formulas.expression import Call, Definitions, Expression, product
 from .._formulas.program import Program
 from .._formulas.switches import Switches
 
@@ -55,6 +55,10 @@ class ReactionSystem:
     @ft.cached_property
     def index(self) -> dict[str, int]:
         return {name: i for i, name in enumerate(self.states)}
+
+    def reads_as_stored(self, state: str) -> bool:
+        """An amount in a compartment of varying size is read as a concentration."""
+        return not isinstance(self.definitions.get(state), Call)
 
     @property
     def laws(self) -> list[Expression]:

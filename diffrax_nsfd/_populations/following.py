@@ -66,6 +66,17 @@ class Populations(eqx.Module):
         seeds = jnp.where(y < 0, jnp.inf, self.seeds)
         return dataclasses.replace(self, seeds=seeds, peak=peak)
 
+    def resuming(self, earlier: "Populations", changed: Array) -> "Populations":
+        """In a solve that goes on from another. The `changed` states start afresh."""
+        kept = ~changed & jnp.isfinite(self.seeds) & jnp.isfinite(earlier.seeds)
+        return Populations(
+            jnp.where(kept, earlier.seeds, self.seeds),
+            jnp.maximum(self.peak, earlier.peak),
+            # Adding to a state does not put right an error in it.
+            jnp.where(kept | (self.seeds > 0), earlier.carried, 0),
+            self.floor,
+        )
+
     def _scales(self, trial: Trial) -> tuple[Array, Array]:
         """Each state's seed, or with none the peak; and its floor."""
         scale = jnp.where(self.seeds > 0, self.seeds, self.after(trial.y1).peak)

@@ -57,12 +57,6 @@ def parse(text: str) -> Any:
             raise on_line(error.getLine(), textwrap.shorten(cause, 400).rstrip("."))
     if (model := document.getModel()) is None:
         raise ReactionError("The SBML document holds no model.")
-    for event in model.getListOfEvents():
-        refuse(
-            event,
-            "events are not supported. For a switch use `piecewise`; for a dose, "
-            "remove the event, and solve from one dose to the next",
-        )
     for species in model.getListOfSpecies():
         if species.isSetInitialAmount() and species.isSetInitialConcentration():
             refuse(species, "it has both an initial amount and a concentration")

@@ -33,10 +33,8 @@ _CONSTANTS: dict[str, Expression] = {
     "NAME_AVOGADRO": _AVOGADRO,
     "NAME_TIME": TIME,
 }
-_UNSUPPORTED = {
-    "FUNCTION_DELAY": "delays are not supported",
-    "FUNCTION_RATE_OF": "`rateOf` is not supported. Write out that rate",
-}
+# After an id, this names its rate of change. No id can hold it.
+RATE = "'"
 
 # Gives the formula that an id stands for, or raises.
 Scope = Callable[[str], Expression]
@@ -99,7 +97,9 @@ class MathReader:
         names, body = self._functions[name]
         check_count(name, len(operands), len(names), len(names))
         given: dict[Any, Expression] = dict(zip(names, operands, strict=True))
-        expanded = substitute(body, lambda leaf: given.get(leaf, leaf))
+        rates: dict[Any, Expression] = {x + RATE: given[x] for x in names}
+        fill: Any = lambda x: _rate_of(rates[x]) if x in rates else given.get(x, x)
+        expanded = substitute(body, fill)
         self._allowance -= expanded.size if isinstance(expanded, Call) else 1
         if self._allowance < 0:
             raise ReactionError(
@@ -119,8 +119,8 @@ class MathReader:
             return _CONSTANTS[kind]
         if node.isNumber():
             return number(_value(node, kind))
-        if kind in _UNSUPPORTED:
-            raise ReactionError(_UNSUPPORTED[kind])
+        if kind == "FUNCTION_DELAY":
+            raise ReactionError("delays are not supported")
         read = ft.partial(self.read, scope=scope, depth=depth + 1)
         if kind in ("PLUS", "TIMES") or (kind == "MINUS" and node.getNumChildren() > 1):
             return _chain(node, kind, read)
@@ -162,12 +162,21 @@ def _chain(node: Any, kind: str, read: Callable[[Any], Expression]) -> Expressio
     return within_limits(operator, read(node), *operands[::-1])
 
 
+def _rate_of(operand: Expression) -> str:
+    if not isinstance(operand, str) or operand.endswith(RATE):
+        raise ReactionError("`rateOf` takes an id, and no other formula")
+    return operand + RATE
+
+
 def _operation(kind: str, operands: list[Expression]) -> Expression:
     name = kind.lower().removeprefix("function_")
     name = name.removeprefix("logical_").removeprefix("relational_")
     if name == "minus":
         check_count(name, len(operands), 1, 1)
         return within_limits("negative", *operands)
+    if name == "rate_of":
+        check_count("rateOf", len(operands), 1, 1)
+        return _rate_of(*operands)
     if name == "piecewise":
         # Where no condition holds, SBML leaves the value undefined.
         return apply(name, operands + [math.nan] * (1 - len(operands) % 2))

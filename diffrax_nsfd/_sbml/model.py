@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._core.promotion import standard_promotion
+from .._formulas.errors import ReactionError
 from .._model.terms import MassActionTerm, NonlocalTerm
 from .._networks.inputs import refuse_other_keys
 from .._networks.jumps import jump_times_of
@@ -32,8 +33,22 @@ class SBMLModel:
         """The equations, with the domain that the reactions imply.
 
         It is a `MassActionTerm` if every law has degree two or less in the states.
+        A model with events has none, as `diffeqsolve` would ignore them.
         """
+        self._require_no_events("term")
         return term_of(self._system, self._signed)
+
+    @property
+    def events(self) -> tuple[str, ...]:
+        """The ids of its events, which [`simulate`][diffrax_nsfd.simulate] runs."""
+        return tuple(event.id for event in self._translation.events)
+
+    def _require_no_events(self, part: str) -> None:
+        if self.events:
+            raise ReactionError(
+                f"This model has events, such as {self.events[0]!r}, and its `{part}` "
+                "would ignore them. Solve it with `simulate(model, ts)`."
+            )
 
     @property
     def args(self) -> dict[str, Any]:
@@ -64,12 +79,14 @@ class SBMLModel:
 
         Pass one time and one state, or `sol.ts` and `sol.ys`.
         """
+        self._require_no_events("values")
         formulas = {name: name for name in self._translation.values}
         return values_of(self._system, formulas, t, y, args)
 
     @property
     def jump_ts(self) -> Any:
         """`jump_times` for the file's own `args`. It warns if a switch repeats."""
+        self._require_no_events("jump_ts")
         return jump_times_of(self._system, self.args, None, span_is_optional=True)
 
     def jump_times(self, args: PyTree, span: tuple[float, float] | None = None) -> Any:
@@ -78,10 +95,11 @@ class SBMLModel:
         One that repeats, by `floor`, `ceiling` or `rem`, needs `span=(t0, t1)`. It
         warns of any switch that it cannot list, such as one on a species.
         """
+        self._require_no_events("jump_times")
         return jump_times_of(self._system, args, span)
 
     def __repr__(self) -> str:
-        states, given = len(self._system.states), len(self._system.parameters)
+        states, given = len(self._system.states), len(self._translation.args)
         return f"<SBMLModel with {states} states and {given} parameters>"
 
 
@@ -109,14 +127,23 @@ def read_sbml(
     for a document that is malformed or uses what is not supported.
     """
     libsbml()
-    for key, value in (values := values or {}).items():
+    document = parse(read_xml(source))
+    return model_of(document.getModel(), signed, values or {})
+
+
+def model_of(
+    model: Any,
+    signed: bool | Collection[str] | Mapping[str, bool],
+    values: Mapping[str, float],
+) -> SBMLModel:
+    """From libSBML's model."""
+    for key, value in values.items():
         if not isinstance(value, numbers.Real) or math.isnan(value):
             raise ValueError(
                 f"`values[{key!r}]` must be a number, not {value!r}. To vary or "
                 "differentiate it, change it in the model's `args` or `y0` afterwards."
             )
-    document = parse(read_xml(source))
-    translation = translate(document.getModel(), values)
+    translation = translate(model, values)
     states = translation.system.states
     if isinstance(signed, bool):
         signed = dict.fromkeys(states, signed)

@@ -54,7 +54,7 @@ def _encoding(data: bytes) -> str:
     return "utf-8" if re.match("utf.?(16|32)", declared, re.IGNORECASE) else declared
 
 
-def _decode(data: bytes) -> str:
+def decode(data: bytes) -> str:
     if data.startswith(_COMPRESSED):
         raise ReactionError("This file is compressed. Unpack it, and pass the SBML.")
     encoding = _encoding(data)
@@ -91,7 +91,7 @@ def _text(source: object) -> str:
         )
     if len(content) > MAX_BYTES:
         raise ReactionError(f"The limit for SBML is {MAX_BYTES // 10**6} MB.")
-    return content if isinstance(content, str) else _decode(content)
+    return content if isinstance(content, str) else decode(content)
 
 
 class _Inspector:

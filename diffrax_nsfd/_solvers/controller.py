@@ -95,7 +95,7 @@ class ClampedStepSize(dfx.AbstractStepSizeController[_Grid, Any]):
         caller = find_caller()
         t0, t1 = as_time(t0), as_time(t1)
         problem, limit, _, faults = preflight(
-            terms, t0, y0, args, _domain_of(caller.solver)
+            terms, t0, y0, args, domain_of_solver(caller.solver)
         )
         clamp = SAFE_FRACTION * limit if self.h_max is None else jnp.asarray(self.h_max)
         wanted = dt0
@@ -176,10 +176,16 @@ class ClampedStepSize(dfx.AbstractStepSizeController[_Grid, Any]):
         return jnp.where(grid.status != OK, t, time)
 
 
-def _domain_of(solver: Any) -> Domain | None:
+def guarded_within(solver: Any) -> AbstractGuardedSolver | None:
+    """The solver if it is one of ours, or the one of ours that it wraps."""
     while isinstance(solver, dfx.AbstractWrappedSolver):
         solver = solver.solver
-    return solver.domain if isinstance(solver, AbstractGuardedSolver) else None
+    return solver if isinstance(solver, AbstractGuardedSolver) else None
+
+
+def domain_of_solver(solver: Any) -> Domain | None:
+    guarded = guarded_within(solver)
+    return None if guarded is None else guarded.domain
 
 
 def _rounding(t: Array) -> Array:

@@ -16,6 +16,32 @@ from .._model.field import Field
 from .._model.modes import Modes
 
 
+def _or_zero(x: Array) -> Array:
+    return jnp.where(jnp.isfinite(x), x, 0)
+
+
+def carry(
+    f: Callable[[Array, Array], Array],
+    follows_time: bool,
+    t: Array,
+    y: Array,
+    delay: Array,
+    drift: Array | int = 0,
+) -> Array:
+    """`y` after a `delay` that is zero in value, at a velocity of `f + drift`.
+
+    The midpoint rule makes its first and second derivatives exact.
+    """
+
+    def stage(now: tuple[Array, Array], share: Array) -> tuple[tuple, None]:
+        part = (share * delay).astype(y.dtype)
+        later = t + part.astype(t.dtype) if follows_time else t
+        return (later, y + part * (_or_zero(f(*now)) + drift)), None
+
+    # As a loop, the field is compiled once.
+    return lax.scan(stage, (t, y), jnp.array([1 / 2, 1], y.dtype))[0][1]
+
+
 class Flow(NamedTuple):
     """The field in each mode, near one time."""
 
@@ -29,8 +55,7 @@ class Flow(NamedTuple):
 
     def slope(self, mode: Array, t: Array, y: Array) -> Array:
         # A mode that holds for no time at all, between two others, may be undefined.
-        f = self.modes.field(mode)(t, y)
-        return jnp.where(jnp.isfinite(f), f, 0)
+        return _or_zero(self.modes.field(mode)(t, y))
 
     def later(self, t: Array, delay: Array) -> Array:
         return t + delay.astype(t.dtype) if self.follows_time else t
@@ -38,15 +63,7 @@ class Flow(NamedTuple):
     def carry(
         self, mode: Array, t: Array, y: Array, delay: Array, drift: Array | int = 0
     ) -> Array:
-        """The midpoint rule, which makes first and second derivatives exact."""
-
-        def stage(now: tuple[Array, Array], share: Array) -> tuple[tuple, None]:
-            slope = self.slope(mode, *now) + drift
-            part = (share * delay).astype(y.dtype)
-            return (self.later(t, part), y + part * slope), None
-
-        # As a loop, the field is compiled once.
-        return lax.scan(stage, (t, y), jnp.array([1 / 2, 1], y.dtype))[0][1]
+        return carry(self.modes.field(mode), self.follows_time, t, y, delay, drift)
 
 
 class Crossing(NamedTuple):
@@ -185,4 +202,4 @@ class Crossing(NamedTuple):
 
 
 def _reciprocal(rate: Array) -> Array:
-    return jnp.where(jnp.isfinite(1 / rate), 1 / rate, 0)
+    return _or_zero(1 / rate)

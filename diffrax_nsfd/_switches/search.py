@@ -70,13 +70,18 @@ class _Search(NamedTuple):
     probes: Array
 
 
-def _first_change(
+def first_change(
     examine: Callable[[Array, Array], tuple[Array, Array]],
     start: Array,
     end: Array,
     finest: float,
+    locate: bool = True,
 ) -> Array:
-    """The first point up to `end` where the mode has changed, or infinity."""
+    """The first point up to `end` where the mode has changed, or infinity.
+
+    `examine` is a `Watch.probe` between two points. Unless it is to `locate` the
+    change, the search stops at any point beyond it.
+    """
     eps, span = jnp.finfo(start.dtype).eps, end - start
     resolution = lambda x: eps * (jnp.abs(x) + eps * span) + jnp.finfo(x.dtype).tiny
 
@@ -94,6 +99,7 @@ def _first_change(
 
     def unfinished(now: _Search) -> Array:
         apart = now.changed - now.clear > 1.5 * resolution(now.clear)
+        apart &= locate | jnp.isinf(now.changed)
         return (now.clear < end) & apart & jnp.isfinite(span)
 
     first = _Search(start, span, jnp.full_like(start, jnp.inf), jnp.zeros_like(start))
@@ -119,7 +125,7 @@ def next_switch(
     states = jnp.stack([y, y])
     examine = lambda a, b: watch.probe(direction * jnp.stack([a, b]), states, y)
     span = direction * first, direction * last
-    return direction * _first_change(examine, *span, _FINEST_IN_TIME)
+    return direction * first_change(examine, *span, _FINEST_IN_TIME)
 
 
 def hull(points: Array) -> Array:
@@ -144,5 +150,5 @@ def next_crossing(watch: Watch, first: Array, last: Array, points: Array) -> Arr
     # A crossing at the very end is left to the next step. Were the end itself the
     # limit, rounding could count one that falls on the grid in both steps.
     end = jnp.asarray(1 - jnp.finfo(points.dtype).eps ** (2 / 3), points.dtype)
-    found = _first_change(examine, 0 * end, end, _FINEST_IN_STATE)
+    found = first_change(examine, 0 * end, end, _FINEST_IN_STATE)
     return jnp.minimum(found, 1)

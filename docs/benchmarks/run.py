@@ -9,6 +9,7 @@ import platform
 import jax
 from advice import advice
 from diffusion import diffusion
+from dosing import dosing
 from fixed_steps import fixed_steps
 from populations import small_populations
 from published_models import against_libroadrunner
@@ -25,6 +26,7 @@ SECTIONS = {
     "fixed": fixed_steps,
     "smooth": smooth,
     "switches": switches,
+    "dosing": dosing,
     "sparse": sparse_networks,
     "scale": scaling,
     "stiff": against_cvode,

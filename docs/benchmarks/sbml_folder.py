@@ -1,4 +1,4 @@
-"""Solves each SBML file in a folder, and compares it with libroadrunner.
+"""Simulates each SBML file in a folder with no options, beside libroadrunner.
 
 python docs/benchmarks/sbml_folder.py FOLDER [--end T] [--processes N] [--files ...]
 
@@ -14,8 +14,6 @@ import re
 import time
 from pathlib import Path
 
-import diffrax as dfx
-import equinox as eqx
 import jax
 import libsbml
 import numpy as np
@@ -27,7 +25,7 @@ jax.config.update("jax_enable_x64", True)
 roadrunner.Logger.setLevel(roadrunner.Logger.LOG_FATAL)
 
 SAVES, MAX_STEPS = 21, 100_000
-RTOLS, REFERENCE_RTOLS = (1e-6, 1e-10), (1e-10, 1e-12)
+TIGHT, REFERENCE_RTOLS = 1e-10, (1e-10, 1e-12)
 # An error is relative to its state's peak, or to this fraction of the highest peak.
 MATCH, LOWEST_PEAK = 1e-3, 1e-9
 SECONDS_PER_FILE = 600
@@ -78,30 +76,18 @@ def reference(path, model, ts):
     return runs[1] if np.isfinite(runs).all() and error(*runs) < MATCH / 10 else None
 
 
-@eqx.filter_jit
-def solve(term, y0, args, ts, rtol, atol):
-    return dfx.diffeqsolve(
-        *(term, nsfd.Rodas5P(), 0, ts[-1], None, y0, args),
-        saveat=dfx.SaveAt(ts=ts),
-        stepsize_controller=dfx.PIDController(rtol, atol),
-        max_steps=MAX_STEPS,
-        throw=False,
-    )
-
-
 def compare(model, ts, exact):
-    """Whether it matches, or `None` if the solve says that it failed; and details."""
-    for rtol in RTOLS:
-        tolerances = map(np.asarray, (rtol, rtol * scales(exact).min()))
-        sol = solve(model.term, nsfd.pack(model.y0), model.args, ts, *tolerances)
-        detail = f"{sol.stats['num_steps']} steps at {rtol:g}"
-        if not dfx.is_okay(sol.result):
-            return None, f"{detail}: {dfx.RESULTS[sol.result][:32]}"
-        values = model.values(ts, sol.ys, model.args) | {"(time)": ts}
-        worst = error(np.transpose([values[name] for name in model.y0]), exact)
+    """The verdict, or `None` if the simulation says that it failed; and details."""
+    for verdict, rtol in ("matches", None), ("matches at a tight tolerance", TIGHT):
+        sol = nsfd.simulate(model, ts, rtol=rtol, throw=False)
+        detail = f"{sol.stats['num_steps']} steps, {sol.stats['num_events']} events"
+        if failure := sol.explain():
+            return None, f"{detail}: {failure[22:120]}"
+        ys = [ts if name == "(time)" else sol[name] for name in model.y0]
+        worst = error(np.transpose(ys), exact)
         if worst < MATCH:
-            break
-    return bool(worst < MATCH), f"{detail}, error {worst:.0e}"
+            return verdict, f"{detail}, error {worst:.0e}"
+    return "WRONG", f"{detail}, error {worst:.0e}"
 
 
 def judge(path, end):
@@ -113,13 +99,12 @@ def judge(path, end):
     ts = np.linspace(0, end, SAVES)
     if (exact := reference(path, model, ts)) is None:
         return "no reference", ""
-    verdict, (matches, detail) = "matches", compare(model, ts, exact)
-    if matches is None:
-        verdict = "matches once signed"
-        matches, again = compare(nsfd.read_sbml(path, signed=True), ts, exact)
-        least = np.min(exact / scales(exact))
-        detail += f"; least {least:.0e}; signed, {again}"
-    return {True: verdict, False: "WRONG", None: "failure reported"}[matches], detail
+    verdict, detail = compare(model, ts, exact)
+    if verdict is None:
+        verdict, again = compare(nsfd.read_sbml(path, signed=True), ts, exact)
+        verdict = f"{verdict}, once signed" if verdict else "failure reported"
+        detail += f"; least {np.min(exact / scales(exact)):.0e}; signed, {again}"
+    return verdict, detail
 
 
 def run_file(path, end):
@@ -143,7 +128,8 @@ if __name__ == "__main__":
     parser.add_argument("--files", nargs="*", help="only those with these stems")
     options = parser.parse_args()
     paths = sorted(options.folder.glob("*.xml"))
-    paths = [x for x in paths if not options.files or x.stem in options.files]
+    if options.files:
+        paths = [x for stem in options.files for x in paths if x.stem == stem]
     if not paths:
         parser.error(f"{options.folder} holds no such file")
     counts, context = collections.Counter(), multiprocessing.get_context("spawn")
@@ -160,4 +146,4 @@ if __name__ == "__main__":
     print()
     for verdict, count in counts.most_common():
         print(f"{count:4} {verdict}")
-    raise SystemExit(counts["WRONG"] > 0)
+    raise SystemExit(any("WRONG" in verdict for verdict in counts))

@@ -12,7 +12,6 @@ import multiprocessing
 import re
 from pathlib import Path
 
-import diffrax as dfx
 import jax
 import libsbml
 import numpy as np
@@ -21,9 +20,8 @@ import diffrax_nsfd as nsfd
 
 jax.config.update("jax_enable_x64", True)
 
-RTOL, MAX_STEPS = 1e-9, 100_000
-# `atol` is this fraction of what the case allows.
-ATOL_FRACTION = 1e-6
+# The cases that test a fair draw between events have up to a million of them.
+RTOL, MAX_EVENTS = 1e-9, 2_000_000
 
 
 def read_settings(case):
@@ -32,19 +30,10 @@ def read_settings(case):
     return {key.strip(): value.strip() for key, _, value in pairs}
 
 
-def simulate(model, ts, atol):
-    """The model's values at `ts`, or `None` if the solve says that it failed."""
-    jumps = model.jump_times(model.args, (0, ts[-1]))
-    sol = dfx.diffeqsolve(
-        *(model.term, nsfd.Rodas5P(), 0, ts[-1], None, nsfd.pack(model.y0), model.args),
-        saveat=dfx.SaveAt(ts=ts),
-        stepsize_controller=dfx.ClipStepSizeController(
-            dfx.PIDController(RTOL, atol), jump_ts=jumps
-        ),
-        max_steps=MAX_STEPS,
-        throw=False,
-    )
-    return model.values(sol.ts, sol.ys, model.args) if dfx.is_okay(sol.result) else None
+def simulate(model, ts):
+    """`None` if the simulation says that it failed."""
+    sol = nsfd.simulate(model, ts, rtol=RTOL, max_events=MAX_EVENTS, throw=False)
+    return None if sol.explain() else sol
 
 
 def in_requested_units(values, path, settings):
@@ -79,10 +68,10 @@ def run_case(case):
     ts = start + float(settings["duration"]) * np.arange(steps + 1) / steps
     absolute, relative = float(settings["absolute"]), float(settings["relative"])
 
-    verdict, atol = "matches", ATOL_FRACTION * (absolute or 1e-9)
-    if (values := simulate(model, ts, atol)) is None:
+    verdict = "matches"
+    if (values := simulate(model, ts)) is None:
         verdict = "matches once signed"
-        if (values := simulate(nsfd.read_sbml(path, signed=True), ts, atol)) is None:
+        if (values := simulate(nsfd.read_sbml(path, signed=True), ts)) is None:
             return "failure reported"
     ours = in_requested_units(values, path, settings)
     close = np.isclose(ours, expected[:, 1:], relative, absolute, equal_nan=True)

@@ -44,10 +44,18 @@ def test_influenza(run):
 
 @pytest.mark.slow
 def test_vaccination(run):
-    (before, during, after), unchecked = run("vaccination")
-    assert_allclose([before[1]["I"][-1], during[1]["V"][-1]], [1000, 40_000], rtol=1e-8)
-    assert_allclose(sum(after[1].values()), 100_000, rtol=1e-12)
-    assert after[1]["R"][-1] < unchecked["R"][-1] / 2
+    campaign, unchecked = run("vaccination")
+    opening = np.interp(campaign.event_ts[0], campaign.ts, np.log(campaign["I"]))
+    assert_allclose(np.exp(opening), 1000, rtol=0.01)
+    assert_allclose(campaign["V"][-1], 40_000, rtol=1e-12)
+    assert_allclose(sum(campaign[x] for x in "SIRV"), 100_000, rtol=1e-12)
+    assert campaign["R"][-1] < unchecked["R"][-1] / 2
+
+
+@pytest.mark.slow
+def test_dosing_study(run):
+    misses, errors = run("dosing_study", subjects=40)
+    assert np.all(np.abs(misses) < 3 * errors) and errors.max() < 0.15
 
 
 @pytest.mark.slow

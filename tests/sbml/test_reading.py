@@ -25,7 +25,6 @@ from .documents import (
 TEXT = sbml(*DECAY)
 DELAY = """<apply><csymbol definitionURL="http://www.sbml.org/sbml/symbols/delay">d
 </csymbol><ci>A</ci><cn>1</cn></apply>"""
-TRIGGER = element("trigger", math("time > 1"), initialValue=True, persistent=True)
 
 
 def declared(encoding):
@@ -69,10 +68,6 @@ def with_law(law):
 @pytest.mark.parametrize(
     "part, cause",
     [
-        (
-            element("event", TRIGGER, id="dose", useValuesFromTriggerTime=True),
-            "event 'dose': events",
-        ),
         (element("algebraicRule", math("A - 1")), "algebraic rules"),
         (element("constraint", math("A > 1")), "constraints"),
         (reaction("bad", dict(A=1), {}, "A", fast=True), "'bad': fast reactions"),

@@ -1,0 +1,183 @@
+"""Gives a solve both modes of differentiation, with no choice of adjoint.
+
+Diffrax's fast loops each support one mode, and the loop that supports both is slow to
+compile and to run. JAX gets reverse mode by transposing a forward derivative. So the
+derivative here is one linear operation: it runs as the forward loop's derivative, and
+its transpose is the reverse loop's.
+"""
+
+import functools as ft
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import jax.tree_util as jtu
+from jax import lax
+from jax.extend.core import Primitive
+from jax.flatten_util import ravel_pytree
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, PyTree
+
+from .._core.promotion import standard_promotion
+
+# From the fixed arrays and a list of directions, to another such list.
+_LinearMap = Callable[[Sequence[Array], Sequence[Array]], list[Array]]
+
+# Its operands are `count` fixed arrays, and then those in which it is linear.
+_linear_p = Primitive("linear_with_transpose")
+_linear_p.multiple_results = True
+
+
+def _apply(*operands: Array, push: _LinearMap, count: int, **_: Any) -> list[Array]:
+    return push(operands[:count], operands[count:])
+
+
+def _jvp(primals: Sequence, tangents: Sequence, **params: Any) -> tuple[list, list]:
+    directions = tuple(None if isinstance(x, ad.Zero) else x for x in tangents)
+    out, moved = eqx.filter_jvp(ft.partial(_apply, **params), (*primals,), directions)
+    pairs = zip(out, moved, strict=True)
+    return out, [jnp.zeros_like(x) if dx is None else dx for x, dx in pairs]
+
+
+def _transpose(
+    cotangents: Sequence, *operands: Any, pull: _LinearMap, count: int, **_: Any
+) -> list[Any]:
+    pulled = pull(operands[:count], list(map(ad.instantiate_zeros, cotangents)))
+    pairs = zip(operands, [None] * count + pulled, strict=True)
+    return [x if ad.is_undefined_primal(operand) else None for operand, x in pairs]
+
+
+def _batch(
+    operands: Sequence[Array],
+    axes: Sequence[int | None],
+    *,
+    push: _LinearMap,
+    pull: _LinearMap,
+    count: int,
+    avals: tuple,
+) -> tuple[list[Array], list[int]]:
+    pairs = list(zip(operands, axes, strict=True))
+    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+    directions = [batching.bdim_at_front(x, axis, size) for x, axis in pairs[count:]]
+
+    def over_batch(function: _LinearMap) -> _LinearMap:
+        mapped = jax.vmap(function, (list(axes[:count]), 0), axis_size=size)
+        return lambda fixed, directions: mapped(list(fixed), list(directions))
+
+    out = _linear_p.bind(
+        *operands[:count],
+        *directions,
+        push=over_batch(push),
+        pull=over_batch(pull),
+        count=count,
+        avals=tuple(jax.core.ShapedArray((size, *x.shape), x.dtype) for x in avals),
+    )
+    return out, [0] * len(out)
+
+
+_linear_p.def_impl(_apply)
+_linear_p.def_abstract_eval(lambda *_, avals, **__: avals)
+ad.primitive_jvps[_linear_p] = _jvp
+ad.primitive_transposes[_linear_p] = _transpose
+batching.primitive_batchers[_linear_p] = _batch
+mlir.register_lowering(_linear_p, mlir.lower_fun(_apply, multiple_results=True))
+
+
+def _is_none(x: Any) -> bool:
+    return x is None
+
+
+def _floats(tree: PyTree) -> list[Array]:
+    return jtu.tree_leaves(eqx.filter(tree, eqx.is_inexact_array))
+
+
+def _forward(operands: tuple) -> PyTree:
+    forward, _, inputs = operands
+    return forward(inputs)
+
+
+def _with_tangent(operands: tuple, directions: tuple) -> tuple[PyTree, PyTree]:
+    perturbed = jtu.tree_map(lambda x: x is not None, directions, is_leaf=_is_none)
+    split = lambda operands: eqx.partition(operands, perturbed, is_leaf=_is_none)
+    structure = jtu.tree_structure(split(operands)[0])
+    join = lambda varied, fixed: eqx.combine(structure.unflatten(varied), fixed)
+
+    def reverse(varied: list[Array], fixed: tuple) -> tuple[list[Array], PyTree]:
+        _, solve, inputs = join(varied, fixed)
+        out = solve(inputs)
+        return _floats(out), out
+
+    # The reverse loop cannot be differentiated again. So it is hidden from any higher
+    # derivative, and the forward loop stands in for it there.
+    arrays, rest = eqx.partition(operands, eqx.is_array)
+    varied, fixed = split(eqx.combine(lax.stop_gradient(arrays), rest))
+    along = ft.partial(reverse, fixed=fixed)
+    floats, pullback, out = jax.vjp(along, jtu.tree_leaves(varied), has_aux=True)
+
+    @eqx.filter_custom_jvp
+    def value(operands: tuple, out: PyTree) -> PyTree:
+        return out
+
+    @value.def_jvp
+    def _(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+        return value(*primals), eqx.filter_jvp(_forward, primals[:1], tangents[:1])[1]
+
+    def pull_by_jacobian(operands: tuple, cotangents: list[Array]) -> list[Array]:
+        varied, fixed = split(operands)
+        flat, unravel = ravel_pytree(jtu.tree_leaves(varied))
+        solve = lambda x: _floats(_forward(join(unravel(x), fixed)))
+        weighted = lambda x: sum(map(jnp.vdot, solve(x), cotangents))
+        return unravel(jax.jacfwd(weighted)(flat))
+
+    @eqx.filter_custom_jvp
+    def gradient(operands: tuple, cotangents: list[Array], pullback: Any) -> list:
+        return pullback(cotangents)[0]
+
+    @gradient.def_jvp
+    @standard_promotion()
+    def _(primals: tuple, tangents: tuple) -> tuple[list, list]:
+        _, second = eqx.filter_jvp(pull_by_jacobian, primals[:2], tangents[:2])
+        return gradient(*primals), second
+
+    arrays, rest = eqx.partition((operands, pullback), eqx.is_array)
+    leaves, treedef = jtu.tree_flatten(arrays)
+    restore = lambda leaves: eqx.combine(treedef.unflatten(leaves), rest)
+
+    @standard_promotion()
+    def push(leaves: Sequence[Array], directions: Sequence[Array]) -> list[Array]:
+        varied, fixed = split(restore(leaves)[0])
+        solve = lambda varied: _floats(_forward(join(varied, fixed)))
+        return jax.jvp(solve, (jtu.tree_leaves(varied),), (list(directions),))[1]
+
+    @standard_promotion()
+    def pull(leaves: Sequence[Array], cotangents: Sequence[Array]) -> list[Array]:
+        operands, pullback = restore(leaves)
+        return gradient(operands, list(cotangents), pullback)
+
+    tangents = _linear_p.bind(
+        *leaves,
+        *jtu.tree_leaves(directions),
+        push=push,
+        pull=pull,
+        count=len(leaves),
+        avals=tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in floats),
+    )
+    shape = jtu.tree_structure(eqx.filter(out, eqx.is_inexact_array))
+    return value(operands, out), shape.unflatten(tangents)
+
+
+def in_both_modes(solve: Callable[..., PyTree], inputs: PyTree) -> PyTree:
+    """`solve(inputs, reverse_mode=...)`, which gives the same arrays in either mode."""
+    forward = eqx.filter_closure_convert(ft.partial(solve, reverse_mode=False), inputs)
+    reverse = ft.partial(solve, reverse_mode=True)
+    # The reverse loop is traced only if a derivative asks for it. But by then any
+    # tracer that a user's function closes over would be stale.
+    if any(isinstance(x, jax.core.Tracer) for x in jtu.tree_leaves(forward)):
+        reverse = eqx.filter_closure_convert(reverse, inputs)
+    call = eqx.filter_custom_jvp(_forward)
+    rule = lambda primals, tangents: _with_tangent(*primals, *tangents)
+    call.def_jvp(standard_promotion()(rule))
+    return call((forward, reverse, inputs))

@@ -1,0 +1,1 @@
+"""Events that change the state, and the loop of solves between them."""

@@ -1,0 +1,63 @@
+"""Takes Diffrax's own solvers from each switch in time to the next.
+
+Ours find a field's switches within their steps. Any other solver would step over a
+pulse, and its gradient would miss the movement of a switch.
+"""
+
+from typing import Any
+
+import diffrax as dfx
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .._core.rounding import shortest_step
+from .._model.flattening import unwrap, velocity
+from .._model.problem import Problem
+from .._structure.locking import ALL_KNOTS
+from .._switches.crossing import Crossing, Flow
+from .._switches.saltation import cross
+from .._switches.search import Watch, inside, next_switch
+
+
+def _flow(problem: Problem) -> Flow | None:
+    field = problem.with_switches(ALL_KNOTS, None).field
+    if field.switches is None or field.modes.on_state.all():
+        return None
+    return Flow.of(field)
+
+
+def switches_in_time(problem: Problem) -> bool:
+    return _flow(problem) is not None
+
+
+class _Within(eqx.Module):
+    """A term's field, kept off the two ends of a stretch."""
+
+    term: dfx.AbstractTerm
+    first: Array
+    last: Array
+
+    def __call__(self, t: Any, y: PyTree, args: PyTree) -> PyTree:
+        t = jnp.where(
+            t < self.first, self.first, jnp.where(t > self.last, self.last, t)
+        )
+        return velocity(unwrap(self.term)[0], t, y, args)
+
+
+def up_to_next_switch(
+    term: dfx.AbstractTerm, problem: Problem, end: Array
+) -> tuple[dfx.AbstractTerm, Problem, Array]:
+    """Crosses any switch at the start. Gives what to solve from there, and how far."""
+    if (flow := _flow(problem)) is None:
+        return term, problem, end
+    (_, _, t, y), modes, forward = problem, flow.modes, jnp.ones_like(end)
+    first, last = inside(t, end, forward)
+    old, new = modes.own(t - 2 * shortest_step(t), y), modes.own(first, y)
+    # A switch on the end of a stretch belongs to the next one.
+    old = jnp.where(modes.on_state | (end == t), new, old)
+    y = cross(Crossing(flow, old, new, t, forward, jnp.zeros_like(y)), y)
+    watch = Watch(modes, new, jnp.ones(new.shape, bool))
+    end = jnp.minimum(next_switch(watch, first, last, y, forward), end)
+    within = dfx.ODETerm(_Within(term, *inside(t, end, forward)))
+    return within, problem._replace(y=y), end

@@ -1,0 +1,105 @@
+"""A solver that ends its solve in the step where a trigger may change.
+
+Diffrax's own events look only at the ends of each step, and so miss a condition that
+rises and falls again within one.
+"""
+
+from typing import Any, NamedTuple
+
+import diffrax as dfx
+import equinox as eqx
+import jax.numpy as jnp
+import jax.tree_util as jtu
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from .._core.layout import Layout
+from .._core.observer import AbstractObserver
+from .._core.promotion import standard_promotion
+from .._populations.following import Populations
+from .._solvers.state import SolverState
+from .._switches.search import Watch
+from .triggers import Curve, beyond_change
+
+# A solver can end a solve only by a failure. This one has no other cause here.
+CUT_SHORT = dfx.RESULTS.max_steps_rejected
+
+
+class Step(NamedTuple):
+    t0: Array
+    t1: Array
+    dense_info: PyTree
+
+
+class WatchedState(NamedTuple):
+    inner: Any
+    first_step: Array  # Its length, or zero before it.
+    last: Step | None  # Kept only if there is something to watch.
+    beyond: Array  # A time in that step by which a comparison has changed, or infinity.
+
+
+def populations_of(state: Any) -> Populations | None:
+    return state.populations if isinstance(state, SolverState) else None
+
+
+class Watched(AbstractObserver):
+    solver: dfx.AbstractSolver
+    watches: list[Watch]
+    layout: Layout
+    settings: Array  # The rest of `z`, which is constant within a solve.
+    # What the last solve knew of small populations, and the states changed since.
+    populations: Populations
+    changed: Array
+
+    def curve(self, step: Step) -> Curve:
+        t0, t1, dense_info = step
+        interpolant = self.solver.interpolation_cls(t0=t0, t1=t1, **dense_info)
+        state = lambda t: self.layout.flatten(interpolant.evaluate(t))
+        # Bounds on an infinite number would be NaN.
+        far = jnp.finfo(self.settings.dtype).max / 2
+        return lambda t: jnp.concatenate([state(t), self.settings.clip(-far, far)])
+
+    @standard_promotion()
+    def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: PyTree) -> Any:
+        inner, last = self.solver.init(terms, t0, t1, y0, args), None
+        if (fresh := populations_of(inner)) is not None:
+            resumed = fresh.resuming(self.populations, self.changed)
+            inner = eqx.tree_at(lambda state: state.populations, inner, resumed)
+        if self.watches:
+            step = self.solver.step
+            info = eqx.filter_eval_shape(step, terms, t0, t1, y0, args, inner, False)[2]
+            last = Step(t0, t1, jtu.tree_map(jnp.zeros_like, info))
+        return WatchedState(inner, jnp.zeros_like(t0), last, jnp.full_like(t0, jnp.inf))
+
+    @standard_promotion()
+    def step(
+        self,
+        terms: Any,
+        t0: Any,
+        t1: Any,
+        y0: PyTree,
+        args: PyTree,
+        solver_state: WatchedState,
+        made_jump: Any,
+    ) -> Any:
+        inner, first_step, last, beyond = solver_state
+        y1, error, info, inner, result = self.solver.step(
+            terms, t0, t1, y0, args, inner, made_jump
+        )
+        first_step = jnp.where(first_step > 0, first_step, lax.stop_gradient(t1 - t0))
+        if self.watches:
+            last = Step(t0, t1, info)
+            beyond = self._look(last)
+            beyond = jnp.where(result == dfx.RESULTS.successful, beyond, jnp.inf)
+            result = dfx.RESULTS.where(jnp.isfinite(beyond), CUT_SHORT, result)
+        return y1, error, info, WatchedState(inner, first_step, last, beyond), result
+
+    def without_derivative(self) -> "Watched":
+        arrays, rest = eqx.partition(self, eqx.is_array)
+        return eqx.combine(lax.stop_gradient(arrays), rest)
+
+    # Diffrax traces each step three times or more, which `jit` makes once.
+    @eqx.filter_jit
+    def _look(self, step: Step) -> Array:
+        self, step = self.without_derivative(), lax.stop_gradient(step)
+        return beyond_change(self.watches, self.curve(step), step.t0, step.t1)

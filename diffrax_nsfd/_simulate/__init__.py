@@ -1,0 +1,1 @@
+"""`simulate`: from a model to an answer, in one call."""

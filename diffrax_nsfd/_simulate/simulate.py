@@ -1,0 +1,229 @@
+"""`simulate`: it checks its options, and makes one solve or a loop of them."""
+
+import numbers
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import diffrax as dfx
+import equinox as eqx
+import jax.numpy as jnp
+import jax.tree_util as jtu
+from jax import lax
+from jaxtyping import Array, ArrayLike, PyTree
+
+from .._core.promotion import standard_promotion
+from .._derivatives.both_modes import in_both_modes
+from .._events.failures import Failure, Reason
+from .._events.jumps import switches_in_time
+from .._events.kinds import Event, real_array
+from .._events.loop import Loop
+from .._events.motion import Velocity
+from .._events.rules import Listed, merge_doses, rules_of
+from .._events.stretch import Options, absolute_tolerance, pose, solve_stretch
+from .._events.tolerances import default_rtol
+from .._events.triggers import Triggers
+from .._model.flattening import build_field, kinetics_of, unwrap
+from .._networks.inputs import parameters
+from .._sbml.model import SBMLModel
+from .._solvers.base import require_count
+from .._solvers.guarded import Guarded
+from .._solvers.rodas5p import Rodas5P
+from .models import Start, Subject
+from .simulation import Names, Simulation, raising
+
+
+class _Request(NamedTuple):
+    subject: Subject
+    t0: Array
+    ts: Array
+    events: list[Listed]
+    listed_events: int
+    solver: dfx.AbstractSolver | None
+    rtol: Any
+    atol: Any
+    dt0: Array | None
+    max_steps: int
+    max_events: int
+
+
+def simulate(
+    model: Any,
+    ts: Any,
+    y0: PyTree = None,
+    args: PyTree = None,
+    *,
+    events: Iterable[Event] | Event = (),
+    solver: dfx.AbstractSolver | None = None,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike | None = None,
+    max_steps: int = 100_000,
+    throw: bool = True,
+    t0: ArrayLike = 0,
+    dt0: ArrayLike | None = None,
+    max_events: int = 10_000,
+) -> Simulation:
+    """Solves a model from time `t0`, and gives its values at the times `ts`.
+
+    It works under `jit`, `vmap` and both modes of differentiation.
+
+    **Arguments:**
+
+    - `model`: a Diffrax term, a `ReactionNetwork`, an `SBMLModel` or a ready model.
+    - `ts`: the times to save, in increasing order. The last is the end.
+    - `y0`: the state at `t0`. A network's species that are left out start at zero. For
+        SBML it overrides only the states that it names.
+    - `args`: the parameters. For SBML it overrides only those that it names.
+    - `events`: any of [`Dose`][diffrax_nsfd.Dose], [`At`][diffrax_nsfd.At] and
+        [`When`][diffrax_nsfd.When].
+    - `solver`: one of ours or of Diffrax's. The default is `Rodas5P()`.
+    - `rtol`: the default is 1e-7, or 1e-5 in float32.
+    - `atol`: by default each state has its own, in proportion to its size.
+    - `max_steps`: the most steps from one event to the next.
+    - `throw`: whether a failure is an error. If not, see `result` and `explain()`.
+    - `t0`: the time of `y0`.
+    - `dt0`: given alone, it asks for fixed steps of at most this length. With `rtol`
+        or `atol`, it is the length of the first step.
+    - `max_events`: the most events that conditions may trigger.
+    """
+    ts = real_array(ts, "ts")
+    if ts.ndim != 1 or ts.size == 0:
+        raise ValueError(
+            f"`ts` must be a list of times, but has shape {ts.shape}. Write "
+            "`numpy.linspace(0, end, 101)`, or `[end]` for the end alone."
+        )
+    require_count("max_steps", max_steps)
+    require_count("max_events", max_events)
+    if solver is not None and not isinstance(solver, dfx.AbstractSolver):
+        raise TypeError(
+            f"`solver` must be a solver such as `Rodas5P()`, not {solver!r}."
+        )
+    events = list(events) if isinstance(events, Iterable) else [events]
+    request = _Request(
+        *(Subject(model, y0, args), _number(t0, "t0"), ts),
+        *(merge_doses(events), len(events), solver),
+        *(_tolerance(rtol, "rtol"), _tolerance(atol, "atol")),
+        None if dt0 is None else _number(_positive(dt0, "dt0"), "dt0"),
+        *(max_steps, max_events),
+    )
+    simulation = _simulate(request)
+    return raising(simulation) if throw else simulation
+
+
+def _number(value: Any, name: str) -> Array:
+    if (array := real_array(value, name)).ndim:
+        raise ValueError(f"`{name}` must be one number, but has shape {array.shape}.")
+    return array
+
+
+def _positive(value: Any, name: str) -> Any:
+    if isinstance(value, numbers.Real) and not 0 < float(value) < jnp.inf:
+        raise ValueError(f"`{name}` must be positive and finite, not {value!r}.")
+    return value
+
+
+def _tolerance(value: Any, name: str) -> Any:
+    """A solver can suit itself to a tolerance that is Python's own number."""
+    if isinstance(value, numbers.Real):
+        return float(_positive(value, name))
+    return None if value is None else _number(value, name)
+
+
+def _options(request: _Request, start: Start, t0: Array) -> Options:
+    solver, (system, z, _) = request.solver, start
+    if solver is None:
+        terms, args = unwrap(system.term)[0], system.arguments(z)
+        structure = build_field(terms, t0, system.state(z), args).structure
+        solver = Rodas5P() if structure.has_jacobian else Guarded(dfx.Tsit5())
+    rtol, atol, dt0 = request.rtol, request.atol, request.dt0
+    fixed = dt0 is not None and rtol is None and atol is None
+    if not fixed and not isinstance(solver, dfx.AbstractAdaptiveSolver):
+        raise ValueError(
+            f"`{type(solver).__name__}` has no error estimate, so it needs fixed "
+            "steps. Pass `dt0`, and neither `rtol` nor `atol`."
+        )
+    rtol = default_rtol(system.layout.eps) if rtol is None else rtol
+    dt0 = None if dt0 is None else dt0.astype(t0.dtype)
+    return Options(
+        solver, rtol, atol, dt0, fixed, request.max_steps, request.max_events
+    )
+
+
+class _Solved(NamedTuple):
+    zs: Array
+    event_ts: Array
+    event_places: Array
+    steps: Array
+    result: dfx.RESULTS
+    failure: Failure
+
+
+def _pose(request: _Request) -> tuple[Start, Array, Array]:
+    dtype = jnp.result_type(*request.subject.dtypes, request.ts)
+    t0, ts = request.t0.astype(request.ts.dtype), request.ts
+    return request.subject.start(dtype), t0, ts
+
+
+def _solve(request: _Request, reverse_mode: bool) -> _Solved:
+    start, t0, ts = _pose(request)
+    (system, z, own), options = start, _options(request, start, t0)
+    sound = jnp.all(jnp.diff(ts, prepend=t0) >= 0) & jnp.isfinite(ts[-1] - t0)
+    failure = Failure.of(Reason.NONE, t0).or_else(
+        ~sound, Failure.of(Reason.SAVED_TIMES, t0)
+    )
+    t0, ts = jnp.where(sound, t0, 0), jnp.where(sound, ts, 0)
+    args = system.arguments(z)
+    problem = pose(system.term, t0, system.state(z), args, options)
+
+    if request.events or own or (options.guarded is None and switches_in_time(problem)):
+        placed = list(enumerate(own, start=request.listed_events))
+        rules = rules_of(system, request.events, placed, t0, z)
+        parts = rules, Triggers(rules.triggers), Velocity(system, t0, z), options
+        end = Loop(system, *parts, t0, ts, reverse_mode).run(z, failure)
+        zs, event_ts, places = (x[:-1] for x in end.record)
+        return _Solved(zs, event_ts, places, end.steps, end.result, end.failure)
+
+    span = ts[-1] - t0
+    atol = absolute_tolerance(problem, span, jnp.abs(z), options)
+    inputs = args, ts, ts[-1], options.first_step(span), atol, options, reverse_mode
+    stretch = solve_stretch(system.term, problem, *inputs)
+    failure = failure.or_else(stretch.failure.failed, stretch.failure)
+    zs = jnp.where(
+        (ts > failure.t)[:, None] & failure.failed | ~sound, jnp.inf, stretch.ys
+    )
+    none = jnp.zeros(0, ts.dtype), jnp.zeros(0, jnp.int32)
+    return _Solved(zs, *none, stretch.steps, stretch.result, failure)
+
+
+@eqx.filter_jit
+@standard_promotion()
+def _simulate(request: _Request) -> Simulation:
+    zs, event_ts, places, (accepted, rejected), result, failure = in_both_modes(
+        standard_promotion()(_solve), request
+    )
+    (system, z, _), t0, ts = _pose(request)
+    subject, layout = request.subject, system.layout
+    ys = eqx.filter_vmap(layout.unflatten)(zs[:, : layout.size])
+    args: dict[str, Array] = {}
+    if (model := subject.written) is not None:
+        ys = dict(zip(ys, jnp.unstack(ys.array, axis=1), strict=True))
+        given = subject.args
+        if not isinstance(model, SBMLModel):
+            given = parameters(model._system, given)
+        at_ts = lambda x: lax.map(x, ts) if callable(x) else jnp.asarray(x)
+        keys = [key for _, key in system.settings]
+        args = jtu.tree_map(at_ts, given) | dict(
+            zip(keys, zs.T[layout.size :], strict=True)
+        )
+    networks = filter(None, map(kinetics_of, unwrap(system.term)[0]))
+    rates = [x for k in networks for x in k.rate_constants(t0, system.arguments(z))[0]]
+    limits = request.max_steps, request.max_events, request.listed_events
+    stats = dict(
+        num_steps=accepted + rejected,
+        num_accepted_steps=accepted,
+        num_rejected_steps=rejected,
+        num_events=jnp.sum(places >= 0, dtype=jnp.int32),
+    )
+    names = Names(model, layout, subject.labels, tuple(rates), *limits)
+    return Simulation(
+        ts, ys, failure.result(result), stats, event_ts, places, failure, args, names
+    )

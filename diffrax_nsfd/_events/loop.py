@@ -1,6 +1,7 @@
 """The loop of a simulation: at most one event, then a solve up to the next."""
 
 import functools as ft
+import math
 from typing import Any, NamedTuple
 
 import diffrax as dfx
@@ -90,6 +91,10 @@ class Loop(eqx.Module):
 
     def run(self, z0: Array, failure: Failure) -> Progress:
         running = lambda now: (now.counts.saved < len(self.ts)) & ~now.failure.failed
+        # With c checkpoints, a gradient repeats c² / 2 passes just once. Twice the
+        # passes that can be foreseen leaves room for those that cannot.
+        foreseen = len(self.rules.schedule.times) + len(self.ts) // _WINDOW
+        checkpoints = max(CHECKPOINTS, math.isqrt(4 * foreseen))
         # Each pass makes an event occur, saves a value or takes a step, so it ends.
         return while_loop(
             running,
@@ -97,7 +102,7 @@ class Loop(eqx.Module):
             self._start(z0, failure),
             buffers=lambda now: tuple(now.record),
             kind="checkpointed" if self.reverse_mode else "lax",
-            checkpoints=CHECKPOINTS,
+            checkpoints=checkpoints,
         )
 
     @property
@@ -287,7 +292,10 @@ class Loop(eqx.Module):
         settled = (next_event > now.t) & ~now.queue.busy & ~now.failure.failed
         keep = (window < reached) | ((window == reached) & settled)
         keep &= rows < len(self.ts)
-        zs = now.record.zs.at[jnp.where(keep, rows, len(self.ts))].set(zs)
+        # Row by row, as XLA would wake its threads for each scatter into a long record.
+        write = lambda record, row: (record.at[row[0]].set(row[1]), None)
+        slots = jnp.where(keep, rows, len(self.ts))
+        zs, _ = lax.scan(write, now.record.zs, (slots, zs))
         saved = now.counts.saved + jnp.sum(keep, dtype=jnp.int32)
         return now._replace(
             counts=now.counts._replace(saved=saved), record=now.record._replace(zs=zs)

@@ -49,9 +49,8 @@ def daily(model, days, p):
     """A dose each day, and four saved times."""
     dose = nsfd.Dose("Gut", 24 * np.arange(days) + p[1], 100)
     ts, args = 6.0 * np.arange(4 * days + 1), dict(absorption=p[0])
-    return nsfd.simulate(model, ts, None, args, events=dose, rtol=RTOL, atol=ATOL)[
-        "Body"
-    ]
+    sol = nsfd.simulate(model, ts, None, args, events=dose, rtol=RTOL, atol=ATOL)
+    return sol["Body"]
 
 
 def by_libroadrunner(days):

@@ -11,6 +11,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._core.private import nondifferentiable
 from .._core.rounding import shortest_step
 from .._model.flattening import unwrap, velocity
 from .._model.problem import Problem
@@ -29,6 +30,22 @@ def _flow(problem: Problem) -> Flow | None:
 
 def switches_in_time(problem: Problem) -> bool:
     return _flow(problem) is not None
+
+
+def refuse_derivative_of_thresholds(problem: Problem, solution: PyTree) -> PyTree:
+    """A switch in the state is left to error control, which cannot see it move."""
+    field = problem.with_switches(ALL_KNOTS, None).field
+    if field.switches is None or not field.modes.on_state.any():
+        return solution
+    # A parameter that is only compared leaves no trace of a derivative in the solution.
+    _, solution = nondifferentiable(
+        (problem, solution),
+        msg="The field switches where the state crosses a threshold, and a derivative "
+        "through one of Diffrax's own solvers would miss the movement of that switch. "
+        "Leave out `solver`, or pass `Guarded(diffrax.Tsit5())`. If the field does not "
+        "jump there, you can instead compare `jax.lax.stop_gradient(x)`.",
+    )
+    return solution
 
 
 class _Within(eqx.Module):

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from .._core.promotion import standard_promotion
 from .._derivatives.both_modes import in_both_modes
 from .._events.failures import Failure, Reason
-from .._events.jumps import switches_in_time
+from .._events.jumps import refuse_derivative_of_thresholds, switches_in_time
 from .._events.kinds import Event, real_array
 from .._events.loop import Loop
 from .._events.motion import Velocity
@@ -180,18 +180,20 @@ def _solve(request: _Request, reverse_mode: bool) -> _Solved:
         parts = rules, Triggers(rules.triggers), Velocity(system, t0, z), options
         end = Loop(system, *parts, t0, ts, reverse_mode).run(z, failure)
         zs, event_ts, places = (x[:-1] for x in end.record)
-        return _Solved(zs, event_ts, places, end.steps, end.result, end.failure)
-
-    span = ts[-1] - t0
-    atol = absolute_tolerance(problem, span, jnp.abs(z), options)
-    inputs = args, ts, ts[-1], options.first_step(span), atol, options, reverse_mode
-    stretch = solve_stretch(system.term, problem, *inputs)
-    failure = failure.or_else(stretch.failure.failed, stretch.failure)
-    zs = jnp.where(
-        (ts > failure.t)[:, None] & failure.failed | ~sound, jnp.inf, stretch.ys
-    )
-    none = jnp.zeros(0, ts.dtype), jnp.zeros(0, jnp.int32)
-    return _Solved(zs, *none, stretch.steps, stretch.result, failure)
+        solved = _Solved(zs, event_ts, places, end.steps, end.result, end.failure)
+    else:
+        span = ts[-1] - t0
+        atol = absolute_tolerance(problem, span, jnp.abs(z), options)
+        inputs = args, ts, ts[-1], options.first_step(span), atol, options, reverse_mode
+        stretch = solve_stretch(system.term, problem, *inputs)
+        failure = failure.or_else(stretch.failure.failed, stretch.failure)
+        unreached = (ts > failure.t) & failure.failed | ~sound
+        zs = jnp.where(unreached[:, None], jnp.inf, stretch.ys)
+        no_events = jnp.zeros(0, ts.dtype), jnp.zeros(0, jnp.int32)
+        solved = _Solved(zs, *no_events, stretch.steps, stretch.result, failure)
+    if options.guarded is None:
+        return refuse_derivative_of_thresholds(problem, solved)
+    return solved
 
 
 @eqx.filter_jit

@@ -124,6 +124,17 @@ def test_a_field_with_no_jacobian_gets_an_explicit_solver():
 
 
 @slow
+def test_diffrax_gives_a_value_but_no_derivative_through_a_threshold():
+    term = dfx.ODETerm(lambda t, y, limit: jnp.where(y < limit, 2.0, 1.0))
+    end = lambda limit, solver: nsfd.simulate(term, [1], 0, limit, solver=solver).ys[0]
+    assert_allclose(end(1.0, dfx.Heun()), 1.5, rtol=1e-4)
+    for mode in jax.jacfwd, jax.grad:
+        with pytest.raises(RuntimeError, match="crosses a threshold"):
+            mode(end)(1.0, dfx.Heun())
+    assert_allclose(jax.jacfwd(end)(1.0, nsfd.Guarded(dfx.Heun())), 0.5, rtol=1e-4)
+
+
+@slow
 def test_a_ready_model():
     model = nsfd.models.vector_host()
     sol = nsfd.simulate(model, [30.0])

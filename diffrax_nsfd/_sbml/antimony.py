@@ -19,6 +19,10 @@ _LOCK = threading.Lock()
 # stands, which is harmless in a comment and a syntax error anywhere else.
 _IMPORT = re.compile(r"(?<![A-Za-z_])import(?![A-Za-z0-9_])")
 _SPOILT = "import_"
+# Antimony reads only ASCII, and skips some other letters in silence. So each is given
+# to it as a question mark, which is also harmless in a comment and an error elsewhere.
+_NOT_ASCII = re.compile(r"[^\0-\x7f]")
+_COMMENT_OR_STRING = re.compile(r'"[^"]*"|/\*.*?\*/|(#|//).*')
 # The package can quote pages of the SBML specification.
 _MAX_CAUSE = 400
 
@@ -61,9 +65,9 @@ def _text(source: object) -> str:
 
 
 def _to_sbml(text: str) -> str:
-    antimony = _antimony()
+    antimony, safe = _antimony(), _NOT_ASCII.sub("?", _IMPORT.sub(_SPOILT, text))
     with _LOCK:
-        loaded = antimony.loadAntimonyString(_IMPORT.sub(_SPOILT, text) + "\n") >= 0
+        loaded = antimony.loadAntimonyString(safe + "\n") >= 0
         sbml = antimony.getSBMLString(antimony.getMainModuleName()) if loaded else None
         error = antimony.getLastError()
         antimony.clearPreviousLoads()
@@ -73,7 +77,10 @@ def _to_sbml(text: str) -> str:
     if found is None:
         raise ReactionError(f"Antimony cannot read this: {error}")
     line, cause = int(found[1]), textwrap.shorten(found[2], _MAX_CAUSE).rstrip(".")
-    if _IMPORT.search("".join(text.split("\n")[line - 1 : line])):
+    written = _COMMENT_OR_STRING.sub("", "".join(text.split("\n")[line - 1 : line]))
+    if letter := _NOT_ASCII.search(written):
+        cause = f"{letter[0]!r} cannot be read. Outside comments, write only ASCII"
+    elif _IMPORT.search(written):
         cause = (
             "`import` is not supported, as no other file is read. Paste that model in"
         )

@@ -55,12 +55,31 @@ def selections(path, names):
     return ["time" if name == "(time)" else select(name) for name in names]
 
 
+def widen_equalities(node):
+    """Makes `time == x` into `time >= x`, in a trigger or in a part of its `and`."""
+    if node.getType() == libsbml.AST_LOGICAL_AND:
+        for index in range(node.getNumChildren()):
+            widen_equalities(node.getChild(index))
+    elif node.getType() == libsbml.AST_RELATIONAL_EQ:
+        if node.getLeftChild().getType() == libsbml.AST_NAME_TIME:
+            node.setType(libsbml.AST_RELATIONAL_GEQ)
+
+
+def for_libroadrunner(path):
+    """By the specification `time == x` fires, but libroadrunner steps over it."""
+    document = libsbml.readSBML(str(path))
+    for event in document.getModel().getListOfEvents():
+        if event.isSetTrigger() and event.getTrigger().isSetMath():
+            widen_equalities(event.getTrigger().getMath())
+    return libsbml.writeSBMLToString(document)
+
+
 def reference(path, model, ts):
     """libroadrunner's solution, or `None` unless it is the same at two tolerances."""
     start = np.abs(list(model.y0.values()))
     runs, scale = [], start[start > 0].min(initial=1)
     try:
-        runner = roadrunner.RoadRunner(str(path))
+        runner = roadrunner.RoadRunner(for_libroadrunner(path))
         runner.timeCourseSelections = selections(path, model.y0)
         runner.integrator.maximum_num_steps = 10 * MAX_STEPS
         # It would step over a short pulse.

@@ -141,8 +141,10 @@ def test_antimony_reads_no_other_file(form, tmp_path):
         ("x = 0; at 2 after (time > 1): x = 1", "delays"),
         ("# nothing\n", "no model"),
         (sbml(*DECAY), "read_sbml"),
+        ("// β is a rate\nA -> ; 2 * βA", "line 2.*'β' cannot be read"),
+        ("A → B; 2 * A", "line 1.*'→' cannot be read"),
     ],
-    ids=["syntax", "value", "delay", "empty", "xml"],
+    ids=["syntax", "value", "delay", "empty", "xml", "letter", "arrow"],
 )
 def test_bad_antimony(text, cause):
     with pytest.raises(nsfd.ReactionError, match=cause):

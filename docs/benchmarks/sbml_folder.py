@@ -55,22 +55,27 @@ def selections(path, names):
     return ["time" if name == "(time)" else select(name) for name in names]
 
 
-def widen_equalities(node):
-    """Makes `time == x` into `time >= x`, in a trigger or in a part of its `and`."""
-    if node.getType() == libsbml.AST_LOGICAL_AND:
-        for index in range(node.getNumChildren()):
-            widen_equalities(node.getChild(index))
-    elif node.getType() == libsbml.AST_RELATIONAL_EQ:
-        if node.getLeftChild().getType() == libsbml.AST_NAME_TIME:
-            node.setType(libsbml.AST_RELATIONAL_GEQ)
+def widened(node, width):
+    """A trigger in which each equality in time goes on holding for `width`."""
+    children = [node.getChild(index) for index in range(node.getNumChildren())]
+    sides = [libsbml.formulaToL3String(child) for child in children]
+    if node.getType() == libsbml.AST_RELATIONAL_EQ and re.match(r"time\b", sides[0]):
+        window = libsbml.parseL3Formula(f"left >= right && left < right + {width}")
+        for name, child in zip(("left", "right"), children, strict=True):
+            window.replaceArgument(name, child)
+        return window
+    copy = node.deepCopy()
+    for index, child in enumerate(children):
+        copy.replaceChild(index, widened(child, width).deepCopy())
+    return copy
 
 
-def for_libroadrunner(path):
-    """By the specification `time == x` fires, but libroadrunner steps over it."""
+def for_libroadrunner(path, longest_step):
+    """By the specification `time == 5` fires, but libroadrunner would step over it."""
     document = libsbml.readSBML(str(path))
     for event in document.getModel().getListOfEvents():
-        if event.isSetTrigger() and event.getTrigger().isSetMath():
-            widen_equalities(event.getTrigger().getMath())
+        if (trigger := event.getTrigger()) and trigger.isSetMath():
+            trigger.setMath(widened(trigger.getMath(), 1.5 * longest_step))
     return libsbml.writeSBMLToString(document)
 
 
@@ -78,12 +83,12 @@ def reference(path, model, ts):
     """libroadrunner's solution, or `None` unless it is the same at two tolerances."""
     start = np.abs(list(model.y0.values()))
     runs, scale = [], start[start > 0].min(initial=1)
+    longest_step = ts[-1] / 2000  # Or it would step over a short pulse.
     try:
-        runner = roadrunner.RoadRunner(for_libroadrunner(path))
+        runner = roadrunner.RoadRunner(for_libroadrunner(path, longest_step))
         runner.timeCourseSelections = selections(path, model.y0)
         runner.integrator.maximum_num_steps = 10 * MAX_STEPS
-        # It would step over a short pulse.
-        runner.integrator.maximum_time_step = ts[-1] / 2000
+        runner.integrator.maximum_time_step = longest_step
         volume = runner.model.getCompartmentVolumes().min(initial=1) or 1
         for rtol in REFERENCE_RTOLS:
             runner.resetAll()

@@ -103,7 +103,7 @@ def with_law(law):
         (function("f", "lambda(x, f(x))"), "'f': it is recursive"),
         (function("f", "lambda(x, k * x)"), "'k' is not one of its arguments"),
     ],
-    ids=range(26),
+    ids=range(25),
 )
 def test_errors_give_the_line_and_the_cause(part, cause):
     text = sbml(*DECAY, part)

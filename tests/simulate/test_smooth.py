@@ -83,7 +83,7 @@ def test_a_field_may_close_over_a_parameter_and_times_have_derivatives(mode, flo
     def end(p):
         term = dfx.ODETerm(lambda t, y, _: {"x": -p[0] * t * y["x"], "v": y["v"]})
         y0 = {"x": 1, "v": jnp.zeros(2)}
-        return nsfd.simulate(term, p[2:], y0, t0=p[1])["x"][0]
+        return nsfd.simulate(term, p[2:], y0, t0=p[1], rtol=1e-6)["x"][0]
 
     exact = lambda p: jnp.exp(-p[0] * (p[2] ** 2 - p[1] ** 2) / 2)
     p = jnp.array([0.7, 0.5, 2.0])

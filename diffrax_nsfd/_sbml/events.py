@@ -1,10 +1,18 @@
 """The events of an SBML model, as formulas."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple
 
 from .._formulas.errors import ReactionError
-from .._formulas.expression import Call, Expression, within_limits
+from .._formulas.expression import (
+    Call,
+    Definitions,
+    Expression,
+    Input,
+    is_call,
+    parts,
+    within_limits,
+)
 from .document import within
 
 # An equality holds for an instant only, so it is looked for by its two edges.
@@ -55,6 +63,24 @@ def _by_edges(formula: Expression) -> Expression:
         return within_limits(formula.operator, *operands)
     joined, *edges = _EDGES[formula.operator]
     return within_limits(joined, *(within_limits(x, *operands) for x in edges))
+
+
+def refuse_passing_equality(
+    trigger: Expression, definitions: Definitions, moving: Collection[str]
+) -> None:
+    """Whether a `moving` state landed on a value would be a matter of rounding."""
+
+    def expanded(formulas: list[Expression]) -> list[Expression]:
+        named = [definitions[name] for name in sorted(definitions.used_by(formulas))]
+        return [part for formula in formulas + named for part in parts(formula)]
+
+    for part in expanded([x for x in parts(trigger) if is_call(x, *_EDGES)]):
+        if isinstance(part, Input) and part.key in moving:
+            raise ReactionError(
+                "an equality with a state that moves is not supported, as "
+                f"{part.key!r} may pass through a value and never equal it. Write the "
+                "trigger with `>=` or `<=`"
+            )
 
 
 def read_event(

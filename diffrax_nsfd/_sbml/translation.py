@@ -9,7 +9,7 @@ from .._formulas.expression import Expression, Variation
 from .._networks.inputs import parameters, refuse_other_keys
 from .._networks.system import MAX_STATES, Flow, ReactionSystem
 from .document import refuse, within
-from .events import ModelEvent, read_event
+from .events import ModelEvent, read_event, refuse_passing_equality
 from .reactions import define_law, define_rates, flows_of
 from .symbols import Symbols, at_start
 
@@ -67,6 +67,11 @@ def translate(model: Any, supplied: Mapping[str, float]) -> Translation:
         flows.append(Flow(1.0, ((CLOCK, 1.0),)))
 
     definitions, flows = symbols.definitions(), [x for x in flows if x.changes]
+    moving = {state for x in flows for state, _ in x.changes} - {CLOCK}
+    for element in symbols.events:
+        with within(element):
+            trigger = read(element.getTrigger().getMath())
+            refuse_passing_equality(trigger, definitions, moving)
     needed = [*symbols.assigned, *(x.law for x in flows), *in_events]
     needed += [symbols.initial[state] for state in symbols.sizes]
     needed += [symbols.sizes[state] for x in flows for state, _ in x.changes]

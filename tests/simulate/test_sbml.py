@@ -109,6 +109,14 @@ def test_refusals(part, cause):
         nsfd.read_sbml(sbml(*DECAY, part))
 
 
+@pytest.mark.parametrize("trigger", ["x == 1", "time > 1 && twice != 1"])
+def test_an_equality_with_a_state_that_moves_is_refused(trigger):
+    text = "species flag = 0; x' = 1; x = 0; twice := 2 * x; reset: at ({}): flag = 1"
+    with pytest.raises(nsfd.ReactionError, match="'reset'.*'x' may pass through"):
+        nsfd.read_antimony(text.format(trigger))
+    assert nsfd.read_antimony(text.format("x > 1 && flag == 0")).events == ("reset",)
+
+
 def test_a_delay_of_zero_is_none():
     parts = parameter("p", 0, False), event("p", element("delay", math("0")))
     assert nsfd.read_sbml(sbml(*DECAY, *parts)).events == ("dose",)

@@ -7,7 +7,7 @@ its transpose is the reverse loop's.
 """
 
 import functools as ft
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -16,74 +16,11 @@ import jax.core
 import jax.numpy as jnp
 import jax.tree_util as jtu
 from jax import lax
-from jax.extend.core import Primitive
 from jax.flatten_util import ravel_pytree
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from .._core.promotion import standard_promotion
-
-# From the fixed arrays and a list of directions, to another such list.
-_LinearMap = Callable[[Sequence[Array], Sequence[Array]], list[Array]]
-
-# Its operands are `count` fixed arrays, and then those in which it is linear.
-_linear_p = Primitive("linear_with_transpose")
-_linear_p.multiple_results = True
-
-
-def _apply(*operands: Array, push: _LinearMap, count: int, **_: Any) -> list[Array]:
-    return push(operands[:count], operands[count:])
-
-
-def _jvp(primals: Sequence, tangents: Sequence, **params: Any) -> tuple[list, list]:
-    directions = tuple(None if isinstance(x, ad.Zero) else x for x in tangents)
-    out, moved = eqx.filter_jvp(ft.partial(_apply, **params), (*primals,), directions)
-    pairs = zip(out, moved, strict=True)
-    return out, [jnp.zeros_like(x) if dx is None else dx for x, dx in pairs]
-
-
-def _transpose(
-    cotangents: Sequence, *operands: Any, pull: _LinearMap, count: int, **_: Any
-) -> list[Any]:
-    pulled = pull(operands[:count], list(map(ad.instantiate_zeros, cotangents)))
-    pairs = zip(operands, [None] * count + pulled, strict=True)
-    return [x if ad.is_undefined_primal(operand) else None for operand, x in pairs]
-
-
-def _batch(
-    operands: Sequence[Array],
-    axes: Sequence[int | None],
-    *,
-    push: _LinearMap,
-    pull: _LinearMap,
-    count: int,
-    avals: tuple,
-) -> tuple[list[Array], list[int]]:
-    pairs = list(zip(operands, axes, strict=True))
-    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
-    directions = [batching.bdim_at_front(x, axis, size) for x, axis in pairs[count:]]
-
-    def over_batch(function: _LinearMap) -> _LinearMap:
-        mapped = jax.vmap(function, (list(axes[:count]), 0), axis_size=size)
-        return lambda fixed, directions: mapped(list(fixed), list(directions))
-
-    out = _linear_p.bind(
-        *operands[:count],
-        *directions,
-        push=over_batch(push),
-        pull=over_batch(pull),
-        count=count,
-        avals=tuple(jax.core.ShapedArray((size, *x.shape), x.dtype) for x in avals),
-    )
-    return out, [0] * len(out)
-
-
-_linear_p.def_impl(_apply)
-_linear_p.def_abstract_eval(lambda *_, avals, **__: avals)
-ad.primitive_jvps[_linear_p] = _jvp
-ad.primitive_transposes[_linear_p] = _transpose
-batching.primitive_batchers[_linear_p] = _batch
-mlir.register_lowering(_linear_p, mlir.lower_fun(_apply, multiple_results=True))
+from .linear_map import linear_map
 
 
 def _is_none(x: Any) -> bool:
@@ -142,29 +79,14 @@ def _with_tangent(operands: tuple, directions: tuple) -> tuple[PyTree, PyTree]:
         _, second = eqx.filter_jvp(pull_by_jacobian, primals[:2], tangents[:2])
         return gradient(*primals), second
 
-    arrays, rest = eqx.partition((operands, pullback), eqx.is_array)
-    leaves, treedef = jtu.tree_flatten(arrays)
-    restore = lambda leaves: eqx.combine(treedef.unflatten(leaves), rest)
-
-    @standard_promotion()
-    def push(leaves: Sequence[Array], directions: Sequence[Array]) -> list[Array]:
-        varied, fixed = split(restore(leaves)[0])
+    def push(known: tuple, directions: list[Array]) -> list[Array]:
+        varied, fixed = split(known[0])
         solve = lambda varied: _floats(_forward(join(varied, fixed)))
-        return jax.jvp(solve, (jtu.tree_leaves(varied),), (list(directions),))[1]
+        return jax.jvp(solve, (jtu.tree_leaves(varied),), (directions,))[1]
 
-    @standard_promotion()
-    def pull(leaves: Sequence[Array], cotangents: Sequence[Array]) -> list[Array]:
-        operands, pullback = restore(leaves)
-        return gradient(operands, list(cotangents), pullback)
-
-    tangents = _linear_p.bind(
-        *leaves,
-        *jtu.tree_leaves(directions),
-        push=push,
-        pull=pull,
-        count=len(leaves),
-        avals=tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in floats),
-    )
+    pull = lambda known, cotangents: gradient(known[0], cotangents, known[1])
+    known = operands, pullback
+    tangents = linear_map(push, pull, known, jtu.tree_leaves(directions), floats)
     shape = jtu.tree_structure(eqx.filter(out, eqx.is_inexact_array))
     return value(operands, out), shape.unflatten(tangents)
 

@@ -15,8 +15,10 @@ from ._report.stability import Stability
 from ._report.stiffness import Stiffness
 from ._sbml.antimony import read_antimony
 from ._sbml.model import SBMLModel, read_sbml
+from ._simulate.equilibrium import SteadyState
 from ._simulate.simulate import simulate
 from ._simulate.simulation import Simulation
+from ._simulate.steady_state import steady_state
 from ._solvers.controller import ClampedStepSize
 from ._solvers.damped import DampedNSFD
 from ._solvers.guarded import Guarded
@@ -41,6 +43,7 @@ __all__ = [
     "SBMLModel",
     "Simulation",
     "Stability",
+    "SteadyState",
     "Stiffness",
     "When",
     "check_model",
@@ -51,4 +54,5 @@ __all__ = [
     "read_antimony",
     "read_sbml",
     "simulate",
+    "steady_state",
 ]

@@ -41,6 +41,7 @@ nav:
   - sbml.md
   - jumps.md
   - fitting.md
+  - equilibria.md
   - examples.md
   - performance.md
   - errors.md

@@ -24,3 +24,9 @@ def spectral_radius(field: Field, t: Array, y: Array, iterations: int) -> Array:
     start = jnp.cos(jnp.arange(y.size, dtype=y.dtype))
     growth = lax.scan(power_step, start, length=iterations)[1]
     return jnp.exp(jnp.mean(jnp.log(growth[iterations // 2 :])))
+
+
+def time_scale(field: Field, t: Array, y: Array) -> Array:
+    """That of the fastest mode, very roughly, or 1 if the field shows none."""
+    time = 1 / spectral_radius(field, t, y, iterations=4)
+    return jnp.where(jnp.isfinite(time) & (time > 0), time, 1)

@@ -54,6 +54,17 @@ class Caller:
         return self.found and self.dt0 is None and not (self.adaptive or listed)
 
 
+def start_under_implicit_adjoint() -> Any:
+    """`y0`, if `ImplicitAdjoint` is asking for the field that it will differentiate."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__") != _MODULE:
+        place = frame.f_globals.get("__name__"), frame.f_code.co_name
+        if place == (dfx.ImplicitAdjoint.__module__, "_vf"):
+            return frame.f_locals["inputs"][-1].y
+        frame = frame.f_back
+    return None
+
+
 def find_caller() -> Caller:
     """Reads the `diffeqsolve` call that is being traced, changing nothing."""
     names = [field.name for field in dataclasses.fields(Caller)]

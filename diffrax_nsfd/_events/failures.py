@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from .._core.reductions import any_of
+from .._equilibria.refusal import PATH_DEPENDENT
 from .._switches.position import choose
 
 
@@ -32,6 +33,10 @@ class Reason(enum.IntEnum):
     OVERFULL_UPDATE = enum.auto()
     EVENTS = enum.auto()
     ROUNDS = enum.auto()
+    TIMED = enum.auto()
+    RESTLESS = enum.auto()
+    UNDERFLOW = enum.auto()
+    PATH_DEPENDENT = enum.auto()
 
 
 _SIGNED = "If it may be negative, mark it in `Domain(signed=...)` or `signed=`."
@@ -99,6 +104,20 @@ _MESSAGES = {
         "{event} is part of a cascade in which more than {rounds} rounds of events "
         "wait at once. Break the cycle of events that trigger each other."
     ),
+    Reason.TIMED: (
+        "the rate of change of {state} depends on time, so no state need stay at rest. "
+        "Set the size of that input to zero in `args`, or `simulate` to a late time."
+    ),
+    Reason.RESTLESS: (
+        "{state} has not come to rest. It may cycle, or grow without bound as a "
+        "counter does: `simulate` the model to see. If it is only slow to settle, "
+        "raise `max_steps` from {max_steps}."
+    ),
+    Reason.UNDERFLOW: (
+        "{state} has fallen below the smallest number that can be stored, but would "
+        "grow back. Start nearer to the equilibrium, or work in float64."
+    ),
+    Reason.PATH_DEPENDENT: PATH_DEPENDENT,
 }
 
 
@@ -134,16 +153,19 @@ class Failure(NamedTuple):
     def result(self, of_solve: dfx.RESULTS) -> dfx.RESULTS:
         """The solve's own result if it failed, and otherwise the nearest one."""
         result: Any = dfx.RESULTS.nonfinite
+        nearest: Any
         for reasons, nearest in (
             ([Reason.NONE], dfx.RESULTS.successful),
             (
-                [Reason.NEGATIVE_UPDATE, Reason.OVERFULL_UPDATE],
+                [Reason.NEGATIVE_UPDATE, Reason.OVERFULL_UPDATE, Reason.UNDERFLOW],
                 dfx.RESULTS.dt_min_reached,
             ),
             (
-                [Reason.STEPS, Reason.EVENTS, Reason.ROUNDS],
+                [Reason.STEPS, Reason.EVENTS, Reason.ROUNDS, Reason.RESTLESS],
                 dfx.RESULTS.max_steps_reached,
             ),
+            ([Reason.TIMED], dfx.RESULTS.nonlinear_divergence),
+            ([Reason.PATH_DEPENDENT], dfx.RESULTS.singular),
         ):
             among = any_of(self.reason == jnp.array(reasons))
             result = dfx.RESULTS.where(among, nearest, result)
@@ -153,6 +175,7 @@ class Failure(NamedTuple):
 class Vocabulary(NamedTuple):
     """What the numbers in a `Failure` stand for."""
 
+    work: str
     states: Sequence[str]
     rates: Sequence[str]
     events: Sequence[str]
@@ -168,4 +191,4 @@ class Vocabulary(NamedTuple):
             entry=entry,
             **self.limits,
         )
-        return f"The simulation failed at t = {t:.6g}: {cause}"
+        return f"The {self.work} failed at t = {t:.6g}: {cause}"

@@ -68,6 +68,7 @@ class Stretch(NamedTuple):
     t: Array
     y: Array
     solver_state: Any
+    controller_state: Any
     result: dfx.RESULTS
     failure: Failure
     ran_out: Array  # The states at zero, if it failed as they were about to pass it.
@@ -78,13 +79,14 @@ def solve_stretch(
     term: dfx.AbstractTerm,
     problem: Problem,
     args: PyTree,
-    ts: Array,
+    ts: Array | None,
     t1: Array,
     dt0: Array,
     atol: Array,
     options: Options,
     reverse_mode: bool,
     wrap: Callable[[dfx.AbstractSolver], dfx.AbstractSolver] = lambda solver: solver,
+    steer: Callable[[Any], Any] = lambda controller: controller,
 ) -> Stretch:
     """From the time and state of `problem`. `atol` has an entry for each state."""
     layout, t0 = problem.field.layout, problem.t
@@ -94,11 +96,12 @@ def solve_stretch(
         dfx.PIDController(options.rtol, shared), reverse_mode
     )
     flat = lambda t, y, args: layout.flatten(y)
-    subs = dfx.SubSaveAt(ts=ts, fn=flat), dfx.SubSaveAt(t1=True, fn=flat)
+    on_the_way = None if ts is None else dfx.SubSaveAt(ts=ts, fn=flat)
+    subs = on_the_way, dfx.SubSaveAt(t1=True, fn=flat)
     sol: Any = dfx.diffeqsolve(
         *(term, wrap(solver), t0, t1, dt0, layout.unflatten(problem.y), args),
-        saveat=dfx.SaveAt(subs=subs, solver_state=True),
-        stepsize_controller=options.controller(shared),
+        saveat=dfx.SaveAt(subs=subs, solver_state=True, controller_state=True),
+        stepsize_controller=steer(options.controller(shared)),
         adjoint=(
             dfx.RecursiveCheckpointAdjoint(CHECKPOINTS)
             if reverse_mode
@@ -121,7 +124,8 @@ def solve_stretch(
     cut = sol.result == CUT_SHORT
     result = dfx.RESULTS.where(cut, dfx.RESULTS.successful, sol.result)
     failure, ran_out = diagnose(problem, rates, failed_at, y, result, inner, atol)
-    return Stretch(ys, t, y, state, result, failure, ran_out, steps)
+    states = state, sol.controller_state
+    return Stretch(ys, t, y, *states, result, failure, ran_out, steps)
 
 
 def pose(

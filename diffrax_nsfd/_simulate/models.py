@@ -1,4 +1,4 @@
-"""Each kind of model that `simulate` takes, in one form."""
+"""Each kind of model that `simulate` and `steady_state` take, in one form."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import jax.tree_util as jtu
 import numpy as np
+from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._core.layout import Layout
@@ -73,6 +74,23 @@ class Subject(eqx.Module):
     def dtypes(self) -> list[Any]:
         """Those of the states that were given."""
         return [jnp.result_type(x) for x in jtu.tree_leaves(self.y0)]
+
+    def for_user(self, y: PyTree) -> PyTree:
+        """A state that we packed is given back as a plain dict."""
+        if self.written is None:
+            return y
+        return dict(zip(y, jnp.unstack(y.array, axis=-1), strict=True))
+
+    def given_at(self, ts: Array) -> dict[str, Array]:
+        """The parameters that named values are worked out from, as arrays."""
+        if (model := self.written) is None:
+            return {}
+        given = self.args
+        if not isinstance(model, SBMLModel):
+            given = parameters(model._system, given)
+        at_ts = lambda x: lax.map(x, ts) if ts.ndim else x(ts)
+        as_array = lambda x: jnp.asarray(at_ts(x) if callable(x) else x)
+        return jtu.tree_map(as_array, given)
 
     def start(self, dtype: Any) -> Start:
         if (model := self.written) is None:

@@ -1,14 +1,11 @@
 """`simulate`: it checks its options, and makes one solve or a loop of them."""
 
-import numbers
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import diffrax as dfx
 import equinox as eqx
 import jax.numpy as jnp
-import jax.tree_util as jtu
-from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._core.promotion import standard_promotion
@@ -22,14 +19,14 @@ from .._events.rules import Listed, merge_doses, rules_of
 from .._events.stretch import Options, absolute_tolerance, pose, solve_stretch
 from .._events.tolerances import default_rtol
 from .._events.triggers import Triggers
-from .._model.flattening import build_field, kinetics_of, unwrap
-from .._networks.inputs import parameters
-from .._sbml.model import SBMLModel
+from .._model.flattening import build_field, unwrap
 from .._solvers.base import require_count
 from .._solvers.guarded import Guarded
 from .._solvers.rodas5p import Rodas5P
+from .inputs import number, positive, require_solver, tolerance
 from .models import Start, Subject
-from .simulation import Names, Simulation, raising
+from .named import Names, raising
+from .simulation import Simulation
 
 
 class _Request(NamedTuple):
@@ -93,39 +90,17 @@ def simulate(
         )
     require_count("max_steps", max_steps)
     require_count("max_events", max_events)
-    if solver is not None and not isinstance(solver, dfx.AbstractSolver):
-        raise TypeError(
-            f"`solver` must be a solver such as `Rodas5P()`, not {solver!r}."
-        )
+    solver = None if solver is None else require_solver(solver)
     events = list(events) if isinstance(events, Iterable) else [events]
     request = _Request(
-        *(Subject(model, y0, args), _number(t0, "t0"), ts),
+        *(Subject(model, y0, args), number(t0, "t0"), ts),
         *(merge_doses(events), len(events), solver),
-        *(_tolerance(rtol, "rtol"), _tolerance(atol, "atol")),
-        None if dt0 is None else _number(_positive(dt0, "dt0"), "dt0"),
+        *(tolerance(rtol, "rtol"), tolerance(atol, "atol")),
+        None if dt0 is None else number(positive(dt0, "dt0"), "dt0"),
         *(max_steps, max_events),
     )
     simulation = _simulate(request)
     return raising(simulation) if throw else simulation
-
-
-def _number(value: Any, name: str) -> Array:
-    if (array := real_array(value, name)).ndim:
-        raise ValueError(f"`{name}` must be one number, but has shape {array.shape}.")
-    return array
-
-
-def _positive(value: Any, name: str) -> Any:
-    if isinstance(value, numbers.Real) and not 0 < float(value) < jnp.inf:
-        raise ValueError(f"`{name}` must be positive and finite, not {value!r}.")
-    return value
-
-
-def _tolerance(value: Any, name: str) -> Any:
-    """A solver can suit itself to a tolerance that is Python's own number."""
-    if isinstance(value, numbers.Real):
-        return float(_positive(value, name))
-    return None if value is None else _number(value, name)
 
 
 def _options(request: _Request, start: Start, t0: Array) -> Options:
@@ -204,20 +179,9 @@ def _simulate(request: _Request) -> Simulation:
     )
     (system, z, _), t0, ts = _pose(request)
     subject, layout = request.subject, system.layout
-    ys = eqx.filter_vmap(layout.unflatten)(zs[:, : layout.size])
-    args: dict[str, Array] = {}
-    if (model := subject.written) is not None:
-        ys = dict(zip(ys, jnp.unstack(ys.array, axis=1), strict=True))
-        given = subject.args
-        if not isinstance(model, SBMLModel):
-            given = parameters(model._system, given)
-        at_ts = lambda x: lax.map(x, ts) if callable(x) else jnp.asarray(x)
-        keys = [key for _, key in system.settings]
-        args = jtu.tree_map(at_ts, given) | dict(
-            zip(keys, zs.T[layout.size :], strict=True)
-        )
-    networks = filter(None, map(kinetics_of, unwrap(system.term)[0]))
-    rates = [x for k in networks for x in k.rate_constants(t0, system.arguments(z))[0]]
+    ys = subject.for_user(eqx.filter_vmap(layout.unflatten)(zs[:, : layout.size]))
+    keys = [key for _, key in system.settings]
+    args = subject.given_at(ts) | dict(zip(keys, zs.T[layout.size :], strict=True))
     limits = request.max_steps, request.max_events, request.listed_events
     stats = dict(
         num_steps=accepted + rejected,
@@ -225,7 +189,15 @@ def _simulate(request: _Request) -> Simulation:
         num_rejected_steps=rejected,
         num_events=jnp.sum(places >= 0, dtype=jnp.int32),
     )
-    names = Names(model, layout, subject.labels, tuple(rates), *limits)
+    names = Names.of(subject, system, t0, z, "simulation", *limits)
     return Simulation(
-        ts, ys, failure.result(result), stats, event_ts, places, failure, args, names
+        ts=ts,
+        ys=ys,
+        result=failure.result(result),
+        stats=stats,
+        event_ts=event_ts,
+        event_indices=places,
+        _failure=failure,
+        _args=args,
+        _names=names,
     )

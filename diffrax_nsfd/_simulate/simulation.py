@@ -1,69 +1,20 @@
 """What `simulate` gives."""
 
-import dataclasses
 import importlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import diffrax as dfx
 import equinox as eqx
-import jax
-import jax.core
-import jax.numpy as jnp
-import jax.tree_util as jtu
 import numpy as np
-from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._core.layout import Layout
-from .._core.private import unvmap_any
-from .._events.failures import Failure, Vocabulary
-from .._events.queue import MAX_ROUNDS
-from .._events.system import entries_named
-from .._formulas.errors import nearest
-from .._networks.network import ReactionNetwork
-from .._sbml.model import SBMLModel
-from .values import all_names, values_at, varying_names
+from .._events.failures import Failure
+from .named import AbstractNamed, Names
+from .values import varying_names
 
-# A message about a batch covers this many of the members that failed.
-_MAX_EXPLAINED = 3
 # With more lines than this, a legend hides the plot.
 _MAX_IN_LEGEND = 16
-
-
-@dataclasses.dataclass(frozen=True)
-class Names:
-    """All that turns positions into names."""
-
-    model: ReactionNetwork | SBMLModel | None
-    layout: Layout
-    labels: tuple[str, ...]  # See `entries_named`.
-    rates: tuple[str, ...]
-    max_steps: int
-    max_events: int
-    listed_events: int  # How many the user gave. The model's own come after them.
-
-    @property
-    def states(self) -> list[str]:
-        return list(self.labels) or self.layout.names()
-
-    def explain(self, failure: Failure) -> str:
-        own = self.model.events if isinstance(self.model, SBMLModel) else ()
-        events = [f"`events[{i}]`" for i in range(self.listed_events)]
-        events += [f"the event {name!r}" for name in own]
-        limits = dict(max_steps=self.max_steps, max_events=self.max_events)
-        words = Vocabulary(
-            self.states, self.rates, events, limits | {"rounds": MAX_ROUNDS}
-        )
-        failure = jtu.tree_map(np.asarray, failure)
-        members = [tuple(x) for x in np.argwhere(failure.failed).tolist()]
-        lines = [
-            f"Member {list(i)} of the batch: " * bool(i)
-            + words.explain(Failure(*(x[i] for x in failure)))
-            for i in members[:_MAX_EXPLAINED]
-        ]
-        more = [f"{len(members)} members failed in all."] * (len(members) > len(lines))
-        return "\n".join(lines + more)
 
 
 def _optional(module: str, extra: str) -> Any:
@@ -76,7 +27,7 @@ def _optional(module: str, extra: str) -> Any:
         ) from None
 
 
-class Simulation(eqx.Module):
+class Simulation(AbstractNamed):
     """The result of [`simulate`][diffrax_nsfd.simulate]. It is a PyTree.
 
     `simulation[name]` gives any named value at the saved times: a state, a definition,
@@ -99,38 +50,9 @@ class Simulation(eqx.Module):
     _args: dict[str, Array]
     _names: Names = eqx.field(static=True)
 
-    def __getitem__(self, name: str | int) -> Array:
-        return self._columns([name])[0]
-
-    def _columns(self, names: Sequence[Any]) -> list[Array]:
-        if (model := self._names.model) is None:
-            return list(map(self._state, names))
-        # A state that is stored as an amount may be read as a concentration.
-        as_stored = lambda x: x in self.ys and model._system.reads_as_stored(x)
-        others = tuple(x for x in names if not as_stored(x))
-        known = all_names(model) if others else []
-        for name in sorted(set(others).difference(known), key=str):
-            hint = nearest(str(name), known, " The nearest is {!r}.")
-            raise KeyError(f"The model has no value called {name!r}.{hint}")
-        values = others and values_at(model, others, self.ts, self.ys, self._args)
-        found = self.ys | dict(zip(others, values, strict=True))
-        return [found[name] for name in names]
-
-    def _state(self, name: Any) -> Array:
-        if isinstance(self.ys, Mapping) and name in self.ys:
-            return self.ys[name]
-        entries = entries_named(self._names.layout, name, self._names.labels)
-        leaves = [x.reshape(*self.ts.shape, -1) for x in jtu.tree_leaves(self.ys)]
-        return jnp.concatenate(leaves, axis=-1)[..., entries]
-
-    def explain(self) -> str:
-        """Why it failed, where and when, and what to do. It is empty for a success."""
-        if isinstance(self._failure.reason, jax.core.Tracer):
-            raise ValueError(
-                "`explain` needs numbers. Return the simulation from `jit` or `vmap`, "
-                "and call it on that."
-            )
-        return self._names.explain(self._failure)
+    @property
+    def _solution(self) -> tuple[Array, PyTree]:
+        return self.ts, self.ys
 
     def _table(self, names: Sequence[str]) -> dict[str, np.ndarray]:
         model = self._names.model
@@ -171,29 +93,3 @@ class Simulation(eqx.Module):
         if 0 < len(table) <= _MAX_IN_LEGEND:
             ax.legend()
         return ax
-
-
-def raising(simulation: Simulation) -> Simulation:
-    """Raises now if it can be seen to have failed, and otherwise when it is run."""
-    if isinstance(simulation._failure.reason, jax.core.Tracer):
-        return _raising_when_run(simulation)
-    if np.asarray(simulation._failure.reason).any():
-        raise eqx.EquinoxRuntimeError(simulation.explain())
-    return simulation
-
-
-@eqx.filter_jit
-def _raising_when_run(simulation: Simulation) -> Simulation:
-    names, failure = simulation._names, lax.stop_gradient(simulation._failure)
-
-    def complain(failure: Failure) -> Any:
-        raise eqx.EquinoxRuntimeError(names.explain(failure))
-
-    passed = jnp.zeros_like(failure.failed)
-    fail = lambda: jax.pure_callback(
-        complain, passed, failure, vmap_method="broadcast_all"
-    )
-    failed = lax.cond(unvmap_any(failure.failed), fail, lambda: passed)
-    # JAX drops a check whose result is not used, so every value and gradient uses it.
-    tied = lambda x: jnp.where(failed, jnp.zeros_like(x), x)
-    return jtu.tree_map(tied, simulation)

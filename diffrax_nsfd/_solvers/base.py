@@ -13,12 +13,13 @@ from jaxtyping import Array, PyTree
 
 from .._bounds.preflight import Fault, count_parts, preflight, report
 from .._bounds.probes import probe_trends
-from .._core.caller import find_caller
+from .._core.caller import find_caller, start_under_implicit_adjoint
 from .._core.pickles import restore_with_defaults
 from .._core.private import AdjointTerm, WrapTerm
 from .._core.promotion import standard_promotion
 from .._core.status import OK, TOO_STIFF, status_if, to_result
 from .._derivatives.replay import first_marker, next_marker
+from .._equilibria.adjoint import regular_residual
 from .._guard.interpolation import ConvexInterpolation
 from .._guard.proposal import AbstractMethod
 from .._guard.trial import Outcome
@@ -109,7 +110,11 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
     @standard_promotion()
     def func(self, terms: Any, t0: Any, y0: PyTree, args: PyTree) -> PyTree:
         parts, direction = unwrap(terms)
-        return velocity(parts, as_time(t0, direction), y0, args)
+        t = as_time(t0, direction)
+        if (start := start_under_implicit_adjoint()) is not None:
+            method = getattr(self, "linear_solver", "auto")
+            return regular_residual(parts, t, start, y0, args, method)
+        return velocity(parts, t, y0, args)
 
     @standard_promotion()
     def init(

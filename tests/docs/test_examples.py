@@ -88,3 +88,14 @@ def test_fit_sbml(run):
 def test_neural_rate(run, float32):
     misfit, worst = run("neural_rate", steps=300)
     assert misfit < 0.04 and worst < 0.15
+
+
+@pytest.mark.slow
+def test_threshold(run):
+    infected, stable, ends = run("threshold")
+    r0 = np.linspace(0.42, 1.98, 40)
+    exact = np.maximum(1e3 * (r0**2 - 1) / ((1 + 0.1 / 0.0104) * r0**2 + 3), 0)
+    assert_allclose(infected, [0 * exact, exact], rtol=1e-10)
+    assert (stable[0] == (r0 < 1)).all() and stable[1].all()
+    assert_allclose(ends["ReversibleNSFD"][:, -1], exact, atol=1e-3)
+    assert np.ptp(ends["Euler"][14]) > 20 < ends["Heun"][14].min() and r0[14] < 1

@@ -1,0 +1,1 @@
+"""Equilibria: refining one, its derivatives and its eigenvalues."""

@@ -1,0 +1,92 @@
+"""Whether a field that reads the time depends on it, with the parameters that it has.
+
+A stimulus or a season is often written into a model, and switched off by a zero. Each
+entry of each array is marked with the most that it can depend on. An operation with no
+rule passes the marks of all its inputs to all its outputs, so no dependence is missed.
+"""
+
+import functools as ft
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .interpreter import CALLS, Interpreter, bind
+from .primitives import MOVES, POINTWISE, SUMS
+from .tracing import Traced
+
+_CONSTANT, _ON_STATE, _ON_TIME = range(3)
+
+
+class _Marked(NamedTuple):
+    array: Any
+    marks: Array
+
+    @classmethod
+    def of(cls, array: Any, marks: Any) -> "_Marked":
+        return cls(array, jnp.broadcast_to(jnp.int8(marks), jnp.shape(array)))
+
+    @property
+    def always_zero(self) -> Array:
+        return (self.marks == _CONSTANT) & (self.array == 0)
+
+
+def _highest(inputs: Sequence[_Marked]) -> Array:
+    marks = (x.marks.max(initial=_CONSTANT) for x in inputs)
+    return ft.reduce(jnp.maximum, marks, jnp.int8(_CONSTANT))
+
+
+class _Marker(Interpreter[_Marked]):
+    def constant(self, array: Any) -> _Marked:
+        return _Marked.of(array, _CONSTANT)
+
+    def default(self, eqn: Any, inputs: list[_Marked]) -> list[_Marked]:
+        outputs = bind(eqn, [x.array for x in inputs])
+        return [_Marked.of(x, _highest(inputs)) for x in outputs]
+
+    def _pointwise(self, eqn: Any, inputs: list[_Marked]) -> list[_Marked]:
+        [out] = bind(eqn, [x.array for x in inputs])
+        return [_Marked.of(out, ft.reduce(jnp.maximum, (x.marks for x in inputs)))]
+
+    def _product(self, eqn: Any, inputs: list[_Marked]) -> list[_Marked]:
+        [out], (a, b) = self._pointwise(eqn, inputs), inputs
+        zero = a.always_zero | (b.always_zero & (eqn.primitive.name == "mul"))
+        return [_Marked.of(out.array, jnp.where(zero, _CONSTANT, out.marks))]
+
+    def _choice(self, eqn: Any, inputs: list[_Marked]) -> list[_Marked]:
+        [out], (which, *cases) = self._pointwise(eqn, inputs), inputs
+        [chosen] = bind(eqn, [which.array, *(x.marks for x in cases)])
+        alike = ((x.marks == _CONSTANT) & (x.array == out.array) for x in cases)
+        settled = (which.marks == _CONSTANT) | ft.reduce(jnp.logical_and, alike)
+        return [_Marked.of(out.array, jnp.where(settled, chosen, out.marks))]
+
+    def _move(self, eqn: Any, inputs: list[_Marked]) -> list[_Marked]:
+        count = MOVES[eqn.primitive.name] or len(inputs)
+        data, places = inputs[:count], inputs[count:]
+        # An entry that is filled in, for an index out of range, is not an `int8`.
+        marks = [x.marks.astype(jnp.result_type(x.array)) for x in data]
+        if not all(jnp.issubdtype(x.dtype, jnp.floating) for x in marks):
+            return self.default(eqn, inputs)
+        moved = bind(eqn, marks + [x.array for x in places])
+        known = lambda x: (_highest(places) == _CONSTANT) & ~jnp.isnan(x)
+        return [
+            _Marked.of(out, jnp.where(known(x), x, _highest(inputs)))
+            for out, x in zip(bind(eqn, [x.array for x in inputs]), moved, strict=True)
+        ]
+
+    rules = (
+        dict.fromkeys(POINTWISE | SUMS, _pointwise)
+        | dict.fromkeys(MOVES, _move)
+        | dict.fromkeys([*CALLS, "custom_jvp_call"], Interpreter.enter)
+        | {"mul": _product, "div": _product, "select_n": _choice}
+        | {"optimization_barrier": lambda self, eqn, inputs: inputs}
+    )
+
+
+def depends_on_time(f: Traced, t: Array, y: Array) -> Array:
+    """For each entry of `f(t, y)`. False is a proof, for all times and states."""
+    marker = _Marker()
+    inputs = _Marked.of(t, _ON_TIME), _Marked.of(y, _ON_STATE)
+    [out] = marker.run(f.jaxpr, [*map(marker.constant, f.constants), *inputs])
+    return out.marks == _ON_TIME

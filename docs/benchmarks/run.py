@@ -14,6 +14,7 @@ from fixed_steps import fixed_steps
 from populations import small_populations
 from published_models import against_libroadrunner
 from reading import reading
+from resting import resting
 from sampling import sampling
 from scaling import scaling
 from smooth import smooth
@@ -27,6 +28,7 @@ SECTIONS = {
     "smooth": smooth,
     "switches": switches,
     "dosing": dosing,
+    "resting": resting,
     "sparse": sparse_networks,
     "scale": scaling,
     "stiff": against_cvode,

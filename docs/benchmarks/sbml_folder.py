@@ -9,6 +9,7 @@ run again at a tighter tolerance, so that a sensitive model does not count as wr
 import argparse
 import collections
 import faulthandler
+import functools as ft
 import multiprocessing
 import re
 import time
@@ -114,12 +115,7 @@ def compare(model, ts, exact):
     return "WRONG", f"{detail}, error {worst:.0e}"
 
 
-def judge(path, end):
-    try:
-        model = nsfd.read_sbml(path)
-    except nsfd.ReactionError as refusal:
-        cause = re.search(r"[^:]*not supported|(?<=: )[^:.(]*", str(refusal))
-        return f"refused: {cause.group().strip()}", ""
+def judge(path, model, end):
     ts = np.linspace(0, end, SAVES)
     if (exact := reference(path, model, ts)) is None:
         return "no reference", ""
@@ -131,12 +127,21 @@ def judge(path, end):
     return verdict, detail
 
 
-def run_file(path, end):
+def read_and_judge(judge, path):
+    try:
+        model = nsfd.read_sbml(path)
+    except nsfd.ReactionError as refusal:
+        cause = re.search(r"[^:]*not supported|(?<=: )[^:.(]*", str(refusal))
+        return f"refused: {cause.group().strip()}", ""
+    return judge(path, model)
+
+
+def run_file(judge, path):
     # Only an exit can stop compiled code. The pool then starts another process.
     faulthandler.dump_traceback_later(SECONDS_PER_FILE, exit=True)
     start = time.perf_counter()
     try:
-        verdict, detail = judge(path, end)
+        verdict, detail = read_and_judge(judge, path)
     except Exception as fault:
         verdict, detail = "failure raised", repr(fault)[:200]
     jax.clear_caches()
@@ -144,13 +149,13 @@ def run_file(path, end):
     return verdict, f"{time.perf_counter() - start:.0f} s{detail and '; '}{detail}"
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description="Compare with libroadrunner.")
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--end", type=float, default=100.0)
-    parser.add_argument("--processes", type=int, default=2)
-    parser.add_argument("--files", nargs="*", help="only those with these stems")
-    options = parser.parse_args()
+parser = argparse.ArgumentParser(description="Compare with libroadrunner.")
+parser.add_argument("folder", type=Path)
+parser.add_argument("--processes", type=int, default=2)
+parser.add_argument("--files", nargs="*", help="only those with these stems")
+
+
+def run_folder(judge, options):
     paths = sorted(options.folder.glob("*.xml"))
     if options.files:
         paths = [x for stem in options.files for x in paths if x.stem == stem]
@@ -159,7 +164,7 @@ if __name__ == "__main__":
     counts, context = collections.Counter(), multiprocessing.get_context("spawn")
     # A process is replaced now and then, since compiled code is never all given back.
     with context.Pool(options.processes, maxtasksperchild=50) as pool:
-        jobs = [pool.apply_async(run_file, (path, options.end)) for path in paths]
+        jobs = [pool.apply_async(run_file, (judge, path)) for path in paths]
         for path, job in zip(paths, jobs, strict=True):
             try:
                 verdict, detail = job.get(SECONDS_PER_FILE)
@@ -171,3 +176,9 @@ if __name__ == "__main__":
     for verdict, count in counts.most_common():
         print(f"{count:4} {verdict}")
     raise SystemExit(any("WRONG" in verdict for verdict in counts))
+
+
+if __name__ == "__main__":
+    parser.add_argument("--end", type=float, default=100.0)
+    options = parser.parse_args()
+    run_folder(ft.partial(judge, end=options.end), options)

@@ -3,8 +3,8 @@
 python docs/benchmarks/sbml_rest.py FOLDER [--gradients] [--restless] [--files ...]
 
 The reference is a very long solve. With `--gradients`, one directional derivative for
-the parameters is also compared with central differences of that solve. With `--restless`,
-files in which that solve finds no rest are tried too.
+the parameters is also compared with central differences of that solve. With
+`--restless`, files in which that solve finds no rest are tried too.
 """
 
 import contextlib
@@ -91,7 +91,8 @@ def judge_gradient(path, model, scales):
 def judge(path, model, gradients, restless):
     if model.events or "(time)" in model.y0:
         return "has events, or no state", ""
-    if (limit := reference(path, model)) is None and not restless:
+    limit = reference(path, model)
+    if not (rests := limit is not None) and not restless:
         return "no rest in libroadrunner", ""
     steady, suffix = nsfd.steady_state(model, throw=False), ""
     if "signed=" in (steady.explain() or ""):
@@ -111,7 +112,8 @@ def judge(path, model, gradients, restless):
     errors = np.abs(y - exact) / scales
     detail += f", error {errors.max():.0e} in {list(model.y0)[errors.argmax()]}"
     if not errors.max() < MATCH:
-        return "WRONG", detail
+        # A shorter solve may have ended on a plateau that does not last.
+        return "WRONG" if rests else "differs from a shorter solve", detail
     if gradients:
         return judge_gradient(path, model, scales)
     return f"matches{suffix}", detail

@@ -1,5 +1,6 @@
 """Calls a function whose result counts as a constant."""
 
+import functools as ft
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +16,8 @@ def without_derivative(function: Callable, *inputs: Any, in_turn: bool = False) 
     With `in_turn`, a CPU takes the members of a batch one after another. A small loop
     then stays one compiled function, and no member waits for a slower one.
     """
-    call = eqx.filter_closure_convert(function, *inputs), inputs
+    # Equinox would not trace a plain function, and so miss what its inputs close over.
+    call = eqx.filter_closure_convert(ft.partial(function), *inputs), inputs
     arrays, rest = eqx.partition(call, eqx.is_array)
 
     def run(arrays: Any) -> Any:

@@ -123,3 +123,8 @@ class Factoriser(eqx.Module):
 _TOO_MUCH_FILL = (
     "This Jacobian fills in too much for `linear_solver={!r}`. Use 'dense' or {}."
 )
+
+
+def linear_solver_of(solver: object) -> LinearSolver:
+    """The one that a solver was given. An explicit solver has none to give."""
+    return getattr(solver, "linear_solver", "auto")

@@ -69,12 +69,9 @@ def refuse_passing_equality(
     trigger: Expression, definitions: Definitions, moving: Collection[str]
 ) -> None:
     """Whether a `moving` state landed on a value would be a matter of rounding."""
-
-    def expanded(formulas: list[Expression]) -> list[Expression]:
-        named = [definitions[name] for name in sorted(definitions.used_by(formulas))]
-        return [part for formula in formulas + named for part in parts(formula)]
-
-    for part in expanded([x for x in parts(trigger) if is_call(x, *_EDGES)]):
+    equalities = [x for x in parts(trigger) if is_call(x, *_EDGES)]
+    named = [definitions[name] for name in sorted(definitions.used_by(equalities))]
+    for part in (x for formula in equalities + named for x in parts(formula)):
         if isinstance(part, Input) and part.key in moving:
             raise ReactionError(
                 "an equality with a state that moves is not supported, as "

@@ -15,7 +15,7 @@ from .._equilibria.newton import Leeway, refine, would_regrow
 from .._equilibria.probes import probe_between
 from .._events.failures import Failure, Reason
 from .._events.stretch import Options, absolute_tolerance, pose, solve_stretch
-from .._linear.choice import LinearSolver
+from .._linear.choice import linear_solver_of
 from .._model.problem import Problem
 from .._structure.autonomy import depends_on_time
 from .._switches.position import choose
@@ -58,15 +58,11 @@ class Approach(NamedTuple):
         return probe_between(self.journey.mean, self.y)
 
 
-def linear_solver_of(options: Options) -> LinearSolver:
-    return getattr(options.guarded, "linear_solver", "auto")
-
-
 def _confirm(
     now: Approach, problem: Problem, stillness: _Stillness, options: Options
 ) -> Approach:
     """Refines the state if it is at rest, and otherwise leaves it to be solved on."""
-    (field, region, t, _), method = problem, linear_solver_of(options)
+    (field, region, t, _), method = problem, linear_solver_of(options.guarded)
     reach, noise = _REACH * stillness(now.y), options.rtol * jnp.abs(now.y)
     leeway = Leeway(reach, noise.astype(reach.dtype), stillness.atol)
     y, at_rest, fastest, unseen = refine(field, method, t, now.y, now.journey.h, leeway)

@@ -1,6 +1,6 @@
 """`steady_state`: it finds an equilibrium, and then attaches its derivative."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import diffrax as dfx
 import equinox as eqx
@@ -14,24 +14,16 @@ from .._equilibria.sensitivity import Rest, in_own_parameters, with_derivative
 from .._events.failures import Failure, Reason
 from .._events.stretch import Options
 from .._events.tolerances import default_rtol
+from .._linear.choice import linear_solver_of
 from .._model.flattening import build_field, unwrap
 from .._sbml.model import SBMLModel
 from .._solvers.base import require_count
 from .._solvers.rodas5p import Rodas5P
-from .approach import approach, linear_solver_of
+from .approach import approach
 from .equilibrium import SteadyState
 from .inputs import require_solver, tolerance
 from .models import Subject
 from .named import Names, raising
-
-
-class _Request(NamedTuple):
-    subject: Subject
-    solver: dfx.AbstractSolver
-    rtol: Any
-    atol: Any
-    max_steps: int
-    throw: bool
 
 
 def steady_state(
@@ -73,15 +65,21 @@ def steady_state(
             "from any equilibrium. Remove them, or `simulate` it to a late time."
         )
     tolerances = tolerance(rtol, "rtol"), tolerance(atol, "atol")
-    request = _Request(Subject(model, y0, args), solver, *tolerances, max_steps, throw)
-    found = _steady_state(request)
+    subject = Subject(model, y0, args)
+    found = _steady_state(subject, solver, *tolerances, max_steps, throw)
     return raising(found) if throw else found
 
 
 @eqx.filter_jit
 @standard_promotion()
-def _steady_state(request: _Request) -> SteadyState:
-    subject, solver, rtol, atol, max_steps, throw = request
+def _steady_state(
+    subject: Subject,
+    solver: dfx.AbstractSolver,
+    rtol: Any,
+    atol: Any,
+    max_steps: int,
+    throw: bool,
+) -> SteadyState:
     system, y0, _ = subject.start(jnp.result_type(*subject.dtypes, float))
     layout, args, terms = system.layout, system.args, unwrap(system.term)[0]
     t = jnp.zeros((), float)
@@ -94,14 +92,15 @@ def _steady_state(request: _Request) -> SteadyState:
     end = without_derivative(approach, *inputs, in_turn=True)
 
     found, field = ~end.failure.failed, in_own_parameters(field, terms, t, args)
-    rest = Rest(field, t, y0, end.y, end.probe, found, linear_solver_of(options), throw)
+    probe, method = end.probe, linear_solver_of(options.guarded)
+    rest = Rest(field, t, y0, end.y, probe, found, method, throw)
     y, exists = with_derivative(rest)
     failure = end.failure.or_else(~exists, Failure.of(Reason.PATH_DEPENDENT, end.t))
     return SteadyState(
         y=subject.for_user(layout.unflatten(jnp.where(found, y, jnp.inf))),
         result=failure.result(end.result),
         stats=dict(num_steps=end.journey.steps),
-        _linearisation=Linearisation(field.written, t, y, end.probe, found),
+        _linearisation=Linearisation(field.written, t, y, probe, found),
         _failure=failure,
         _args=subject.given_at(t),
         _names=Names.of(subject, system, t, y0, "search for a steady state", max_steps),

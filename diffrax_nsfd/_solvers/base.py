@@ -23,6 +23,7 @@ from .._equilibria.adjoint import regular_residual
 from .._guard.interpolation import ConvexInterpolation
 from .._guard.proposal import AbstractMethod
 from .._guard.trial import Outcome
+from .._linear.choice import linear_solver_of
 from .._model.domain import Domain
 from .._model.field import Field
 from .._model.flattening import as_time, unwrap, velocity
@@ -112,7 +113,7 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         parts, direction = unwrap(terms)
         t = as_time(t0, direction)
         if (start := start_under_implicit_adjoint()) is not None:
-            method = getattr(self, "linear_solver", "auto")
+            method = linear_solver_of(self)
             return regular_residual(parts, t, start, y0, args, method)
         return velocity(parts, t, y0, args)
 

@@ -14,7 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import roadrunner
-from sbml_folder import REFERENCE_RTOLS, parser, run_folder, selections
+from sbml_folder import (
+    REFERENCE_RTOLS,
+    parser,
+    run_folder,
+    scales as peaks_of,
+    selections,
+)
 
 import diffrax_nsfd as nsfd
 
@@ -41,9 +47,7 @@ def long_solve(path, model, rtol, values=None, decades=DECADES):
 
 def limit_of(loose, tight):
     """The limit and its scales, if the two solves end at the same plateau."""
-    peaks = np.abs(tight).max(axis=0)
-    peaks = np.maximum(peaks, 1e-9 * peaks.max() or 1)
-    scales = np.abs(tight[-1]) + SHARE_OF_PEAK * peaks
+    scales = np.abs(tight[-1]) + SHARE_OF_PEAK * peaks_of(tight)
     spread = np.abs([*loose[-3:], *tight[-3:]] - tight[-1]) / scales
     return (tight[-1], scales) if spread.max() < MATCH / 10 else None
 

@@ -117,7 +117,8 @@ class Trial:
         y0, increment = lax.stop_gradient((self._start, self._increment))
         size = jnp.abs(y0) + jnp.abs(increment)
         rounding = self.proposal.rounding(size)
-        scale, noise = largest(size), largest(rounding.noise)
+        # A constant source is in no Jacobian, so it shows only in the increment.
+        scale, noise = largest(size), largest(rounding.noise + jnp.abs(increment))
         slack = ULPS * (self.eps * (size + rounding.noise) + jnp.finfo(y0.dtype).tiny)
         cancellation = self.eps * noise + NEGLIGIBLE * scale
         swamped = jnp.minimum(jnp.abs(y0), self.eps * scale)

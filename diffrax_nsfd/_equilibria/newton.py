@@ -84,7 +84,9 @@ def refine(
 
     going = lambda now: ~now.at_rest & ~now.strayed & (now.tries < _MAX_ITERATIONS)
     no, none = jnp.asarray(False), jnp.zeros(start.shape, bool)
-    first = _Iterate(start, h, none, 0 * h, 0 * start, jnp.int32(0), no, no)
+    # The flows of a state that is about to underflow are too coarse ever to balance.
+    resolved = jnp.where((start > 0) & (start < underflow(start, eps)), 0, start)
+    first = _Iterate(resolved, h, none, 0 * h, 0 * start, jnp.int32(0), no, no)
     end = lax.while_loop(going, iterate, first)
     return Refined(end.y, end.at_rest, end.fastest, end.unseen)
 

@@ -33,7 +33,7 @@ from .stretch import (
 )
 from .system import System
 from .triggers import Triggers
-from .watched import Watched, populations_of
+from .watched import Watched, handed_on
 
 # A solve costs something for each time that it might save. So each is given only the
 # next few times, and stops at the last of them if no event comes first.
@@ -136,7 +136,7 @@ class Loop(eqx.Module):
             jnp.full(room, -1, jnp.int32),
         )
         y = lax.stop_gradient(z[: self.system.layout.size])
-        unfollowed = Populations.starting_at(y, jnp.zeros(y.shape, bool), 0.0)
+        unfollowed = Populations.unfollowed(y)
         dt0 = options.first_step(self._span)
         return Progress(
             *(t, z, still, queue, zero, _Counts(zero, past, zero, zero, zero)),
@@ -273,14 +273,12 @@ class Loop(eqx.Module):
     def _handover(
         self, last: _Handover, stretch: Stretch, length: Array, z: Array
     ) -> _Handover:
-        inner, first_step, *_ = stretch.solver_state
-        dt0, populations = last.dt0, last.populations
+        dt0, first_step = last.dt0, stretch.solver_state.first_step
         if not self.options.fixed:
             # One stretch tends to start as the last one did, as after a repeated dose.
             whole = first_step >= length
             dt0 = jnp.where(whole, jnp.maximum(dt0, 2 * first_step), 2 * first_step)
-        if (found := populations_of(inner)) is not None:
-            populations = Populations(found.seeds, found.peak, found.carried, 0.0)
+        populations = handed_on(stretch.solver_state, last.populations)
         y = z[: last.y.size]
         return lax.stop_gradient(_Handover(y, dt0, last.sizes, populations))
 

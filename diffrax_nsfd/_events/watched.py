@@ -4,6 +4,7 @@ Diffrax's own events look only at the ends of each step, and so miss a condition
 rises and falls again within one.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import diffrax as dfx
@@ -40,6 +41,12 @@ class WatchedState(NamedTuple):
 
 def populations_of(state: Any) -> Populations | None:
     return state.populations if isinstance(state, SolverState) else None
+
+
+def handed_on(state: WatchedState, earlier: Populations) -> Populations:
+    """What the next solve resumes from. It has the same form whatever the solver."""
+    found = populations_of(state.inner)
+    return earlier if found is None else dataclasses.replace(found, floor=earlier.floor)
 
 
 class Watched(AbstractObserver):

@@ -59,6 +59,11 @@ class Populations(eqx.Module):
         seeds, peak = jnp.where(followed, y0, jnp.inf), jnp.zeros((), y0.dtype)
         return cls(seeds, peak, jnp.zeros_like(y0), floor).after(y0)
 
+    @classmethod
+    def unfollowed(cls, y: Array) -> "Populations":
+        """What a first solve resumes from."""
+        return cls.starting_at(y, jnp.zeros(y.shape, bool), 0.0)
+
     def after(self, y: Array) -> "Populations":
         """Without a domain a state can go negative, and is then no population."""
         y = lax.stop_gradient(y)
@@ -128,7 +133,9 @@ class Populations(eqx.Module):
             washed_out = (y1 > floor) & (carried < _WASHED_OUT * y1)
             known = ran_out | washed_out | jnp.isinf(self.seeds)
             carried = jnp.where(known, 0, carried)
-            spoilt = (carried > _VISIBLE * scale) & (carried > _SPOILT * y1)
+            # A seed can be so small that it underflows by merely decaying.
+            visible = jnp.maximum(_VISIBLE * scale, least)
+            spoilt = (carried > visible) & (carried > _SPOILT * y1)
             return carried, any_of(spoilt)
 
         def carry_explicitly() -> tuple[Array, Array]:

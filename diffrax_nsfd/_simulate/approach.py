@@ -15,8 +15,10 @@ from .._equilibria.newton import Leeway, refine, would_regrow
 from .._equilibria.probes import probe_between
 from .._events.failures import Failure, Reason
 from .._events.stretch import Options, absolute_tolerance, pose, solve_stretch
+from .._events.watched import Watched, handed_on
 from .._linear.choice import linear_solver_of
 from .._model.problem import Problem
+from .._populations.following import Populations
 from .._structure.autonomy import depends_on_time
 from .._switches.position import choose
 from .settling import Journey, Settling
@@ -48,6 +50,7 @@ class Approach(NamedTuple):
     t: Array
     y: Array
     journey: Journey
+    populations: Populations
     patience: Array
     at_rest: Array
     result: dfx.RESULTS
@@ -107,7 +110,9 @@ def approach(
         end = jnp.where(unfinished(now), huge, zero)
         inputs = args, None, end, now.journey.h.astype(t.dtype), atol, options, False
         onwards = problem._replace(y=now.y)
-        stretch = solve_stretch(term, onwards, *inputs, steer=settling)
+        unchanged = now.populations, jnp.asarray(False)
+        resumed = lambda solver: Watched(solver, [], layout, y[:0], *unchanged)
+        stretch = solve_stretch(term, onwards, *inputs, wrap=resumed, steer=settling)
         journey, time = stretch.controller_state[1], now.t + stretch.t
         failure = stretch.failure._replace(t=now.t + stretch.failure.t)
         now = now._replace(t=time, y=stretch.y, journey=journey, failure=failure)
@@ -120,6 +125,7 @@ def approach(
         speeds = journey.velocity / stillness(now.y)
         moving = jnp.argmax(jnp.abs(jnp.where(blown_up, now.y, speeds)))
         return now._replace(
+            populations=handed_on(stretch.solver_state, now.populations),
             patience=2 * journey.quiet_steps,
             result=choose(restless, dfx.RESULTS.successful, stretch.result),
             failure=choose(
@@ -136,4 +142,5 @@ def approach(
     unfinished = lambda now: ~now.at_rest & ~now.failure.failed
     journey = Journey.starting_at(y, _FIRST_STEP * fastest)
     flags = jnp.int32(_PATIENCE), jnp.asarray(False), dfx.RESULTS.successful
-    return lax.while_loop(unfinished, advance, Approach(t, y, journey, *flags, failure))
+    start = Approach(t, y, journey, Populations.unfollowed(y), *flags, failure)
+    return lax.while_loop(unfinished, advance, start)

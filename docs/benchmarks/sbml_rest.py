@@ -8,6 +8,7 @@ the parameters is also compared with central differences of that solve. With
 """
 
 import contextlib
+import faulthandler
 import functools as ft
 
 import jax
@@ -16,6 +17,7 @@ import numpy as np
 import roadrunner
 from sbml_folder import (
     REFERENCE_RTOLS,
+    SECONDS_PER_FILE,
     parser,
     run_folder,
     scales as peaks_of,
@@ -29,6 +31,8 @@ DECADES, OTHER_DECADES, STEPS_BETWEEN_TIMES = 10, (20, 16, 10, 7, 6, 5, 4), 20_0
 # An error is relative to its state, plus this share of the state's peak on the way.
 MATCH, SHARE_OF_PEAK = 1e-4, 1e-3
 GRADIENT_MATCH, SPACINGS = 1e-3, (1e-3, 1e-4)
+# On a few files libroadrunner never returns, whatever its limit on steps.
+SECONDS_PER_SOLVE = 60
 
 
 def long_solve(path, model, rtol, values=None, decades=DECADES):
@@ -42,7 +46,11 @@ def long_solve(path, model, rtol, values=None, decades=DECADES):
     smallest = start[start > 0].min(initial=1)
     runner.integrator.absolute_tolerance = rtol * 1e-6 * smallest * volume
     times = np.append(0, np.logspace(-3, decades, 2 * decades + 7))
-    return np.array(runner.simulate(times=times.tolist()))
+    faulthandler.dump_traceback_later(SECONDS_PER_SOLVE, exit=True)
+    try:
+        return np.array(runner.simulate(times=times.tolist()))
+    finally:
+        faulthandler.dump_traceback_later(SECONDS_PER_FILE, exit=True)
 
 
 def limit_of(loose, tight):

@@ -22,6 +22,7 @@ slow = pytest.mark.slow
     [
         ENDEMIC,
         [0.9, 0.2, 0.13, 1, 1e-200],  # A seed far below any tolerance.
+        [0.9, 0.2, 0.13, 1, 1e-290],  # One at the edge of underflow.
         [0.2 + 1e-6, 0.2, 0.13, 1, 1e-20],  # One that also grows very slowly.
         [0.9, 0.2, 1e-4, 0.9, 0.1],  # It comes back from a trough of 1e-36.
         [9e-30, 2e-7, 1.3e-7, 9e22, 1e22],
@@ -54,6 +55,12 @@ def test_an_absent_species_stays_absent_though_it_could_invade():
 def test_an_epidemic_dies_out_up_to_its_threshold(beta):
     steady = sirs(np.array([beta, 0.2, 0.13, 0.9, 0.1]))
     assert steady.y["I"] == 0 and abs(steady.y["S"] - 1) < 1e-11
+
+
+@pytest.mark.parametrize("seed", [1e-295, 1e-305])
+def test_a_seed_that_underflows_as_it_dies_out_is_no_failure(seed):
+    steady = sirs(np.array([0.1, 0.2, 0.13, 1, seed]))
+    assert steady.y == dict(S=1, I=0, R=0) and steady.stable
 
 
 def test_a_final_size_is_found_and_is_not_asymptotically_stable():

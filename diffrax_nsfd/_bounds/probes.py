@@ -42,7 +42,7 @@ def rates_at(field: Field, times: Array, y: Array) -> tuple[Array, Array]:
     shrunk = scattered(y * (1 - _SHRINK), _SHRINK / 2)
     points = jnp.tile(times, 2), jnp.repeat(jnp.stack([y, shrunk]), len(times), axis=0)
     # In a loop, the field compiles once.
-    rate = lambda point: field.written(*point)
+    rate = lambda point: field.sample_written(*point)
     f, nearby = jnp.split(jax.lax.map(rate, points), 2)
     # The change stands in for the size of the terms that cancel in `f`.
     change = jnp.nan_to_num(jnp.abs(f - nearby), posinf=0) / _SHRINK
@@ -64,7 +64,7 @@ def leaks_at(field: Field, region: Region, t: Array, y: Array) -> tuple[Array, A
 def drains(field: Field, t: Array, y: Array) -> Array:
     """The empty states that fall, even if the others' rounding errors are larger."""
     field, t, y = jax.lax.stop_gradient((field, t, y))
-    f, nearby = jax.lax.map(lambda y: field.written(t, y), jnp.stack([y, nudged(y)]))
+    f, nearby = jax.lax.map(lambda y: field.sample_written(t, y), jnp.stack([y, nudged(y)]))
     # A floor such as `maximum(y, 1e-40)` drains an empty state, but negligibly.
     return (y == 0) & (f < -(jnp.abs(f - nearby) + NEGLIGIBLE * maximum(jnp.abs(y))))
 
@@ -87,7 +87,7 @@ def probe_trends(field: Field, region: Region, t: Array, y: Array) -> Trends:
     def probe(trends: Trends, octaves: Array) -> tuple[Trends, None]:
         point = sizes * jnp.exp2(-octaves.astype(y.dtype))
         inside = ~jnp.any(region.overfull(point))
-        return trends.consistent_with(field.written(t, point)[None], inside), None
+        return trends.consistent_with(field.sample_written(t, point)[None], inside), None
 
     return jax.lax.scan(probe, untested, jnp.asarray(octaves))[0]
 

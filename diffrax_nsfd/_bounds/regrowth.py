@@ -65,7 +65,8 @@ def _non_expansive(field: Field, t: Array, y: Array, states: np.ndarray) -> Arra
         tangent = jnp.zeros_like(y).at[states].set(direction)
         return jax.jvp(ft.partial(field.f, t), (y,), (tangent,))[1][states]
 
-    entries = take(block.compress(slope, y.dtype), block.colours[columns], rows)
+    if (entries := field.jacobian_entries(t, y)(states[rows], states[columns])) is None:
+        entries = take(block.compress(slope, y.dtype), block.colours[columns], rows)
     growth = jnp.where(rows == columns, entries, jnp.abs(entries))
     growth -= ULPS * field.layout.eps * jnp.abs(entries)
 

@@ -20,6 +20,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from .._core.promotion import standard_promotion
+from .in_turn import in_turn
 from .linear_map import linear_map
 
 
@@ -33,7 +34,7 @@ def _floats(tree: PyTree) -> list[Array]:
 
 def _forward(operands: tuple) -> PyTree:
     forward, _, inputs = operands
-    return forward(inputs)
+    return in_turn(lambda x, _: x[0](x[1]), (forward, inputs))
 
 
 def _with_tangent(operands: tuple, directions: tuple) -> tuple[PyTree, PyTree]:

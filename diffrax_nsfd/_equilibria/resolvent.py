@@ -30,7 +30,7 @@ def resolvent(
     K = Scaled(h, J, y, field.transposable, field.jacobian_entries(t, y))
     if among is not None:
         block = lambda x: jnp.where(among, J(jnp.where(among, x, 0)), 0)
-        K = K._replace(J=block, entries=None)
+        K = Scaled(h, block, y, field.transposable)
     # Pivoting would form the whole matrix.
     options = dict(max_growth=field.layout.eps**-0.5, pivot=False, fuse=False)
     return Factoriser(sparsity, choose(method, sparsity, stiff=True), **options)(K)

@@ -75,8 +75,7 @@ def in_own_parameters(field: Field, terms: list, t: Array, args: PyTree) -> Fiel
     layout = field.layout
     f = lambda t, y: layout.flatten(velocity(terms, t, layout.unflatten(y), args))
     written = trace(f, t, jnp.zeros(layout.size, layout.dtype))
-    fluxes = lax.stop_gradient(field.fluxes)
-    return dataclasses.replace(field, written=written, own_split=None, fluxes=fluxes)
+    return dataclasses.replace(field, written=written, own_split=None)
 
 
 class _Length(NamedTuple):

@@ -30,7 +30,7 @@ def diagnose(
     Also gives the states that it stopped for, as they had just reached zero.
     """
     (field, region, _, y0), rates, t, y = lax.stop_gradient((problem, rates, t, y))
-    f = field.written(t + shortest_step(t), y)
+    f = field.sample_written(t + shortest_step(t), y)
     fastest = jnp.argmax(jnp.abs(f) / (jnp.abs(y) + atol))
 
     def of_states(reason: Reason, found: Array) -> tuple[Array, Failure]:

@@ -40,7 +40,7 @@ def _filled(field: Field, t: Array, span: Array, sizes: Array) -> Array:
 
     def advance(now: tuple, checking: Array) -> tuple[tuple, None]:
         sizes, inflow = now
-        f = field.written(t, scattered(sizes, _SCATTER))
+        f = field.sample_written(t, scattered(sizes, _SCATTER))
         f = jnp.where(jnp.isfinite(f), f, 0)
         reach = span.astype(f.dtype) * jnp.abs(f)
         empty = sizes < ULPS * field.layout.eps * reach

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core.reductions import any_of, largest, maximum
-from .._core.rounding import NEGLIGIBLE, ULPS
+from .._core.rounding import NEGLIGIBLE, ULPS, Rounding
 from .._core.status import NONFINITE, OK, OUTSIDE, UNDECIDED, status_if
 from .._model.region import Region, Trends
 from . import trends
@@ -92,6 +92,11 @@ class Trial:
     def _method_estimate(self) -> Estimate:
         return self.proposal.estimate(self._increment)
 
+    @ft.cached_property
+    def rounding(self) -> Rounding:
+        size = lax.stop_gradient(jnp.abs(self._start) + jnp.abs(self._increment))
+        return self.proposal.rounding(size)
+
     @property
     def estimate(self) -> Estimate:
         error, offsets, lasting = self._method_estimate
@@ -115,8 +120,7 @@ class Trial:
         if (region := self.region) is None:
             return
         y0, increment = lax.stop_gradient((self._start, self._increment))
-        size = jnp.abs(y0) + jnp.abs(increment)
-        rounding = self.proposal.rounding(size)
+        size, rounding = jnp.abs(y0) + jnp.abs(increment), self.rounding
         # A constant source is in no Jacobian, so it shows only in the increment.
         scale, noise = largest(size), largest(rounding.noise + jnp.abs(increment))
         slack = ULPS * (self.eps * (size + rounding.noise) + jnp.finfo(y0.dtype).tiny)

@@ -84,8 +84,11 @@ class SparseSystem(System):
 class DenseSystem(System):
     def __init__(self, K: Scaled, sparsity: Sparsity, solver: lx.AbstractLinearSolver):
         super().__init__(K)
-        compressed = sparsity.compress(K, K.factor.dtype)
-        self.entries = lax.stop_gradient(sparsity.dense(compressed))
+        if (entries := K.entries(*sparsity.pattern.nonzero())) is None:
+            entries = sparsity.dense(sparsity.compress(K.J, K.factor.dtype))
+        else:
+            entries = sparsity.spread(entries)
+        self.entries = lax.stop_gradient(K.factor * entries)
         self.matrix = jnp.eye(sparsity.size, dtype=K.factor.dtype) - self.entries
         self.solver = solver
         self.state = solver.init(lx.MatrixLinearOperator(self.matrix), {})

@@ -12,11 +12,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
 from .._core.reductions import any_of
 from .._core.rounding import ULPS, Rounding
+from .._core.row_loop import at, for_each_row
 from .._structure.sparsity import take
 from .schedule import Schedule
 from .systems import Scaled
@@ -103,14 +103,9 @@ class WrittenOut(Factors):
 class Looped(Factors):
     def __init__(self, schedule: Schedule, K: Scaled):
         super().__init__(schedule)
-        sparsity, size, factor = schedule.sparsity, self.size, K.factor
-        if K.entries is None:
-            slots = sparsity.colours[schedule.columns] * size + schedule.rows
-            entries = take(sparsity.compress(K.J, factor.dtype).ravel(), slots)
-        else:
-            entries = K.entries(schedule.rows, schedule.columns)
-        self.entries = lax.stop_gradient(factor * entries)
-        fill = jnp.zeros(schedule.fill, factor.dtype)
+        sparsity, size = schedule.sparsity, self.size
+        self.entries = K.at(sparsity, schedule.rows, schedule.columns)
+        fill = jnp.zeros(schedule.fill, K.factor.dtype)
         v = jnp.concatenate([1 - self.entries[:size], -self.entries[size:], fill])
         if len(schedule.factor):
             v = _eliminate(jnp.asarray(schedule.factor), v)
@@ -137,44 +132,15 @@ class Looped(Factors):
         return any_of(test(abs(self._pivots), abs(self.diagonal())))
 
 
-_at = ft.partial(lax.dynamic_index_in_dim, keepdims=False)
-
-
-def _for_each_row(update: Callable[..., Array]) -> Callable[..., Array]:
-    """`loop(table, *constants, v)`. Row k sets the entry of `v` that it names first."""
-
-    @custom_vmap
-    def loop(table: Array, *arrays: Array) -> Array:
-        def body(k: Array, v: Array) -> Array:
-            row = jnp.unstack(_at(table, k))
-            value = update(k, row, *arrays[:-1], v)
-            return lax.dynamic_update_index_in_dim(v, value, row[0], 0)
-
-        # Unsigned indices need no check for wrapping round.
-        return lax.fori_loop(np.uint32(0), np.uint32(len(table)), body, arrays[-1])
-
-    @loop.def_vmap
-    def _(size: int, batched: list[bool], table: Array, *arrays: Array) -> tuple:
-        # With the batch last, each update runs along contiguous memory.
-        spread = lambda x: jnp.broadcast_to(x[..., None], (*x.shape, size))
-        moved = [
-            jnp.moveaxis(x, 0, -1) if has_batch else spread(x)
-            for x, has_batch in zip(arrays, batched[1:], strict=True)
-        ]
-        return jnp.moveaxis(loop(table, *moved), -1, 0), True
-
-    return loop
-
-
-@_for_each_row
+@for_each_row
 def _eliminate(k: Array, row: tuple[Array, ...], v: Array) -> Array:
-    a, b, c, d = (_at(v, index) for index in row)
+    a, b, c, d = (at(v, index) for index in row)
     return a - b * (c / d)
 
 
-@_for_each_row
+@for_each_row
 def _accumulate(k: Array, row: tuple[Array, ...], weights: Array, x: Array) -> Array:
-    return _at(x, row[0]) + _at(weights, k) * _at(x, row[1])
+    return at(x, row[0]) + at(weights, k) * at(x, row[1])
 
 
 def solve_with_pivoting(matrix: Array, b: Array) -> Array:

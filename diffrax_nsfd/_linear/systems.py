@@ -13,6 +13,7 @@ from .._core.private import unvmap_any
 from .._core.reductions import largest
 from .._core.rounding import Rounding
 from .._core.status import NONFINITE, SINGULAR, STALLED, status_if
+from .._structure.sparsity import Sparsity, take
 
 LinearMap: TypeAlias = Callable[[Array], Array]
 
@@ -27,11 +28,18 @@ class Scaled(NamedTuple):
     J: LinearMap
     state: Array  # Where `J` is taken.
     transposable: bool = True
-    # Those of `J` at given rows and columns, if there is a quick way to them.
-    entries: Callable[[np.ndarray, np.ndarray], Array] | None = None
+    # Those of `J` at given rows and columns, or `None` if there is no quick way to them.
+    entries: Callable[[np.ndarray, np.ndarray], Array | None] = lambda *_: None
 
     def __call__(self, x: Array) -> Array:
         return self.factor * self.J(x)
+
+    def at(self, sparsity: Sparsity, rows: np.ndarray, columns: np.ndarray) -> Array:
+        """Some of its non-zeros, with no derivative."""
+        if (entries := self.entries(rows, columns)) is None:
+            slots = sparsity.colours[columns] * sparsity.size + rows
+            entries = take(sparsity.compress(self.J, self.factor.dtype).ravel(), slots)
+        return lax.stop_gradient(self.factor * entries)
 
 
 class System(abc.ABC):

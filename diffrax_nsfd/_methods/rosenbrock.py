@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._core.reductions import total
 from .._core.rounding import Rounding
 from .._guard.proposal import AbstractMethod, Estimate, Proposal
 from .._linear.choice import Factoriser
@@ -48,13 +49,22 @@ class Tableau:
     def weights(self) -> np.ndarray:
         return np.array([*self.a[-1], 1])
 
-    def square(self, rows: list[list[float]]) -> np.ndarray:
-        return np.array([row + [0] * (len(self.c) - len(row)) for row in [[], *rows]])
+    def with_defect(self) -> tuple[np.ndarray, ...]:
+        """`a`, `C`, `c` and `d`, with one more stage that only measures an error.
+
+        A very stiff state ends a step of any length in the right place, so kₛ says
+        nothing of the curve on the way. The defect at the curve's middle does.
+        """
+        value, change = _TO_MIDDLE @ self.H + np.outer([1 / 2, 1], self.weights)
+        pad = lambda row: np.pad(row, (0, len(self.c) + 1 - len(row)))
+        square = lambda rows: np.array([pad(row) for row in [[], *rows]])
+        a, C = square([*self.a, value]), square([*self.C, -change])
+        return a, C, np.append(self.c, 1 / 2), np.append(self.d, 0)
 
 
 def _combine(weights: Array | np.ndarray, k: Array) -> Array:
-    # Not a matrix product, which XLA would hand to a library, outside the fused loop.
-    return jnp.sum(jnp.asarray(weights, k.dtype)[..., None] * k, axis=-2)
+    # XLA would hand a matrix product or a large sum to a library, outside the loop.
+    return total(jnp.asarray(weights, k.dtype)[:, None] * k, axis=0)
 
 
 class Rosenbrock(AbstractMethod):
@@ -74,18 +84,14 @@ class Rosenbrock(AbstractMethod):
         entries = field.jacobian_entries(t, y0)
         K = Scaled(gamma_h, ft.partial(slope, y0), y0, field.transposable, entries)
         system = self.factorise(K)
-        k, first = self._stages(recomputed(f), system, t, h, y0)
+        stages, first = self._stages(recomputed(f), system, t, h, y0)
+        k, defect = stages[:-1], stages[-1]
         weights = np.vstack([tableau.weights, _TO_CONTROLS @ tableau.H])
         # Without the barrier, XLA repeats these sums for each use of them.
-        sums = lax.optimization_barrier(_combine(weights, k))
+        sums = lax.optimization_barrier(jnp.stack([_combine(x, k) for x in weights]))
 
         def estimate(increment: Array) -> Estimate:
-            # A very stiff state ends a step of any length in the right place, so kₛ
-            # says nothing of the curve on the way. The defect at its middle does.
-            value, change = _TO_MIDDLE @ tableau.H + np.outer([1 / 2, 1], weights[0])
-            defect = gamma_h * f(t + h / 2, y0 + _combine(value, k))
-            defect -= tableau.gamma * _combine(change, k)
-            error = jnp.maximum(jnp.abs(k[-1]), jnp.abs(system.solve(defect)))
+            error = jnp.maximum(jnp.abs(k[-1]), jnp.abs(defect))
             error, lasting = lax.stop_gradient((error, system.solve(k[-1])))
             return Estimate(error, sums[1:], lasting)
 
@@ -109,12 +115,13 @@ class Rosenbrock(AbstractMethod):
         h: Array,
         y0: Array,
     ) -> tuple[Array, Array]:
-        """The stages, and the first right-hand side. A loop compiles once."""
+        """The stages with the defect, and the first right-hand side."""
         tableau, field, length = self.tableau, self.field, h.astype(y0.dtype)
         drift = None
         if field.structure.timed:
             drift = length * field.time_derivative(t, h, y0)
 
+        # In a loop, the field compiles once.
         def stage(carry: tuple[Array, Array], row: tuple) -> tuple[tuple, None]:
             (k, first), (i, a, C, c, d) = carry, row
             f = rate(t + c.astype(h.dtype) * h, y0 + _combine(a, k))
@@ -124,8 +131,8 @@ class Rosenbrock(AbstractMethod):
             k = lax.dynamic_update_index_in_dim(k, system.solve(b), i, 0)
             return (k, jnp.where(i == 0, lax.stop_gradient(b), first)), None
 
-        rows = *map(tableau.square, (tableau.a, tableau.C)), tableau.c, tableau.d
-        indices = np.arange(len(tableau.c), dtype=np.uint32)
+        rows = tableau.with_defect()
+        indices = np.arange(len(rows[0]), dtype=np.uint32)
         start = jnp.zeros_like(y0, shape=(len(indices), y0.size)), jnp.zeros_like(y0)
         rows = indices, *(np.asarray(x, y0.dtype) for x in rows)
         return lax.scan(stage, start, rows)[0]

@@ -7,17 +7,18 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from .._core.layout import Layout
 from .._core.reductions import any_of
 from .._structure.analysis import Structure
-from .._structure.fluxes import Fluxes
 from .._structure.hoisting import hoist
 from .._structure.locking import ALL_KNOTS
 from .._structure.singularities import FRACTIONAL, regularise
 from .._structure.switches import Switches, find_switches
+from .._structure.tape import jacobian_entries, sample
 from .._structure.tracing import Traced, equations
 from .modes import Modes
 from .terms import (
@@ -35,7 +36,6 @@ class Field(eqx.Module):
     # Whether every term is a `MassActionTerm`.
     declared_quadratic: bool = eqx.field(static=True)
     window: tuple[Array, Array] | None = None
-    fluxes: Fluxes | None = None
     # These are set only within a solve. See `with_switches` and `locked`.
     switches: tuple[Switches, Switches | None] | None = eqx.field(
         default=None, static=True
@@ -130,12 +130,20 @@ class Field(eqx.Module):
         f = hoist(self._regular)
         return lambda t, y: f(self._time(t), y)
 
-    def jacobian_entries(self, t: Array, y: Array) -> Callable[..., Array] | None:
-        """A quick way to `∂f/∂y` at given rows and columns, if there is one."""
-        if self.fluxes is None:
-            return None
-        fluxes, t, y = lax.stop_gradient((self.fluxes, self._time(t), y))
-        return fluxes.jacobian(t, y)
+    def sample(self, t: Array, y: Array) -> Array:
+        """`f` with no derivative, for a use that is rare. It is quick to compile."""
+        return sample(self._regular, self._time(t), y)
+
+    def sample_written(self, t: Array, y: Array) -> Array:
+        """The same for the field as the user wrote it."""
+        return sample(self.written, t, y)
+
+    def jacobian_entries(
+        self, t: Array, y: Array
+    ) -> Callable[[np.ndarray, np.ndarray], Array | None]:
+        """`∂f/∂y` at given rows and columns, or `None` if there is no quick way."""
+        inputs = self._regular, self.structure.sparsity, self._time(t), y
+        return ft.partial(jacobian_entries, *inputs)
 
     def time_derivative(self, t: Array, h: Array, y: Array) -> Array:
         """`∂f/∂t` at the start of a step of `h`, or zero where that is not finite."""
@@ -153,7 +161,7 @@ class Field(eqx.Module):
 
     def undefined(self, t: Array, y: Array) -> Array:
         """Where the user's field is NaN."""
-        return jnp.isnan(self.written(self._time(t), y))
+        return jnp.isnan(self.sample_written(self._time(t), y))
 
     def split(self, t: Array, y: Array, z: Array) -> Array:
         if self.own_split is None:

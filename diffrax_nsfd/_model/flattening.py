@@ -16,7 +16,6 @@ from .._core.layout import Layout
 from .._core.private import WrapTerm
 from .._core.promotion import standard_promotion
 from .._structure.analysis import Structure, analyse
-from .._structure.fluxes import fluxes_if_cheaper
 from .._structure.locking import ALL_KNOTS
 from .._structure.switches import find_switches
 from .._structure.tracing import Traced, equations, trace
@@ -27,9 +26,6 @@ from .terms import (
     MassActionTerm,
     default_split,
 )
-
-# With no row longer than this, the field's own Jacobian is cheap enough.
-_WIDE_ROW = 24
 
 
 def _with_jax_arrays(tree: PyTree) -> PyTree:
@@ -130,12 +126,8 @@ def build_field(
     split = None
     if any(_own_split(term) is not None for term in terms):
         split = trace(summed([symmetric_split(*pair) for pair in pairs]), t, x, x)
-    fluxes, kinetics = None, kinetics_of(terms[0])
-    if kinetics and len(terms) == 1 and structure.sparsity.width > _WIDE_ROW:
-        rates, changes = kinetics.bind_fluxes(args, layout.dtype)
-        fluxes = fluxes_if_cheaper(trace(rates, t, x), changes, structure.sparsity)
     quadratic = len(declared) == len(terms)
-    return Field(total, split, layout, structure, quadratic, fluxes=fluxes)
+    return Field(total, split, layout, structure, quadratic)
 
 
 @standard_promotion()

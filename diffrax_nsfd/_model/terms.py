@@ -13,7 +13,6 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .._core.layout import Layout, describe
 from .._core.promotion import standard_promotion
-from .._structure.tracing import Keyed
 from .domain import Domain, check_domain
 from .totals import Flows
 
@@ -36,12 +35,6 @@ class AbstractKinetics(eqx.Module):
     @abc.abstractmethod
     def bind(self, args: PyTree, dtype: Any) -> Callable[[Any, Array], Array]:
         """The field of `t` and the flat state, with its rates gathered once."""
-
-    @abc.abstractmethod
-    def bind_fluxes(
-        self, args: PyTree, dtype: Any
-    ) -> tuple[Callable[[Any, Array], Array], Keyed]:
-        """The same field as fluxes, and the sparse matrix that multiplies them."""
 
     @abc.abstractmethod
     def check_state(self, y: PyTree) -> None:

@@ -20,7 +20,6 @@ from .._model.terms import (
     WrittenSwitches,
 )
 from .._model.totals import Flows
-from .._structure.tracing import Keyed
 from .caps import OneWayFlows, domain_of
 from .inputs import check_state, check_state_keys, parameters, timed_among
 from .jumps import jump_times_of, switches_of
@@ -38,13 +37,6 @@ class Kinetics(AbstractKinetics):
         values = parameters(self.system, args)
         field = self.system.field(timed_among(values)).bind(values, dtype)
         return lambda t, y: jnp.asarray(field(t, y))
-
-    def bind_fluxes(
-        self, args: PyTree, dtype: Any
-    ) -> tuple[Callable[[Any, Array], Array], Keyed]:
-        values, (laws, changes) = parameters(self.system, args), self.system.fluxes
-        rates = self.system.program(laws, timed_among(values)).bind(values, dtype)
-        return rates, Keyed(self.system, changes)
 
     def rate_constants(self, t: ArrayLike, args: PyTree) -> tuple[list[str], Array]:
         names, values = self.system.rate_constants, parameters(self.system, args)

@@ -103,7 +103,7 @@ class Populations(eqx.Module):
         # A fast state that others keep feeding soon forgets an error, so only the part
         # that lasts is counted.
         error = jnp.where(y1 > _SUSTAINED * y0, estimate.lasting_error, estimate.error)
-        rounding = trial.proposal.rounding(jnp.maximum(jnp.abs(y0), jnp.abs(y1)))
+        rounding = trial.rounding
         noise = largest(y1 - y0) if rounding.normwise else rounding.noise
         noise *= ULPS * trial.eps
         ratios = error / (allowed(rounding.diagonal > _RESOLVED) + noise)
@@ -145,8 +145,7 @@ class Populations(eqx.Module):
             return carry(factors, jnp.where(is_rising(trial), 0, unchecked))
 
         if trial.proposal.explicit is None:
-            size = jnp.maximum(jnp.abs(y0), jnp.abs(y1))
-            diagonal = lax.stop_gradient(trial.proposal.rounding(size).diagonal)
+            diagonal = lax.stop_gradient(trial.rounding.diagonal)
             carried, lost = carry(jnp.exp(2 * diagonal), error)
         else:
             sinking = jnp.isfinite(self.seeds) & (y0 <= floor) & ~is_rising(trial)

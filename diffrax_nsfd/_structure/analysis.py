@@ -94,13 +94,6 @@ def _links(out: Dependence) -> Any:
     return out.links[:, FIRST_STATE::2] + out.links[:, FIRST_STATE + 1 :: 2]
 
 
-def dependence_on_states(
-    jaxpr: Any, constants: Keyed, size: int
-) -> sp.csr_array | None:
-    """The sparsity of any vector function of `(t, y)`."""
-    return _links(_read(jaxpr, constants, size)[0])
-
-
 @ft.lru_cache(maxsize=CACHED_PROGRAMS)
 def _analyse(jaxpr: Any, constants: Keyed, size: int) -> Structure:
     out, reader = _read(jaxpr, constants, size)

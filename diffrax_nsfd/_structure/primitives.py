@@ -18,7 +18,7 @@ from .dependence import (
     positions,
     stack,
 )
-from .interpreter import bind
+from .on_host import bind_on_host
 
 # A value that is known while tracing, computed only if a rule asks for it.
 _Known: TypeAlias = Callable[[], np.ndarray]
@@ -68,10 +68,6 @@ def degree_of(value: Value) -> int:
     return int(value.degree.max(initial=0)) if isinstance(value, Dependence) else 0
 
 
-def _bind(eqn: Any, operands: Sequence[Any]) -> list[np.ndarray]:
-    return list(map(np.asarray, bind(eqn, list(map(jnp.asarray, operands)))))
-
-
 def mark_variable_coefficients(
     eqn: Any, inputs: Sequence[Value], output: Value
 ) -> Value:
@@ -116,7 +112,7 @@ def fold(eqn: Any, inputs: Sequence[Value]) -> list[Value]:
     if not pure or len(values) < len(inputs) or name in ("pvary", "pcast"):
         return [None] * len(eqn.outvars)
     typed = lambda value, var: np.asarray(value(), var.aval.dtype)
-    outputs = ft.cache(lambda: _bind(eqn, list(map(typed, values, eqn.invars))))
+    outputs = ft.cache(lambda: bind_on_host(eqn, list(map(typed, values, eqn.invars))))
     return [lambda i=i: outputs()[i] for i in range(len(eqn.outvars))]
 
 
@@ -182,8 +178,24 @@ def _move(eqn: Any, inputs: Sequence[Value]) -> Sequence[Value]:
     sources = stack(varying(data))
     return [
         sources.take(np.where(moved < used, moved, -1).astype(int))
-        for moved in _bind(eqn, labels + values)
+        for moved in bind_on_host(eqn, labels + values)
     ]
+
+
+def scatter_targets(eqn: Any, indices: np.ndarray) -> np.ndarray:
+    """The flat position that each update goes to, or -1 if it is dropped."""
+    shape = eqn.outvars[0].aval.shape
+    # Transposing a scatter gathers, for each update, the label of its target.
+    spread = lambda values: jax.lax.scatter_add(
+        jnp.zeros(shape, np.float32),
+        indices,
+        values,
+        eqn.params["dimension_numbers"],
+        mode=eqn.params["mode"],
+    )
+    _, gather = jax.vjp(spread, jnp.zeros(eqn.invars[2].aval.shape, np.float32))
+    [labels] = gather(jnp.asarray(positions(shape) + 1, np.float32))
+    return np.asarray(labels, int).ravel() - 1
 
 
 def _scatter(eqn: Any, inputs: Sequence[Value]) -> Sequence[Value]:
@@ -193,17 +205,7 @@ def _scatter(eqn: Any, inputs: Sequence[Value]) -> Sequence[Value]:
         return _unknown_indices(eqn, inputs, [indices])
     parts = varying([operand])
     if isinstance(updates, Dependence):
-        # Transposing a scatter gathers, for each update, the label of its target.
-        spread = lambda values: jax.lax.scatter_add(
-            jnp.zeros(out.shape, np.float32),
-            indices(),
-            values,
-            eqn.params["dimension_numbers"],
-            mode=eqn.params["mode"],
-        )
-        _, gather = jax.vjp(spread, jnp.zeros(eqn.invars[2].aval.shape, np.float32))
-        [labels] = gather(jnp.asarray(positions(out.shape) + 1, np.float32))
-        target = np.asarray(labels, int).ravel() - 1
+        target = scatter_targets(eqn, indices())
         source = np.flatnonzero(target >= 0)
         parts.append(updates.route(source, target[source], out.size))
     return [add(parts)]

@@ -12,6 +12,8 @@ from jaxtyping import Array
 
 # Up to this many terms in one sum, padding them all costs less than a scatter.
 _MAX_PADDED = 32
+# The longest sums are taken apart from the rest if that saves this much padding.
+_MIN_SAVING = 200
 
 
 def take(array: Array, *indices: Any) -> Array:
@@ -34,7 +36,28 @@ def sparse_product(matrix: sp.csr_array, x: Any) -> Any:
     if not isinstance(x, jax.Array):
         return (matrix @ x).astype(x.dtype)
     # Without the barrier, XLA works an entry out again for each sum that it is in.
-    x = jax.lax.optimization_barrier(x)
+    x, blocks = jax.lax.optimization_barrier(x), _by_length(np.diff(matrix.indptr))
+    if len(blocks) == 1:
+        return _block_product(matrix, x)
+    sums = jnp.concatenate([_block_product(matrix[rows], x) for rows in blocks])
+    return take(jax.lax.optimization_barrier(sums), np.argsort(np.concatenate(blocks)))
+
+
+def _by_length(counts: np.ndarray) -> list[np.ndarray]:
+    """The rows in blocks, so that one long row does not pad all the others."""
+    order = np.argsort(counts, kind="stable")
+
+    def divide(rows: np.ndarray) -> list[np.ndarray]:
+        savings = (counts[rows[-1]] - counts[rows]) * np.arange(1, len(rows) + 1)
+        if savings.max() < _MIN_SAVING:
+            return [rows]
+        short, long = np.split(rows, [savings.argmax() + 1])
+        return divide(short) + divide(long)
+
+    return divide(order)
+
+
+def _block_product(matrix: sp.csr_array, x: Array) -> Array:
     columns, real = padded_rows(matrix)
     if real.shape[1] <= _MAX_PADDED:
         # Unlike a matrix product or a scatter, this fuses into one small kernel.
@@ -95,6 +118,12 @@ class Sparsity:
     def compress(self, linear_map: Callable[[Array], Array], dtype: Any) -> Array:
         """An array that holds the map's entry `(i, j)` at `[colours[j], i]`."""
         return jax.vmap(linear_map)(self.seeds(dtype))
+
+    def spread(self, nonzeros: Array) -> Array:
+        """The matrix that has these entries, row by row."""
+        slots = np.full((self.size, self.size), len(nonzeros))
+        slots[self.pattern.nonzero()] = np.arange(len(nonzeros))
+        return take(jnp.append(nonzeros, 0), slots)
 
     def dense(self, compressed: Array) -> Array:
         if len(compressed) == self.size:

@@ -103,7 +103,32 @@ class Traced(eqx.Module):
 
 
 def trace(function: Callable[..., Array], *inputs: Array) -> Traced:
+    """NumPy's arrays are written into the program, so they stay known behind a `jit`.
+
+    That is not done to floats when a solver is stepped by hand. They may then be `args`
+    that change at every step, and each new value would be compiled.
+    """
     closed = jax.make_jaxpr(function)(*inputs)
-    variables = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
-    jaxpr = closed.jaxpr.replace(constvars=[], invars=variables)
-    return Traced(_first_seen(Keyed(fingerprint(jaxpr), jaxpr)), tuple(closed.consts))
+    jaxpr, by_hand = closed.jaxpr, all(map(_is_concrete, inputs))
+    constants = dict(zip(jaxpr.constvars, closed.consts, strict=True))
+    literals = {
+        v: Literal(x, v.aval)
+        for v, x in constants.items()
+        if isinstance(x, np.ndarray) and not (by_hand and x.dtype.kind == "f")
+    }
+    constants = {v: x for v, x in constants.items() if v not in literals}
+    written = lambda atoms: [
+        v if isinstance(v, Literal) else literals.get(v, v) for v in atoms
+    ]
+    jaxpr = jaxpr.replace(
+        constvars=[],
+        invars=[*constants, *jaxpr.invars],
+        eqns=[eqn.replace(invars=written(eqn.invars)) for eqn in jaxpr.eqns],
+        outvars=written(jaxpr.outvars),
+    )
+    shared = _first_seen(Keyed(fingerprint(jaxpr), jaxpr))
+    return Traced(shared, tuple(constants.values()))
+
+
+def _is_concrete(x: Any) -> bool:
+    return isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer)

@@ -1,0 +1,41 @@
+"""A loop that updates one entry of a vector for each row of a table.
+
+XLA compiles it into one small function, however long the table is.
+"""
+
+import functools as ft
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array
+
+at = ft.partial(lax.dynamic_index_in_dim, keepdims=False)
+
+
+def for_each_row(update: Callable[..., Array]) -> Callable[..., Array]:
+    """`loop(table, *constants, v)`. Row k sets the entry of `v` that it names first."""
+
+    @custom_vmap
+    def loop(table: Array, *arrays: Array) -> Array:
+        def body(k: Array, v: Array) -> Array:
+            row = jnp.unstack(at(table, k))
+            value = update(k, row, *arrays[:-1], v)
+            return lax.dynamic_update_index_in_dim(v, value, row[0], 0)
+
+        # Unsigned indices need no check for wrapping round.
+        return lax.fori_loop(np.uint32(0), np.uint32(len(table)), body, arrays[-1])
+
+    @loop.def_vmap
+    def _(size: int, batched: list[bool], table: Array, *arrays: Array) -> tuple:
+        # With the batch last, each update runs along contiguous memory.
+        spread = lambda x: jnp.broadcast_to(x[..., None], (*x.shape, size))
+        moved = [
+            jnp.moveaxis(x, 0, -1) if has_batch else spread(x)
+            for x, has_batch in zip(arrays, batched[1:], strict=True)
+        ]
+        return jnp.moveaxis(loop(table, *moved), -1, 0), True
+
+    return loop

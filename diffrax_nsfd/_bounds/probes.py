@@ -64,7 +64,8 @@ def leaks_at(field: Field, region: Region, t: Array, y: Array) -> tuple[Array, A
 def drains(field: Field, t: Array, y: Array) -> Array:
     """The empty states that fall, even if the others' rounding errors are larger."""
     field, t, y = jax.lax.stop_gradient((field, t, y))
-    f, nearby = jax.lax.map(lambda y: field.sample_written(t, y), jnp.stack([y, nudged(y)]))
+    rate = lambda y: field.sample_written(t, y)
+    f, nearby = jax.lax.map(rate, jnp.stack([y, nudged(y)]))
     # A floor such as `maximum(y, 1e-40)` drains an empty state, but negligibly.
     return (y == 0) & (f < -(jnp.abs(f - nearby) + NEGLIGIBLE * maximum(jnp.abs(y))))
 
@@ -87,7 +88,8 @@ def probe_trends(field: Field, region: Region, t: Array, y: Array) -> Trends:
     def probe(trends: Trends, octaves: Array) -> tuple[Trends, None]:
         point = sizes * jnp.exp2(-octaves.astype(y.dtype))
         inside = ~jnp.any(region.overfull(point))
-        return trends.consistent_with(field.sample_written(t, point)[None], inside), None
+        rates = field.sample_written(t, point)
+        return trends.consistent_with(rates[None], inside), None
 
     return jax.lax.scan(probe, untested, jnp.asarray(octaves))[0]
 

@@ -89,15 +89,16 @@ def _differentiate(field: Field, t: Array) -> tuple[Array, Array, Array]:
     tables = _tables(sparsity)
     assert tables is not None
     f = ft.partial(jax.lax.stop_gradient(field).f, jax.lax.stop_gradient(t))
-    rows = np.arange(sparsity.size)[:, None]
     colours = sparsity.colours[tables.columns]
+    slots = colours * sparsity.size + np.arange(sparsity.size)[:, None]
+    entries = lambda x: take(x.reshape(-1, *x.shape[2:]), slots)
 
     def jacobian(y: Array) -> Array:
         compressed = sparsity.compress(lambda v: jax.jvp(f, (y,), (v,))[1], dtype)
-        return jnp.where(tables.real, take(compressed, colours, rows), 0)
+        return jnp.where(tables.real, entries(compressed), 0)
 
     zero = jnp.zeros(sparsity.size, dtype)
     slope = lambda seed: jax.jvp(jacobian, (zero + 1,), (seed,))[1]
     slopes = map_rows(slope, sparsity.seeds(dtype), colours.size)
-    H = jnp.where(tables.real[:, :, None], take(slopes, colours, rows), 0)
+    H = jnp.where(tables.real[:, :, None], entries(slopes), 0)
     return f(zero), jacobian(zero), H

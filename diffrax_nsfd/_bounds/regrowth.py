@@ -66,7 +66,7 @@ def _non_expansive(field: Field, t: Array, y: Array, states: np.ndarray) -> Arra
         return jax.jvp(ft.partial(field.f, t), (y,), (tangent,))[1][states]
 
     if (entries := field.jacobian_entries(t, y)(states[rows], states[columns])) is None:
-        entries = take(block.compress(slope, y.dtype), block.colours[columns], rows)
+        entries = block.entries(slope, y.dtype, rows, columns)
     growth = jnp.where(rows == columns, entries, jnp.abs(entries))
     growth -= ULPS * field.layout.eps * jnp.abs(entries)
 

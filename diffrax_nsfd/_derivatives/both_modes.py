@@ -48,12 +48,14 @@ def _with_tangent(operands: tuple, directions: tuple) -> tuple[PyTree, PyTree]:
         out = solve(inputs)
         return _floats(out), out
 
+    def recorded(member: tuple, _: None) -> tuple:
+        return jax.vjp(ft.partial(reverse, fixed=member[1]), member[0], has_aux=True)
+
     # The reverse loop cannot be differentiated again. So it is hidden from any higher
     # derivative, and the forward loop stands in for it there.
     arrays, rest = eqx.partition(operands, eqx.is_array)
     varied, fixed = split(eqx.combine(lax.stop_gradient(arrays), rest))
-    along = ft.partial(reverse, fixed=fixed)
-    floats, pullback, out = jax.vjp(along, jtu.tree_leaves(varied), has_aux=True)
+    floats, pullback, out = in_turn(recorded, (jtu.tree_leaves(varied), fixed))
 
     @eqx.filter_custom_jvp
     def value(operands: tuple, out: PyTree) -> PyTree:
@@ -72,7 +74,7 @@ def _with_tangent(operands: tuple, directions: tuple) -> tuple[PyTree, PyTree]:
 
     @eqx.filter_custom_jvp
     def gradient(operands: tuple, cotangents: list[Array], pullback: Any) -> list:
-        return pullback(cotangents)[0]
+        return in_turn(lambda pullback, x: pullback(x)[0], pullback, cotangents)
 
     @gradient.def_jvp
     @standard_promotion()

@@ -5,24 +5,15 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 from jax import lax
-from jax.custom_batching import sequential_vmap
+
+from .in_turn import in_turn
 
 
-def without_derivative(function: Callable, *inputs: Any, in_turn: bool = False) -> Any:
-    """Not even for what a user's vector field closes over. It must give only arrays.
-
-    With `in_turn`, a CPU takes the members of a batch one after another. A small loop
-    then stays one compiled function, and no member waits for a slower one.
-    """
+def without_derivative(function: Callable, *inputs: Any) -> Any:
+    """Not even for what a user's vector field closes over. A batch goes `in_turn`."""
     # Equinox would not trace a plain function, and so miss what its inputs close over.
     call = eqx.filter_closure_convert(ft.partial(function), *inputs), inputs
     arrays, rest = eqx.partition(call, eqx.is_array)
-
-    def run(arrays: Any) -> Any:
-        function, inputs = eqx.combine(arrays, rest)
-        return function(*inputs)
-
-    looped = in_turn and jax.default_backend() == "cpu"
-    return (sequential_vmap(run) if looped else run)(lax.stop_gradient(arrays))
+    call = eqx.combine(lax.stop_gradient(arrays), rest)
+    return in_turn(lambda call, _: call[0](*call[1]), call)

@@ -50,7 +50,9 @@ def run_to_empty(
     trace = jnp.where(first, _TRACE * tiny, y0)
     field, time, trace = lax.stop_gradient((method.field, t, trace))
     outflow = lax.cond(
-        unvmap_any(first), lambda: -field.sample(time, trace), lambda: jnp.zeros_like(y0)
+        unvmap_any(first),
+        lambda: -field.sample(time, trace),
+        lambda: jnp.zeros_like(y0),
     )
     no_time = jnp.maximum((length - elapsed) / -math.log(tiny), instant)
     emptied = first & (outflow * no_time > _TRACE * tiny)

@@ -48,6 +48,9 @@ class Proposal(NamedTuple):
     unstable: Callable[[], Array] | None = None
     explicit: Explicit | None = None
     memory: Any = None  # For the next step's `resuming`.
+    # Given the logarithm of each state's growth in the step, and a set of states,
+    # whether those surely cannot grow so much by feeding each other.
+    grows_slower: Callable[[Array, Array], Array] | None = None
 
 
 class AbstractMethod(eqx.Module):

@@ -58,7 +58,9 @@ def judge(
 
     def examine() -> Verdict:
         ends = jnp.stack(times), jnp.stack([y0, y1])
-        kept = trends.consistent_with(lax.map(lambda x: field.sample(*x), ends), suspect)
+        kept = trends.consistent_with(
+            lax.map(lambda x: field.sample(*x), ends), suspect
+        )
         # A state is put right by itself if no total would notice.
         scale = jnp.minimum(largest(y1), region.extent)
         slack = region.eps * (ULPS * jnp.abs(y1) + scale) + jnp.finfo(y0.dtype).tiny

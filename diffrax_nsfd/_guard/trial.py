@@ -60,7 +60,7 @@ class Trial:
         """
         self.field = field = method.field
         self.region, self.y0, self.eps = region, y0, field.layout.eps
-        self.smooth, self._adaptive = field.structure.smooth, adaptive
+        self.smooth, self.adaptive = field.structure.smooth, adaptive
         self._start, self.emptied = y0, jnp.asarray(False)
         if region is not None and may_empty is not False and not self.smooth:
             elapsed, self._start = run_to_empty(method, region, t, h, y0, may_empty)
@@ -201,7 +201,7 @@ class Trial:
             return curve(1), 0
         overshoots = ft.partial(self.region.overshoots, scale=largest(self.y1))
         worst = lambda rows: ft.reduce(jnp.maximum, rows)
-        most = largest if self._adaptive else maximum
+        most = largest if self.adaptive else maximum
         states, caps = zip(*map(overshoots, chord, offsets), strict=True)
         cut = worst(most(worst(rows)) for rows in (states, caps) if rows[0].size)
         cut = jnp.maximum(cut, self._straightened)

@@ -20,9 +20,9 @@ LinearSolver: TypeAlias = lx.AbstractLinearSolver | str
 
 METHODS = ("auto", "sparse", "dense", "iterative", "preconditioned")
 _ITERATIVE_SOLVERS = (lx.GMRES, lx.BiCGStab, lx.CG)
-# LAPACK or an iteration costs this much at any size. It includes the loss of having the
-# rest of the step compiled into one function.
-_OVERHEAD = 4000
+# An iteration or LAPACK costs this much at any size. It includes the loss of having the
+# rest of the step compiled into one function, which a stiff step has more of.
+_OVERHEAD, _LAPACK_OVERHEAD = 4000, 20_000
 # LAPACK costs this much for each entry, and does this many updates in the time of one.
 _LAPACK_PER_ENTRY, _LAPACK_SPEEDUP = 2, 25
 # Iteration costs this much for each state while `K` is small, as it is if not stiff.
@@ -42,7 +42,8 @@ _MAX_GROWTH = 64
 
 
 def _dense_cost(size: int) -> int:
-    return _OVERHEAD + _LAPACK_PER_ENTRY * size**2 + size**3 // (3 * _LAPACK_SPEEDUP)
+    updates = size**3 // (3 * _LAPACK_SPEEDUP)
+    return _LAPACK_OVERHEAD + _LAPACK_PER_ENTRY * size**2 + updates
 
 
 def choose(

@@ -80,6 +80,9 @@ class SparseSystem(System):
     def rounding(self, size: Array) -> Rounding:
         return self.factors.rounding(size)
 
+    def grows_slower(self, rates: Array, among: Array) -> Array:
+        return self.factors.grows_slower(rates, among)
+
 
 class DenseSystem(System):
     def __init__(self, K: Scaled, sparsity: Sparsity, solver: lx.AbstractLinearSolver):
@@ -107,3 +110,11 @@ class DenseSystem(System):
 
     def rounding(self, size: Array) -> Rounding:
         return dense_rounding(self.entries, size)
+
+    def grows_slower(self, rates: Array, among: Array) -> Array:
+        """An M-matrix is one that takes some positive vector to a positive vector."""
+        K = jnp.where(among[:, None], self.entries, 0)
+        diagonal = jnp.diag(jnp.where(among, rates, 1) - jnp.diagonal(K))
+        matrix = jnp.where(jnp.eye(len(K), dtype=bool), diagonal, -jnp.abs(K))
+        x = jnp.linalg.solve(matrix, jnp.ones_like(rates))
+        return jnp.all((x > 0) & (matrix @ x > 0))

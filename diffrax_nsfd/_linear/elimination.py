@@ -56,6 +56,13 @@ class Factors(abc.ABC):
     def rounding(self, size: Array) -> Rounding:
         return Rounding(self.absolute_product(lax.stop_gradient(size)), self.diagonal())
 
+    def grows_slower(self, rates: Array, among: Array) -> Array:
+        """An M-matrix is one whose pivots are all positive."""
+        schedule, size = self.schedule, self.size
+        K = jnp.where(take(among, schedule.rows), jnp.asarray(self.entries), 0)
+        diagonal = jnp.where(among, rates, 1) - K[:size]
+        return ~any_of(~(_factored(schedule, diagonal, -jnp.abs(K[size:]))[:size] > 0))
+
     def dense(self) -> Array:
         schedule = self.schedule
         slots = np.full((self.size, self.size), len(self.entries))
@@ -105,10 +112,7 @@ class Looped(Factors):
         super().__init__(schedule)
         sparsity, size = schedule.sparsity, self.size
         self.entries = K.at(sparsity, schedule.rows, schedule.columns)
-        fill = jnp.zeros(schedule.fill, K.factor.dtype)
-        v = jnp.concatenate([1 - self.entries[:size], -self.entries[size:], fill])
-        if len(schedule.factor):
-            v = _eliminate(jnp.asarray(schedule.factor), v)
+        v = _factored(schedule, 1 - self.entries[:size], -self.entries[size:])
         self._pivots = v[:size]
         # With these worked out once, a substitution divides only at its end.
         self._substitutions = [
@@ -130,6 +134,11 @@ class Looped(Factors):
 
     def _any_pivot(self, test: Callable[[Array, Array], Array]) -> Array:
         return any_of(test(abs(self._pivots), abs(self.diagonal())))
+
+
+def _factored(schedule: Schedule, diagonal: Array, others: Array) -> Array:
+    v = jnp.concatenate([diagonal, others, jnp.zeros(schedule.fill, diagonal.dtype)])
+    return _eliminate(jnp.asarray(schedule.factor), v) if len(schedule.factor) else v
 
 
 @for_each_row

@@ -13,7 +13,7 @@ from .._core.private import unvmap_any
 from .._core.reductions import largest
 from .._core.rounding import Rounding
 from .._core.status import NONFINITE, SINGULAR, STALLED, status_if
-from .._structure.sparsity import Sparsity, take
+from .._structure.sparsity import Sparsity
 
 LinearMap: TypeAlias = Callable[[Array], Array]
 
@@ -28,7 +28,7 @@ class Scaled(NamedTuple):
     J: LinearMap
     state: Array  # Where `J` is taken.
     transposable: bool = True
-    # Those of `J` at given rows and columns, or `None` if there is no quick way to them.
+    # Those of `J` at given rows and columns, or `None` if there is no quick way.
     entries: Callable[[np.ndarray, np.ndarray], Array | None] = lambda *_: None
 
     def __call__(self, x: Array) -> Array:
@@ -37,8 +37,7 @@ class Scaled(NamedTuple):
     def at(self, sparsity: Sparsity, rows: np.ndarray, columns: np.ndarray) -> Array:
         """Some of its non-zeros, with no derivative."""
         if (entries := self.entries(rows, columns)) is None:
-            slots = sparsity.colours[columns] * sparsity.size + rows
-            entries = take(sparsity.compress(self.J, self.factor.dtype).ravel(), slots)
+            entries = sparsity.entries(self.J, self.factor.dtype, rows, columns)
         return lax.stop_gradient(self.factor * entries)
 
 
@@ -61,6 +60,14 @@ class System(abc.ABC):
     def noise(self, size: Array) -> Array:
         """`rounding(size).noise`, or an estimate of it where that is much cheaper."""
         return self.rounding(size).noise
+
+    def grows_slower(self, rates: Array, among: Array) -> Array:
+        """Whether the states `among` surely cannot feed each other at these `rates`.
+
+        That is so if `diag(rates) - K` is an M-matrix on those states, once every entry
+        of `K` off the diagonal is made positive.
+        """
+        return jnp.asarray(False)
 
     def status(
         self, b: Array, x: Array, eps: float, later: Array | None = None

@@ -105,7 +105,8 @@ class Rosenbrock(AbstractMethod):
             return _LIFT_REACH * (undershoot - system.solve(undershoot))
 
         status = system.status(first, k[0], field.layout.eps, later=k[-1])
-        return Proposal(sums[0], status, estimate, rounding, lift)
+        slower = lambda rises, among: system.grows_slower(tableau.gamma * rises, among)
+        return Proposal(sums[0], status, estimate, rounding, lift, grows_slower=slower)
 
     def _stages(
         self,

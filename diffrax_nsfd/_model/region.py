@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._core.reductions import any_of, total
+from .._core.reductions import SHORT, any_of, total
 from .._core.rounding import ULPS, round_to
 
 # A decaying state overshoots zero only in a step so long that it should have fallen by
@@ -57,7 +57,9 @@ class Region(eqx.Module):
         return self.eps * (4 * ULPS + math.isqrt(self.weights.shape[1]))
 
     def totals(self, y: Array) -> Array:
-        # Not a matrix product, so that it fuses and keeps full precision everywhere.
+        if y.shape[-1] > SHORT:
+            # A GPU would otherwise round the factors to fewer digits.
+            return jnp.matmul(y, self.weights.T, precision="highest")
         return total(self.weights * y[..., None, :])
 
     def unsigned(self, condition: Array) -> Array:

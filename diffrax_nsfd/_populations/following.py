@@ -12,6 +12,7 @@ from .._core.reductions import any_of, largest
 from .._core.rounding import ULPS, underflow
 from .._guard.trial import Trial
 from .growth import discount_filling, is_rising, own_factors
+from .washout import discount_inflow
 
 # The local error allowed in a population, relative to its own size. At order 2 these
 # take about four and nine steps to grow or decay by a factor of e, and lose 0.5% and
@@ -114,7 +115,7 @@ class Populations(eqx.Module):
         # Nor has one that decays fast any digits to keep while it is put back to zero.
         undershot = y0 + lax.stop_gradient(trial.proposal.increment) < 0
         filling |= (y0 <= floor) & undershot & (rounding.diagonal < 0)
-        return largest(jnp.where(followed & ~filling, ratios, 0))
+        return discount_inflow(trial, jnp.where(followed & ~filling, ratios, 0), rtol)
 
     def carry_error(self, trial: Trial) -> tuple["Populations", Array]:
         """Grows errors from below the floor at each state's own rate.

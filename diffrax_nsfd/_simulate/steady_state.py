@@ -89,7 +89,7 @@ def _steady_state(
     rtol = default_rtol(layout.eps) if rtol is None else rtol
     options = Options(solver, rtol, atol, None, False, max_steps, 0)
     inputs = system.term, system.state(y0), args, options
-    end = without_derivative(approach, *inputs, in_turn=True)
+    end = without_derivative(approach, *inputs)
 
     found, field = ~end.failure.failed, in_own_parameters(field, terms, t, args)
     probe, method = end.probe, linear_solver_of(options.guarded)

@@ -25,9 +25,11 @@ def _slice(eqn: Any, x: np.ndarray) -> np.ndarray:
 
 def _gather(eqn: Any, x: np.ndarray, indices: np.ndarray) -> np.ndarray | None:
     """Only for single entries of a vector, and within its bounds."""
-    plain = x.ndim == 1 and eqn.params["dimension_numbers"].collapsed_slice_dims == (0,)
-    plain = plain and indices.shape[-1] == 1
-    return x[indices[..., 0]] if plain and np.isin(indices, range(len(x))).all() else None
+    single = eqn.params["dimension_numbers"].collapsed_slice_dims == (0,)
+    if x.ndim == 1 and single and indices.shape[-1] == 1:
+        if np.all((indices >= 0) & (indices < len(x))):
+            return x[indices[..., 0]]
+    return None
 
 
 _IN_NUMPY: dict[str, Callable[..., Any]] = {

@@ -16,10 +16,12 @@ _MAX_PADDED = 32
 _MIN_SAVING = 200
 
 
-def take(array: Array, *indices: Any) -> Array:
-    """Indexing from the front alone. Without the checks it compiles a tenth sooner."""
-    narrow = tuple(index.astype(np.int32) for index in indices)
-    return array.at[narrow].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def take(array: Array, rows: np.ndarray) -> Array:
+    """`array[rows]`. Without the checks it is traced and compiled much sooner."""
+    others = tuple(range(rows.ndim, rows.ndim + array.ndim - 1))
+    dimensions = jax.lax.GatherDimensionNumbers(others, (0,), (0,))
+    rows, sizes = rows.astype(np.int32)[..., None], (1, *array.shape[1:])
+    return jax.lax.gather(array, rows, dimensions, sizes, mode="promise_in_bounds")
 
 
 def padded_rows(pattern: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
@@ -118,6 +120,12 @@ class Sparsity:
     def compress(self, linear_map: Callable[[Array], Array], dtype: Any) -> Array:
         """An array that holds the map's entry `(i, j)` at `[colours[j], i]`."""
         return jax.vmap(linear_map)(self.seeds(dtype))
+
+    def entries(
+        self, linear_map: Callable, dtype: Any, rows: np.ndarray, columns: np.ndarray
+    ) -> Array:
+        slots = self.colours[columns] * self.size + rows
+        return take(self.compress(linear_map, dtype).ravel(), slots)
 
     def spread(self, nonzeros: Array) -> Array:
         """The matrix that has these entries, row by row."""

@@ -3,6 +3,7 @@
 JAX's own go to a library, or through a tree of windows, once they are batched or have
 more than a few dozen entries. Either costs more than the rest of an explicit step. And
 each reduction in a program, even one that is never run, adds 0.5 µs to every call.
+On one core, the library also holds on to some memory at each use until the solve ends.
 """
 
 import functools as ft

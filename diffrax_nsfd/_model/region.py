@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._core.reductions import SHORT, any_of, total
+from .._core.reductions import SHORT, any_of, largest, total
 from .._core.rounding import ULPS, round_to
 
 # A decaying state overshoots zero only in a step so long that it should have fallen by
@@ -35,6 +35,11 @@ def _excess(room: Array, used: Array, noise: Array) -> Array:
     return jnp.where(blocked, used - room, 0) / jnp.where(blocked, used, 1)
 
 
+def _worst_cap(weights: Array, sizes: Array) -> Array:
+    """For each state, the largest of the `sizes` of the caps that it is under."""
+    return jax.vmap(largest)(jnp.where(weights.T > 0, sizes, 0))
+
+
 class Region(eqx.Module):
     """`y >= 0` but where `signed`, and `weights @ y <= bounds`, for flat `y`."""
 
@@ -48,8 +53,7 @@ class Region(eqx.Module):
     @property
     def extent(self) -> Array:
         """The most that the caps allow of each state, if it were alone."""
-        alone = jnp.abs(self.bounds)[:, None] / self.weights
-        return jnp.min(alone, axis=0, initial=jnp.inf, where=self.weights > 0)
+        return 1 / _worst_cap(self.weights, self.weights.T / jnp.abs(self.bounds))
 
     @property
     def cap_tolerance(self) -> float:
@@ -118,7 +122,7 @@ class Region(eqx.Module):
         if len(self.bounds):
             excess = (self.totals(y) - self.bounds) / self.totals(jnp.abs(y))
             excess = jnp.where(self._drifted(y), excess, 0)
-            y -= jnp.abs(y) * jnp.max(jnp.where(self.weights.T > 0, excess, 0), axis=1)
+            y -= jnp.abs(y) * _worst_cap(self.weights, excess)
         # Without the barrier, XLA repeats all of this for each use of the result.
         y = jax.lax.optimization_barrier(jnp.where(self.enforced, y, end))
         return round_to(y1, y)

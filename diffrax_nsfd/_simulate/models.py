@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import diffrax as dfx
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import jax.tree_util as jtu
 import numpy as np
@@ -79,7 +80,7 @@ class Subject(eqx.Module):
         """A state that we packed is given back as a plain dict."""
         if self.written is None:
             return y
-        return dict(zip(y, jnp.unstack(y.array, axis=-1), strict=True))
+        return dict(zip(y, _columns(y.array), strict=True))
 
     def given_at(self, ts: Array) -> dict[str, Array]:
         """The parameters that named values are worked out from, as arrays."""
@@ -117,6 +118,17 @@ class Subject(eqx.Module):
         if not isinstance(model, SBMLModel):
             return Start(system, z, [])
         return Start(system, z, triggered_events(model._translation, system))
+
+
+@jax.custom_jvp
+def _columns(array: Array) -> list[Array]:
+    """`unstack` would compile a kernel for each column. Here they all share one."""
+    indices = list(np.arange(array.shape[-1], dtype=np.uint32))
+    indices = lax.optimization_barrier(indices)
+    return [lax.dynamic_index_in_dim(array, i, array.ndim - 1, False) for i in indices]
+
+
+_columns.defjvps(lambda tangent, *_: list(jnp.unstack(tangent, axis=-1)))
 
 
 def _as_dict(given: Any, name: str) -> dict[str, Any]:

@@ -49,7 +49,7 @@ class Recorder(Interpreter[Any]):
 
     def __init__(self, dtype: Any, most: int):
         self.dtype, self.most = dtype, most
-        self.entries: list[float | Operation | dict[int, int] | None] = []
+        self.entries: list[Any] = []
         self._labels: dict[Any, int] = {}
         self.zero, self.one, self._minus_one = map(self.number, (0.0, 1.0, -1.0))
         # Adding this changes nothing, not even the sign of a zero.
@@ -101,12 +101,13 @@ class Recorder(Interpreter[Any]):
             return self._move(eqn, data(*range(count)), inputs[count:])
         if name in _ON_EACH_ENTRY and len(inputs) <= OPERANDS:
             return [self._on_each_entry(eqn, data(*range(len(inputs))))]
-        out = eqn.outvars[0].aval if eqn.outvars else None
-        if name == "scatter-add" and callable(inputs[1]) and out.dtype == self.dtype:
-            return [self._sums(*data(0, 2), scatter_targets(eqn, inputs[1]()))]
-        if name == "reduce_sum" and out.dtype == self.dtype:
-            [terms], start = data(0), np.full(out.shape, self.zero, np.int32)
-            targets = np.expand_dims(positions(out.shape), tuple(eqn.params["axes"]))
+        if name == "scatter-add" and callable(inputs[1]):
+            (start, terms), indices = data(0, 2), np.asarray(inputs[1]())
+            return [self._sums(start, terms, scatter_targets(eqn, indices))]
+        if name == "reduce_sum":
+            [terms], shape = data(0), eqn.outvars[0].aval.shape
+            start = np.full(shape, self.zero, np.int32)
+            targets = np.expand_dims(positions(shape), tuple(eqn.params["axes"]))
             return [self._sums(start, terms, np.broadcast_to(targets, terms.shape))]
         raise Unrecordable
 
@@ -159,11 +160,11 @@ class Recorder(Interpreter[Any]):
         row = first | second
         for j in first.keys() & second.keys():
             # A term that is a product is worked out within the same operation.
-            factors, term = (second[j], self.one), self.entries[second[j]]
+            a, b, term = second[j], self.one, self.entries[second[j]]
             if isinstance(term, Operation) and term.operator is None:
                 if term.operands[2] == self._nothing:
-                    factors = term.operands[:2]
-            row[j] = self._product(*factors, first[j])
+                    a, b, _ = term.operands
+            row[j] = self._product(a, b, first[j])
         return self.add(row)
 
     def _product(self, a: int, b: int, plus: int) -> int:

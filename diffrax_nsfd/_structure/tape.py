@@ -101,7 +101,7 @@ def _arrange(recorder: Recorder, inputs: list[np.ndarray], outputs: list[int]) -
     places = np.zeros(len(entries), np.uint32)
     places[order + mixed + products] = np.arange(len(order) + len(steps))
 
-    operators = list(dict.fromkeys([None, *(x.operator for x in steps.values())]))
+    operators: Any = [*dict.fromkeys([None, *(x.operator for x in steps.values())])]
     row = lambda i: (i, *(steps[i].operands * OPERANDS)[:OPERANDS])
     table = lambda labels: places[np.array([*map(row, labels)], int)].reshape(-1, 4)
     numbers = np.array([operators.index(steps[i].operator) for i in mixed], np.uint32)

@@ -112,7 +112,8 @@ def trace(function: Callable[..., Array], *inputs: Array) -> Traced:
     jaxpr, by_hand = closed.jaxpr, all(map(_is_concrete, inputs))
     constants = dict(zip(jaxpr.constvars, closed.consts, strict=True))
     literals = {
-        v: Literal(x, v.aval)
+        # A copy, since the program is cached and the user may change the array.
+        v: Literal(np.array(x, v.aval.dtype), v.aval)
         for v, x in constants.items()
         if isinstance(x, np.ndarray) and not (by_hand and x.dtype.kind == "f")
     }

@@ -14,6 +14,7 @@ from .._core.rounding import ULPS, nudged, shortest_step
 from .._derivatives.rules import loop
 from .._model.field import Field
 from .._model.modes import Modes
+from .._structure.tape import sample
 
 
 def _or_zero(x: Array) -> Array:
@@ -101,9 +102,13 @@ class Crossing(NamedTuple):
         at = lambda dt: levels(t + dt, y + dt.astype(y.dtype) * velocity)
         return (at(dt) - at(-dt)) / (2 * dt)
 
+    def _sample(self, mode: Array, y: Array) -> Array:
+        return sample(self.modes.field(mode), self.time(mode), y)
+
     def sliding(self, y: Array) -> Array:
         """The thresholds that the new mode drives the state straight back across."""
-        rate = lambda mode: self.rates(self.old, y, self.velocity(mode, y))
+        velocity = lambda mode: _or_zero(self._sample(mode, y)) + self.drift
+        rate = lambda mode: self.rates(self.old, y, velocity(mode))
         before, after = jnp.sign(lax.map(rate, jnp.stack([self.old, self.new])))
         crossed = self.modes.on_state & (self.old != self.new)
         return crossed & (before * after < 0)
@@ -115,8 +120,7 @@ class Crossing(NamedTuple):
         """
         eps, points = jnp.finfo(y.dtype).eps, jnp.stack([y, y, nudged(y), nudged(y)])
         sides = jnp.stack([self.old, self.new] * 2)
-        raw = lambda x: self.modes.field(x[0])(self.time(x[0]), x[1])
-        f = lax.map(raw, (sides, points))
+        f = lax.map(lambda x: self._sample(*x), (sides, points))
         jump, nudged_jump = f[1] - f[0], f[3] - f[2]
         noise = jnp.abs(jump - nudged_jump) + ULPS * eps * jnp.abs(f[:2]).sum(axis=0)
         return f, any_of(jnp.abs(jump) > noise), any_of(~jnp.isfinite(jump))

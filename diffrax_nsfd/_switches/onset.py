@@ -6,12 +6,14 @@ that pulse. So the field is sampled ever closer to the switch, and whatever the 
 cannot have seen counts as its error. The controller then starts short.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from .._core.private import unvmap_any
+from .._core.reductions import largest, total
 from .._core.rounding import ULPS
 from .._model.field import Field
 
@@ -30,16 +32,15 @@ def unseen_inflow(field: Field, t: Array, h: Array, y: Array, since: Array) -> A
 
     def sample() -> Array:
         times = t + h * np.append(_SEEN, _PROBES).astype(h.dtype)
-        f = lax.map(lambda t: field.f(t, y), times)
+        f = lax.map(lambda t: field.sample(t, y), times)
         seen, probed = jnp.split(f, [len(_SEEN)])
-        expected = jnp.sum(_PREDICTION.astype(y.dtype)[..., None] * seen, axis=1)
+        expected = total(jnp.asarray(_PREDICTION, y.dtype)[..., None] * seen, axis=1)
         noise = ULPS * field.layout.eps * jnp.abs(seen).max(axis=0)
         surprise = jnp.abs(probed - expected) - noise
         missed = (
             jnp.abs(h).astype(y.dtype) * _PROBES.astype(y.dtype)[:, None] * surprise
         )
-        return jnp.where(recent & jnp.isfinite(missed), missed, 0).max(
-            axis=0, initial=0
-        )
+        counted = recent & jnp.isfinite(missed) & (missed > 0)
+        return jax.vmap(largest, 1)(jnp.where(counted, missed, 0))
 
     return lax.cond(unvmap_any(recent), sample, lambda: jnp.zeros_like(y))

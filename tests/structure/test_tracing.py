@@ -49,3 +49,11 @@ def test_only_equal_programs_are_shared():
     assert program() is program()
     for change in (dict(scale=2.0), dict(entry=0.0), dict(order=-1)):
         assert program(**change) is not program()
+
+
+def test_a_cached_program_does_not_follow_an_array_that_is_changed():
+    scaled = lambda rates: jax.jit(lambda y: trace(lambda y: rates * y, y)(y))
+    rates = np.array([3.0, 5.0])
+    jax.eval_shape(scaled(rates), np.ones(2))
+    rates[:] = 0
+    assert_allclose(scaled(np.array([3.0, 5.0]))(np.ones(2)), [3, 5])

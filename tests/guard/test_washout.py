@@ -1,0 +1,60 @@
+"""An error that inflow will wash out is excused. One that will last is not."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.linalg import expm
+
+import diffrax_nsfd as nsfd
+
+from ..helpers import pid, positive, solve
+
+SIZE, OPTIONS = 12, dict(stepsize_controller=pid(1e-6, 1e-6))
+
+
+def rates(k, xp=np):
+    """A chain of catalysts. Its last two states swap, and the very last multiplies."""
+    inflow, swap, birth = k
+    pair = xp.array([[-swap, swap], [swap, birth - swap]])
+    return inflow * np.eye(SIZE, k=-1) + xp.pad(pair, (SIZE - 2, 0))
+
+
+def chain(t, y, k):
+    # This term is too slight to matter, but defeats the proofs that nothing regrows.
+    return rates(k, jnp) @ y + 1e-100 * y * y
+
+
+CHAIN = positive(chain)
+SOLVERS = [
+    nsfd.Rodas5P(),
+    pytest.param(nsfd.Rodas5P(linear_solver="dense"), marks=pytest.mark.slow),
+]
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_cascade_fills_in_few_steps_and_then_grows_accurately(solver):
+    y0, k = np.eye(SIZE)[0] * 1e-3, np.array([0.1, 1, 2])
+    sol = solve(CHAIN, 0, 10, 1e-3, y0, k, solver, **OPTIONS)
+    assert_allclose(sol.ys[0], expm(10 * rates(k)) @ y0, rtol=2e-4)
+    assert sol.stats["num_steps"] < 70
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("swap", [1e-3, 1, 1e4])
+def test_growth_through_another_state_is_not_excused(solver, swap):
+    """With a fast swap, each state by itself decays."""
+    y0, k = np.eye(SIZE)[-1] * 1e-40, np.array([0, swap, 2])
+    end = 70 / np.linalg.eigvalsh(rates(k)).max()
+    sol = solve(CHAIN, 0, end, 1e-3, y0, k, solver, **OPTIONS)
+    assert_allclose(sol.ys[0], expm(end * rates(k)) @ y0, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_gradient_through_a_cascade():
+    y0, k = np.eye(SIZE)[0] * 1e-3, np.array([0.1, 1, 2])
+    ours = lambda k: solve(CHAIN, 0, 10, 1e-3, y0, k, SOLVERS[0], **OPTIONS).ys[0, -1]
+    exact = lambda k: (expm(10 * rates(k)) @ y0)[-1]
+    slopes = [(exact(k + 1e-6 * e) - exact(k - 1e-6 * e)) / 2e-6 for e in np.eye(3)]
+    assert_allclose(jax.grad(ours)(k), slopes, rtol=1e-3)

@@ -82,11 +82,16 @@ def _with_tangent(operands: tuple, directions: tuple) -> tuple[PyTree, PyTree]:
         _, second = eqx.filter_jvp(pull_by_jacobian, primals[:2], tangents[:2])
         return gradient(*primals), second
 
-    def push(known: tuple, directions: list[Array]) -> list[Array]:
-        varied, fixed = split(known[0])
-        solve = lambda varied: _floats(_forward(join(varied, fixed)))
+    def slopes(operands: tuple, directions: list[Array]) -> list[Array]:
+        varied, fixed = split(operands)
+
+        def solve(varied: list[Array]) -> list[Array]:
+            forward, _, inputs = join(varied, fixed)
+            return _floats(forward(inputs))
+
         return jax.jvp(solve, (jtu.tree_leaves(varied),), (directions,))[1]
 
+    push = lambda known, directions: in_turn(slopes, known[0], directions)
     pull = lambda known, cotangents: gradient(known[0], cotangents, known[1])
     known = operands, pullback
     tangents = linear_map(push, pull, known, jtu.tree_leaves(directions), floats)

@@ -211,7 +211,7 @@ class Loop(eqx.Module):
             Watched,
             watches=self.triggers.watch_from(t, z0),
             layout=system.layout,
-            settings=lax.stop_gradient(z0[y0.size :]),
+            settings=lax.stop_gradient(system.set_values(z0)),
             populations=last.populations,
             changed=y0 != last.y,
         )

@@ -50,13 +50,17 @@ class System(eqx.Module):
     def state(self, z: Array) -> PyTree:
         return self.layout.unflatten(z[: self.layout.size])
 
+    def set_values(self, z: Array) -> Array:
+        # XLA can miscompile a program that takes an empty slice of a concatenation.
+        return z[self.layout.size :] if self.settings else jnp.zeros(0, z.dtype)
+
     def arguments(self, z: Array, for_user: bool = False) -> PyTree:
         keys = [name if for_user else key for name, key in self.settings]
-        now = dict(zip(keys, z[self.layout.size :], strict=True))
+        now = dict(zip(keys, self.set_values(z), strict=True))
         return self.args | now if now else self.args
 
     def with_state(self, z: Array, y: Array) -> Array:
-        return jnp.concatenate([y, z[self.layout.size :]])
+        return jnp.concatenate([y, self.set_values(z)])
 
     def call(self, function: Any, t: Array, z: Array) -> Any:
         """A user's `function(t, y, args)`."""

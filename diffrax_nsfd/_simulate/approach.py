@@ -110,8 +110,8 @@ def approach(
         end = jnp.where(unfinished(now), huge, zero)
         inputs = args, None, end, now.journey.h.astype(t.dtype), atol, options, False
         onwards = problem._replace(y=now.y)
-        unchanged = now.populations, jnp.asarray(False)
-        resumed = lambda solver: Watched(solver, [], layout, y[:0], *unchanged)
+        no_events = [], layout, jnp.zeros(0), now.populations, jnp.asarray(False)
+        resumed = lambda solver: Watched(solver, *no_events)
         stretch = solve_stretch(term, onwards, *inputs, wrap=resumed, steer=settling)
         journey, time = stretch.controller_state[1], now.t + stretch.t
         failure = stretch.failure._replace(t=now.t + stretch.failure.t)

@@ -222,7 +222,7 @@ class Locker(Rewriter):
             self.chosen.append(kept := most_prominent(table, edges, self.max_knots))
             if self.kept is not None:
                 kept = self.kept[len(self.chosen) - 1]
-            edges = edges[kept]
+            edges = jnp.asarray(edges)[kept]
         cell = index if kept is None else jnp.searchsorted(kept, index)
         levels = lambda cell: tuple(x - edge for edge in edges_around(edges, cell))
         options = dict(kink=knot, knot=knot, reach=edges.shape[-1])

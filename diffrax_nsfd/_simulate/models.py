@@ -104,7 +104,9 @@ class Subject(eqx.Module):
         refuse_other_keys(self.y0, states, "y0", "state")
         if isinstance(model, SBMLModel):
             translation = model._translation
-            args, settings = model.args | args, translation.settings
+            # The file's own values are Python's numbers, which NumPy works on. As
+            # arrays, XLA would fold them one operation at a time, for minutes.
+            args, settings = translation.args | args, translation.settings
             start = translation.start(args, [*states, *settings.values()])
             term = term_of(model._system, model._signed)
         else:

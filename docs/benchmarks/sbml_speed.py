@@ -4,7 +4,8 @@ python docs/benchmarks/sbml_speed.py FOLDER [--states LEAST MOST] [--batch]
 
 Each ratio is our time over CVODE's, at equal error. With `--batch`, it also times many
 parameter sets in one `vmap`, and a gradient for all the parameters. Set
-JAX_NUM_CPU_DEVICES to share that batch among several cores.
+JAX_NUM_CPU_DEVICES to share that batch among several cores. A solve that reports a
+failure is run again with `signed=True`.
 """
 
 import collections
@@ -113,15 +114,19 @@ def in_batch(model, peer, names, rtol, peer_calls):
     return f"batch {batch:.2f}, gradient {gradient / times['solve', 0]:.1f} solves"
 
 
-def judge(path, _, states, batch):
-    start = time.perf_counter()
-    model = nsfd.read_sbml(path)
+def judge(path, model, states, batch):
     if not states[0] <= len(model.y0) <= states[1] or "(time)" in model.y0:
         return "of another size", ""
-    compiled = jax.jit(ft.partial(ours, model))
-    first = np.asarray(compiled(np.float64(DEFAULT_RTOL)))
-    detail = f"{len(model.y0)} states, first {time.perf_counter() - start:.1f} s"
-    if not np.isfinite(first).all():
+    for signed in False, True:
+        start = time.perf_counter()
+        model = nsfd.read_sbml(path, signed=signed)
+        compiled = jax.jit(ft.partial(ours, model))
+        first = np.asarray(compiled(np.float64(DEFAULT_RTOL)))
+        detail = f"{len(model.y0)} states, first {time.perf_counter() - start:.1f} s"
+        detail += ", signed" * signed
+        if np.isfinite(first).all():
+            break
+    else:
         return "failure reported", detail
     if (exact := reference(path, model, TS)) is None:
         return "no reference", detail

@@ -126,7 +126,8 @@ class Subject(eqx.Module):
 def _columns(array: Array) -> list[Array]:
     """`unstack` would compile a kernel for each column. Here they all share one."""
     indices = list(np.arange(array.shape[-1], dtype=np.uint32))
-    indices = lax.optimization_barrier(indices)
+    # Without the barrier, XLA would work the array out again in each of them.
+    array, indices = lax.optimization_barrier((array, indices))
     return [lax.dynamic_index_in_dim(array, i, array.ndim - 1, False) for i in indices]
 
 

@@ -22,6 +22,16 @@ def value_at(points: Sequence[Array], s: Array) -> Array:
     return sum(terms[1:], terms[0])
 
 
+def _weights_before_over_after(degree: int, s: Array) -> Array:
+    """For each leg of the control polygon, a ratio of sums of Bernstein weights."""
+    odds, inverse_odds = s / (1 - s), (1 - s) / s
+    binomials = [math.comb(degree, k) for k in range(degree + 1)]
+    horner = lambda x, terms: ft.reduce(lambda value, c: value * x + c, terms)
+    before = lambda k: inverse_odds * horner(inverse_odds, binomials[:k])
+    after = lambda k: horner(odds, binomials[k:][::-1])
+    return jnp.stack([before(k) / after(k) for k in range(1, degree + 1)])
+
+
 def monotone_value_at(points: Sequence[Array], s: Array) -> Array:
     """`value_at`. A state whose control points lie in order is monotone in `s`.
 
@@ -30,23 +40,16 @@ def monotone_value_at(points: Sequence[Array], s: Array) -> Array:
     operations that keep order, and rounding keeps order too.
     """
     fixed, along = lax.stop_gradient((list(points), s))
-    legs, odds, inverse_odds = (
-        [b - a for a, b in pairwise(fixed)],
-        along / (1 - along),
-        (1 - along) / along,
-    )
-    binomials = [math.comb(len(legs), k) for k in range(len(points))]
-    horner = lambda x, terms: ft.reduce(lambda value, c: value * x + c, terms)
     first, last = fixed[0], fixed[-1]
+    ratios = _weights_before_over_after(len(points) - 1, along)
+    passed, to_come = 1 / (1 + ratios), 1 / (1 + 1 / ratios)
     # Measuring from the lower end keeps the relative accuracy of a state that decays.
     rising, y = last >= first, jnp.minimum(first, last)
     ordered = jnp.ones_like(rising)
-    for k, leg in enumerate(legs, start=1):
-        # The Bernstein weights of the points before this leg, over those after it.
-        before = inverse_odds * horner(inverse_odds, binomials[:k])
-        ratio = before / horner(odds, binomials[k:][::-1])
-        y += jnp.abs(leg) * jnp.where(rising, 1 / (1 + ratio), 1 / (1 + 1 / ratio))
-        ordered &= jnp.where(rising, leg >= 0, leg <= 0)
+    for k, (a, b) in enumerate(pairwise(fixed)):
+        leg = jnp.where(rising, b - a, a - b)
+        y += leg * jnp.where(rising, passed[k], to_come[k])
+        ordered &= leg >= 0
     y = jnp.minimum(y, jnp.maximum(first, last))
     y = jnp.where(along == 0, first, jnp.where(along == 1, last, y))
     usual = value_at(points, s)

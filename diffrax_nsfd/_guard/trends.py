@@ -75,28 +75,25 @@ def judge(
     return lax.cond(unvmap_any(any_of(suspect)), examine, lambda: nothing)
 
 
-def _follow(trends: Trends, before: Array, y: Array) -> Array:
-    return jnp.where(jnp.where(y < before, trends.rising, trends.falling), before, y)
-
-
 def hold(trends: Trends, y0: Array, y1: Array) -> Array:
     """Removes the rounding that `judge` let through at the end of a step."""
-    return round_to(y1, _follow(trends, y0, y1))
+    turned = jnp.where(y1 < y0, trends.rising, trends.falling)
+    return round_to(y1, jnp.where(turned, y0, y1))
 
 
-def in_order(trends: Trends, y0: Array, controls: Array, y1: Array) -> Array:
-    """And that in the inner control points, which then lie in order."""
-    one_way, rows = trends.rising | trends.falling, [y0]
-    low, high = jnp.minimum(y0, y1), jnp.maximum(y0, y1)
-    for row in jnp.unstack(controls):
-        within = jnp.where(one_way, jnp.clip(row, low, high), row)
-        rows.append(_follow(trends, rows[-1], within))
-    return round_to(controls, jnp.stack(rows[1:]))
+def nearly_in_order(points: list[Array], eps: float) -> Array:
+    """The states whose control points are in order, but for rounding."""
+    first, last = points[0], points[-1]
+    setbacks = [jnp.where(last < first, b - a, a - b) for a, b in pairwise(points)]
+    return ft.reduce(jnp.maximum, setbacks) <= ULPS * eps * jnp.abs(last)
 
 
-def tidied(y0: Array, controls: Array, y1: Array, eps: float) -> Array:
-    """Puts in order the control points of any state that rounding alone has mixed."""
-    ordered = in_order(Trends(y1 >= y0, y1 <= y0), y0, controls, y1)
-    moves = jnp.unstack(jnp.abs(ordered - controls))
-    slight = ft.reduce(jnp.maximum, moves) <= ULPS * eps * jnp.abs(y1)
-    return round_to(controls, jnp.where(slight, ordered, controls))
+def put_in_order(among: Array, points: list[Array]) -> list[Array]:
+    """The inner control points, each now between the one before it and the end."""
+    before, *inner, last = points
+    ordered = []
+    for point in inner:
+        within = jnp.clip(point, jnp.minimum(before, last), jnp.maximum(before, last))
+        before = round_to(point, jnp.where(among, within, point))
+        ordered.append(before)
+    return ordered

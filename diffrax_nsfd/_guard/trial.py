@@ -194,24 +194,25 @@ class Trial:
         # are never read.
         offsets = jnp.unstack(self.estimate.control_offsets)
         chord = chord_points(self.y0, self.y1, len(offsets))
-        curve = lambda kept: jnp.stack(
-            [x + kept * offset for x, offset in zip(chord, offsets, strict=True)]
-        )
+        curve = lambda kept: [
+            x + kept * dx for x, dx in zip(chord, offsets, strict=True)
+        ]
         if self.region is None:
-            return curve(1), 0
+            return jnp.stack(curve(1)), 0
         overshoots = ft.partial(self.region.overshoots, scale=largest(self.y1))
         worst = lambda rows: ft.reduce(jnp.maximum, rows)
         most = largest if self.adaptive else maximum
         states, caps = zip(*map(overshoots, chord, offsets), strict=True)
         cut = worst(most(worst(rows)) for rows in (states, caps) if rows[0].size)
         cut = jnp.maximum(cut, self._straightened)
-        controls = self.region.non_negative(curve(1 - cut))
+        points = [self.y0, *map(self.region.non_negative, curve(1 - cut)), self.y1]
+        one_way = jnp.zeros(self.y0.shape, bool)
         if self.proposal.explicit is not None:
-            controls = trends.tidied(self.y0, controls, self.y1, self.eps)
+            one_way = trends.nearly_in_order(points, self.eps)
         if self._trends is not None:
-            held = self.region.if_enforced(self._trends)
-            controls = trends.in_order(held, self.y0, controls, self.y1)
-        return controls, cut / 2 * worst(map(jnp.abs, offsets))
+            one_way |= jnp.logical_or(*self.region.if_enforced(self._trends))
+        controls = trends.put_in_order(one_way, points)
+        return jnp.stack(controls), cut / 2 * worst(map(jnp.abs, offsets))
 
 
 def _limit_undershoot(

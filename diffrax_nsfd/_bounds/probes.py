@@ -13,10 +13,9 @@ from .._core.reductions import maximum
 from .._core.rounding import NEGLIGIBLE, nudged, scattered
 from .._model.field import Field
 from .._model.region import Region, Trends
+from .._structure.sparsity import MAX_COLOURS
 from .._structure.tracing import equations
 
-# Each colour costs one evaluation of the field.
-MAX_COLOURS = 256
 # A change in every state that is far above rounding, and small enough to show a slope.
 _SHRINK = 2.0**-6
 # At each of this many points, a state with both a gain and a loss has a fair chance of

@@ -14,8 +14,7 @@ from .._core.rounding import ULPS
 from .._model.field import Field
 from .._structure.analysis import CONSTANT_FEEDBACK, NO_FEEDBACK, VARIABLE_FEEDBACK
 from .._structure.production import may_produce_itself
-from .._structure.sparsity import sparsity_of, take
-from .probes import MAX_COLOURS
+from .._structure.sparsity import MAX_COLOURS, sparsity_of, take
 
 
 def self_producing(field: Field) -> Array | None:

@@ -7,6 +7,8 @@ found here.
 
 import dataclasses
 import inspect
+from collections.abc import Iterator
+from types import FrameType
 from typing import Any
 
 import diffrax as dfx
@@ -54,14 +56,20 @@ class Caller:
         return self.found and self.dt0 is None and not (self.adaptive or listed)
 
 
+def _frames() -> Iterator[tuple[str | None, str, FrameType]]:
+    """The module and the function of each call on the stack, from the innermost."""
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        yield frame.f_globals.get("__name__"), frame.f_code.co_name, frame
+
+
 def start_under_implicit_adjoint() -> Any:
     """`y0`, if `ImplicitAdjoint` is asking for the field that it will differentiate."""
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__") != _MODULE:
-        place = frame.f_globals.get("__name__"), frame.f_code.co_name
-        if place == (dfx.ImplicitAdjoint.__module__, "_vf"):
+    for module, function, frame in _frames():
+        if module == _MODULE:
+            break
+        if (module, function) == (dfx.ImplicitAdjoint.__module__, "_vf"):
             return frame.f_locals["inputs"][-1].y
-        frame = frame.f_back
     return None
 
 
@@ -69,17 +77,13 @@ def find_caller() -> Caller:
     """Reads the `diffeqsolve` call that is being traced, changing nothing."""
     names = [field.name for field in dataclasses.fields(Caller)]
     found: dict[str, Any] = {}
-    frame = inspect.currentframe()
-    while frame is not None:
-        function = frame.f_code.co_name
+    for module, function, frame in _frames():
         # Custom derivative rules trace `loop` after `diffeqsolve` has returned.
-        in_diffrax = frame.f_globals.get("__name__") == _MODULE
-        if in_diffrax and function in ("loop", "diffeqsolve"):
+        if module == _MODULE and function in ("loop", "diffeqsolve"):
             scope = frame.f_locals
             found = {name: scope[name] for name in names if name in scope} | found
             if function == "diffeqsolve":
                 break
-        frame = frame.f_back
     if isinstance(found.get("solver"), AbstractObserver):
         found["solver"] = found["solver"].solver
     return Caller(**found)

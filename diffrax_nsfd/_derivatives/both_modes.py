@@ -15,11 +15,11 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import jax.tree_util as jtu
-from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from .._core.promotion import standard_promotion
+from .._core.trees import stop_gradient_of_arrays
 from .in_turn import in_turn
 from .linear_map import linear_map
 
@@ -53,8 +53,7 @@ def _with_tangent(operands: tuple, directions: tuple) -> tuple[PyTree, PyTree]:
 
     # The reverse loop cannot be differentiated again. So it is hidden from any higher
     # derivative, and the forward loop stands in for it there.
-    arrays, rest = eqx.partition(operands, eqx.is_array)
-    varied, fixed = split(eqx.combine(lax.stop_gradient(arrays), rest))
+    varied, fixed = split(stop_gradient_of_arrays(operands))
     floats, pullback, out = in_turn(recorded, (jtu.tree_leaves(varied), fixed))
 
     @eqx.filter_custom_jvp

@@ -5,15 +5,16 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-from jax import lax
 
+from .._core.trees import stop_gradient_of_arrays
 from .in_turn import in_turn
 
 
 def without_derivative(function: Callable, *inputs: Any) -> Any:
-    """Not even for what a user's vector field closes over. A batch goes `in_turn`."""
+    """`function(*inputs)`, with no derivative even for the arrays that they close over.
+
+    On a CPU, the members of a batch are taken one after another.
+    """
     # Equinox would not trace a plain function, and so miss what its inputs close over.
     call = eqx.filter_closure_convert(ft.partial(function), *inputs), inputs
-    arrays, rest = eqx.partition(call, eqx.is_array)
-    call = eqx.combine(lax.stop_gradient(arrays), rest)
-    return in_turn(lambda call, _: call[0](*call[1]), call)
+    return in_turn(lambda call, _: call[0](*call[1]), stop_gradient_of_arrays(call))

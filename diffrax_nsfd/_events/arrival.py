@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core.rounding import ULPS, round_to
-from .._switches.position import choose
+from .._core.trees import choose, stop_gradient_of_arrays
 from .motion import Velocity
 from .stretch import Stretch
 from .triggers import moment_of_change
@@ -33,7 +33,7 @@ def arrival_of(
 
     _, _, step, beyond = stretch.solver_state
     (t0, t1, _), cut = lax.stop_gradient(step), jnp.isfinite(beyond)
-    curve = solver.without_derivative().curve(lax.stop_gradient(step))
+    curve = stop_gradient_of_arrays(solver).curve(lax.stop_gradient(step))
     t = moment_of_change(solver.watches, curve, t0, jnp.where(cut, beyond, t0))
 
     z, slope = jax.jvp(curve, (t,), (jnp.ones_like(t),))

@@ -10,9 +10,9 @@ from jaxtyping import Array
 from .._core.reductions import any_of
 from .._core.rounding import ULPS, shortest_step
 from .._core.status import INACCURATE, OUTSIDE
+from .._core.trees import choose
 from .._model.problem import Problem
 from .._solvers.state import SolverState
-from .._switches.position import choose
 from .failures import Failure, Reason
 
 

@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from .._core.reductions import any_of
+from .._core.trees import choose
 from .._equilibria.refusal import PATH_DEPENDENT
-from .._switches.position import choose
 
 
 class Reason(enum.IntEnum):

@@ -15,14 +15,13 @@ from .._core.private import nondifferentiable
 from .._core.rounding import shortest_step
 from .._model.flattening import unwrap, velocity
 from .._model.problem import Problem
-from .._structure.locking import ALL_KNOTS
 from .._switches.crossing import Crossing, Flow
 from .._switches.saltation import cross
 from .._switches.search import Watch, inside, next_switch
 
 
 def _flow(problem: Problem) -> Flow | None:
-    field = problem.with_switches(ALL_KNOTS, None).field
+    field = problem.with_switches().field
     if field.switches is None or field.modes.on_state.all():
         return None
     return Flow.of(field)
@@ -34,7 +33,7 @@ def switches_in_time(problem: Problem) -> bool:
 
 def refuse_derivative_of_thresholds(problem: Problem, solution: PyTree) -> PyTree:
     """A switch in the state is left to error control, which cannot see it move."""
-    field = problem.with_switches(ALL_KNOTS, None).field
+    field = problem.with_switches().field
     if field.switches is None or not field.modes.on_state.any():
         return solution
     # A parameter that is only compared leaves no trace of a derivative in the solution.

@@ -13,8 +13,8 @@ from jaxtyping import Array
 
 from .._core.private import while_loop
 from .._core.reductions import any_of
+from .._core.trees import choose
 from .._populations.following import Populations
-from .._switches.position import choose
 from .._switches.saltation import change_of
 from .arrival import arrival_of
 from .failures import Failure, Reason

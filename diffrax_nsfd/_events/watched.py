@@ -17,6 +17,7 @@ from jaxtyping import Array, PyTree
 from .._core.layout import Layout
 from .._core.observer import AbstractObserver
 from .._core.promotion import standard_promotion
+from .._core.trees import stop_gradient_of_arrays
 from .._populations.following import Populations
 from .._solvers.state import SolverState
 from .._switches.search import Watch
@@ -101,12 +102,8 @@ class Watched(AbstractObserver):
             result = dfx.RESULTS.where(jnp.isfinite(beyond), CUT_SHORT, result)
         return y1, error, info, WatchedState(inner, first_step, last, beyond), result
 
-    def without_derivative(self) -> "Watched":
-        arrays, rest = eqx.partition(self, eqx.is_array)
-        return eqx.combine(lax.stop_gradient(arrays), rest)
-
     # Diffrax traces each step three times or more, which `jit` makes once.
     @eqx.filter_jit
     def _look(self, step: Step) -> Array:
-        self, step = self.without_derivative(), lax.stop_gradient(step)
+        self, step = stop_gradient_of_arrays((self, step))
         return beyond_change(self.watches, self.curve(step), step.t0, step.t1)

@@ -12,8 +12,8 @@ from .._core.rounding import Rounding
 from .._core.status import STALLED, UNDECIDED
 from .direct import dense_rounding, pivot_unless
 from .elimination import Factors
-from .krylov import bicgstab, probe, to_unit
-from .refinement import refine_adjoint
+from .krylov import bicgstab
+from .refinement import probe, refine_adjoint, to_unit
 from .systems import LinearMap, Scaled, System
 
 

@@ -10,42 +10,77 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from .._core.rounding import underflow
-from .krylov import MAX_REFINEMENTS, probe, to_unit
 from .systems import LinearMap
+
+# Each pass resolves at least eight more orders of magnitude, and float64 has 300.
+_MAX_PASSES = 40
+# After this many passes that an iteration got wrong, a shorter step is cheaper.
+_MAX_SETBACKS = 4
+
+
+def to_unit(x: Array) -> tuple[Array, Array]:
+    """`x` scaled so that its squares neither overflow nor underflow, and the scale."""
+    scale = jnp.max(jnp.abs(x))
+    return x / jnp.where(scale == 0, 1, scale), scale
+
+
+def probe(like: Array) -> Array:
+    """A fixed vector with no structure."""
+    return jnp.asarray(np.random.default_rng(0).uniform(-1, 1, like.size), like.dtype)
+
+
+def resolved(residual: Array, scale: Array) -> Array:
+    """Whether each residual is below half the digits of its `scale`."""
+    eps = float(jnp.finfo(residual.dtype).eps)
+    return jnp.abs(residual) <= eps**0.5 * scale + underflow(residual, eps)
 
 
 class _Pass(NamedTuple):
     x: Array
     residual: Array  # Zero wherever it needs no more work.
+    setbacks: Array
     passes: Array
 
 
-def _refine(
-    solve: LinearMap, matvec: LinearMap, b: Array, scale: Callable[[Array], Array]
-) -> Array:
-    """Solves again until each residual is below half the digits of its `scale`.
+def refine(
+    solve: LinearMap,
+    matvec: LinearMap,
+    b: Array,
+    judge: Callable[[Array, Array], tuple[Array, Array | bool]],
+) -> tuple[Array, Array]:
+    """Solves again for what is left of `b`, and says whether that came to an end.
 
-    The result is NaN if that fails.
+    `judge(x, residual)` gives the entries that are done, and whether the pass failed.
     """
-    eps = float(jnp.finfo(b.dtype).eps)
 
     def improve(now: _Pass) -> _Pass:
         x = now.x + solve(now.residual)
         residual = b - matvec(x)
-        done = jnp.abs(residual) <= eps**0.5 * scale(x) + underflow(b, eps)
-        return _Pass(x, jnp.where(done, 0, residual), now.passes + 1)
+        done, setback = judge(x, residual)
+        counts = now.setbacks + setback, now.passes + 1
+        return _Pass(x, jnp.where(done, 0, residual), *counts)
 
     def unfinished(now: _Pass) -> Array:
-        hopeful = (now.passes < MAX_REFINEMENTS) & jnp.all(jnp.isfinite(now.x))
-        return jnp.any(now.residual != 0) & hopeful
+        hopeful = (now.passes < _MAX_PASSES) & (now.setbacks < _MAX_SETBACKS)
+        return jnp.any(now.residual != 0) & hopeful & jnp.all(jnp.isfinite(now.x))
 
-    start = _Pass(jnp.zeros_like(b), b, jnp.asarray(0))
+    start = _Pass(jnp.zeros_like(b), b, jnp.int32(0), jnp.int32(0))
     end = lax.while_loop(unfinished, improve, start)
-    return jnp.where(jnp.all(end.residual == 0), end.x, jnp.nan)
+    return end.x, jnp.all(end.residual == 0)
+
+
+def _refined(
+    solve: LinearMap, matvec: LinearMap, b: Array, scale: Callable[[Array], Array]
+) -> Array:
+    """The solution with each entry `resolved` on its `scale`, or else NaN."""
+    judge = lambda x, residual: (resolved(residual, scale(x)), False)
+    x, converged = refine(solve, matvec, b, judge)
+    return jnp.where(converged, x, jnp.nan)
 
 
 def refine_entries(solve: LinearMap, matrix: Array, b: Array, fused: bool) -> Array:
@@ -57,7 +92,7 @@ def refine_entries(solve: LinearMap, matrix: Array, b: Array, fused: bool) -> Ar
     if fused:
         times = lambda matrix, x: jnp.sum(matrix * x, axis=1)
     scale = lambda x: jnp.abs(b) + times(jnp.abs(matrix), jnp.abs(x))
-    return _refine(solve, ft.partial(times, matrix), b, scale)
+    return _refined(solve, ft.partial(times, matrix), b, scale)
 
 
 def refine_adjoint(
@@ -73,4 +108,4 @@ def refine_adjoint(
         own = jnp.abs(b) + jnp.abs(x) + jnp.abs(matvec(probe(b) * x))
         return own + jnp.max(weights * own)
 
-    return _refine(solve, matvec, b, scale)
+    return _refined(solve, matvec, b, scale)

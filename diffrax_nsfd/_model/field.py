@@ -21,9 +21,7 @@ from .._structure.switches import Switches, find_switches
 from .._structure.tape import jacobian_entries, sample
 from .._structure.tracing import Traced, equations
 from .modes import Modes
-from .terms import (
-    default_split,
-)
+from .terms import default_split
 
 
 class Field(eqx.Module):

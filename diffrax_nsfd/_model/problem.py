@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from jaxtyping import Array, PyTree
 
 from .._core.private import AdjointTerm
+from .._structure.locking import ALL_KNOTS
 from .domain import Domain, resolve
 from .field import Field
 from .flattening import as_time, build_field, unwrap
@@ -18,7 +19,9 @@ class Problem(NamedTuple):
     t: Array
     y: Array
 
-    def with_switches(self, max_knots: int, kept: Array | None) -> "Problem":
+    def with_switches(
+        self, max_knots: int = ALL_KNOTS, kept: Array | None = None
+    ) -> "Problem":
         signed = self.region is None or self.region.signed is not None
         return self._replace(field=self.field.with_switches(signed, max_knots, kept))
 

@@ -12,6 +12,7 @@ from .._core.reductions import any_of, largest
 from .._core.rounding import ULPS, underflow
 from .._guard.trial import Trial
 from .._model.region import Region
+from .._structure.sparsity import MAX_COLOURS
 
 # A state that one step multiplies by the first number may only be filling from other
 # states. Finding that out costs an evaluation of the field, so it is done only once the
@@ -19,8 +20,6 @@ from .._model.region import Region
 _STEEP, _LIMITING = 2, 0.1
 # With h λ below this, the timing of a switch within the step hardly matters.
 _SHORT_STEP = 0.1
-# Each colour costs one evaluation of the field.
-_MAX_COLOURS = 256
 
 
 def is_rising(trial: Trial) -> Array:
@@ -89,7 +88,7 @@ def own_factors(trial: Trial, wanted: Array) -> Array:
     # A state grows by its own rate and by inflow. So the growth that was seen is an
     # upper bound on its own.
     factors = jnp.where(resolved, y1 / y0, 1)
-    if sparsity.width > _MAX_COLOURS:
+    if sparsity.width > MAX_COLOURS:
         return factors
 
     def refine(colour: Array, factors: Array) -> Array:

@@ -8,14 +8,13 @@ from jaxtyping import PyTree
 
 from .._model.flattening import kinetics_of
 from .._model.problem import Problem
-from .._structure.locking import ALL_KNOTS
 
 
 def name_switches(term: Any, problem: Problem, args: PyTree) -> tuple[str, ...]:
     """By their formulas, or for a field in Python by their places in it."""
     if kinetics := kinetics_of(term):
         return kinetics.switches(args).names
-    found = problem.with_switches(ALL_KNOTS, None).field.switches
+    found = problem.with_switches().field.switches
     names: dict[tuple[str, str], str] = {}
     for site in found[0].sites if found else ():
         subject = "the state" if site.on_state else "time"

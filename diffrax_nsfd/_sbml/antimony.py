@@ -5,13 +5,12 @@ import re
 import textwrap
 import threading
 from collections.abc import Collection, Mapping
-from pathlib import Path
 from typing import Any
 
 from .._formulas.errors import ReactionError
 from .document import parse
 from .model import SBMLModel, model_of
-from .xml_text import MAX_BYTES, decode, read_xml
+from .xml_text import read_source, read_xml
 
 # The package keeps what it has loaded in global variables.
 _LOCK = threading.Lock()
@@ -40,22 +39,8 @@ def _antimony() -> Any:
 
 def _text(source: object) -> str:
     # A path has none of the marks that even the shortest model has.
-    if isinstance(source, str) and re.search(r"[\n;=]|->|^\s*$", source):
-        content = source
-    elif isinstance(source, bytes | bytearray | memoryview):
-        content = bytes(source)
-    elif isinstance(source, str | os.PathLike):
-        with Path(source).open("rb") as file:
-            content = file.read(MAX_BYTES + 1)
-    else:
-        raise TypeError(
-            f"`read_antimony` takes a path, bytes or text, not {type(source).__name__}"
-            ". For an open file, pass `file.read()`."
-        )
-    if len(content) > MAX_BYTES:
-        raise ReactionError(f"The limit for Antimony is {MAX_BYTES // 10**6} MB.")
-    text = content if isinstance(content, str) else decode(content)
-    text = re.sub("\r\n?", "\n", text.lstrip("\ufeff")).replace("\xa0", " ")
+    is_text = isinstance(source, str) and re.search(r"[\n;=]|->|^\s*$", source)
+    text = read_source(source, bool(is_text), "Antimony").replace("\xa0", " ")
     if text.lstrip().startswith("<"):
         raise ReactionError("On line 1: this is XML. For SBML, use `read_sbml`.", 1)
     if "\0" in text:

@@ -34,6 +34,7 @@ class ModelEvent(NamedTuple):
     true_before_start: bool
     persistent: bool
     uses_values_from_trigger: bool
+    equalities: tuple[Expression, ...]  # Those in the trigger as it was written.
 
     @property
     def formulas(self) -> list[Expression]:
@@ -66,10 +67,10 @@ def _by_edges(formula: Expression) -> Expression:
 
 
 def refuse_passing_equality(
-    trigger: Expression, definitions: Definitions, moving: Collection[str]
+    event: ModelEvent, definitions: Definitions, moving: Collection[str]
 ) -> None:
     """Whether a `moving` state landed on a value would be a matter of rounding."""
-    equalities = [x for x in parts(trigger) if is_call(x, *_EDGES)]
+    equalities = list(event.equalities)
     named = [definitions[name] for name in sorted(definitions.used_by(equalities))]
     for part in (x for formula in equalities + named for x in parts(formula)):
         if isinstance(part, Input) and part.key in moving:
@@ -97,12 +98,14 @@ def read_event(
                     raise ReactionError("its event assigns to that twice")
                 assignments[name] = assign(name, read(element.getMath()))
         trigger, priority = event.getTrigger(), _math(event.getPriority())
+        condition = read(trigger.getMath())
         return ModelEvent(
             event.getId() or f"event {number}",
-            _by_edges(read(trigger.getMath())),
+            _by_edges(condition),
             None if priority is None else read(priority),
             tuple(assignments.values()),
             trigger.getInitialValue(),
             trigger.getPersistent(),
             event.getUseValuesFromTriggerTime(),
+            tuple(x for x in parts(condition) if is_call(x, *_EDGES)),
         )

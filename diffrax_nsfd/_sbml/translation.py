@@ -68,10 +68,9 @@ def translate(model: Any, supplied: Mapping[str, float]) -> Translation:
 
     definitions, flows = symbols.definitions(), [x for x in flows if x.changes]
     moving = {state for x in flows for state, _ in x.changes} - {CLOCK}
-    for element in symbols.events:
+    for element, event in zip(symbols.events, events, strict=True):
         with within(element):
-            trigger = read(element.getTrigger().getMath())
-            refuse_passing_equality(trigger, definitions, moving)
+            refuse_passing_equality(event, definitions, moving)
     needed = [*symbols.assigned, *(x.law for x in flows), *in_events]
     needed += [symbols.initial[state] for state in symbols.sizes]
     needed += [symbols.sizes[state] for x in flows for state, _ in x.changes]

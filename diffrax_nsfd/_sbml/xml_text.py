@@ -54,7 +54,7 @@ def _encoding(data: bytes) -> str:
     return "utf-8" if re.match("utf.?(16|32)", declared, re.IGNORECASE) else declared
 
 
-def decode(data: bytes) -> str:
+def _decode(data: bytes) -> str:
     if data.startswith(_COMPRESSED):
         raise ReactionError("This file is compressed. Unpack it, and pass the SBML.")
     encoding = _encoding(data)
@@ -71,27 +71,35 @@ def decode(data: bytes) -> str:
         ) from None
 
 
-def _text(source: object) -> str:
-    if isinstance(source, str) and ("<" in source[:4096] or not source.strip(_BLANK)):
+def read_source(source: object, is_text: bool, language: str) -> str:
+    """From a path, bytes, or a string that `is_text`, with plain line endings."""
+    if isinstance(source, str) and is_text:
         content = source
     elif isinstance(source, bytes | bytearray | memoryview):
         content = bytes(source)
-    elif isinstance(source, str) and re.match(r"\w\w+://|.*\n", source):
-        raise ReactionError(
-            f"{quote(source)} is neither XML nor the path of a file. Download a URL "
-            "first, and pass reaction text to `ReactionNetwork`."
-        )
     elif isinstance(source, str | os.PathLike):
         with Path(source).open("rb") as file:
             content = file.read(MAX_BYTES + 1)
     else:
         raise TypeError(
-            f"`read_sbml` takes a path, bytes or text, not {type(source).__name__}. "
-            "For an open file, pass `file.read()`."
+            f"`read_{language.lower()}` takes a path, bytes or text, not "
+            f"{type(source).__name__}. For an open file, pass `file.read()`."
         )
     if len(content) > MAX_BYTES:
-        raise ReactionError(f"The limit for SBML is {MAX_BYTES // 10**6} MB.")
-    return content if isinstance(content, str) else decode(content)
+        raise ReactionError(f"The limit for {language} is {MAX_BYTES // 10**6} MB.")
+    text = content if isinstance(content, str) else _decode(content)
+    return re.sub("\r\n?", "\n", text.lstrip("\ufeff"))
+
+
+def _text(source: object) -> str:
+    string = isinstance(source, str)
+    is_text = string and ("<" in source[:4096] or not source.strip(_BLANK))
+    if string and not is_text and re.match(r"\w\w+://|.*\n", source):
+        raise ReactionError(
+            f"{quote(source)} is neither XML nor the path of a file. Download a URL "
+            "first, and pass reaction text to `ReactionNetwork`."
+        )
+    return read_source(source, is_text, "SBML")
 
 
 class _Inspector:
@@ -182,7 +190,7 @@ class _Inspector:
 
 def read_xml(source: object) -> str:
     """What bears on the equations, with the lines numbered as in `source`."""
-    text = re.sub("\r\n?", "\n", _text(source).lstrip("\ufeff"))
+    text = _text(source)
     if match := _DECLARATION.match(text):
         text = "\n" * match.group().count("\n") + text[match.end() :]
     inspector = _Inspector()

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core.promotion import standard_promotion
-from .._core.rounding import NEGLIGIBLE
+from .._core.rounding import NEGLIGIBLE, underflow
 from .._linear.choice import Factoriser
 from .._linear.systems import Scaled, System
 from .._model.field import Field
@@ -62,7 +62,7 @@ def _newton(
         correction = jacobian.solve(residual)
         size = jnp.abs(equation.x) + jnp.abs(last.increment)
         scale = jnp.max(size)
-        size += noise + NEGLIGIBLE * scale + jnp.finfo(size.dtype).tiny / eps
+        size += noise + NEGLIGIBLE * scale + underflow(size, eps)
         update = jnp.max(jnp.abs(correction) / size)
         rate = update / last.update
         stalled = (rate >= 1 / 2) | (last.steps + 1 == max_steps)

@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 from .._bounds.spectrum import time_scale
 from .._core.private import unvmap_any
 from .._core.reductions import any_of, largest
+from .._core.trees import choose
 from .._equilibria.newton import Leeway, refine, would_regrow
 from .._equilibria.probes import probe_between
 from .._events.failures import Failure, Reason
@@ -20,7 +21,6 @@ from .._linear.choice import linear_solver_of
 from .._model.problem import Problem
 from .._populations.following import Populations
 from .._structure.autonomy import depends_on_time
-from .._switches.position import choose
 from .settling import Journey, Settling
 
 # A step is quiet if it moves each state by less than this fraction of `rtol`. So a

@@ -10,8 +10,8 @@ from jaxtyping import Array, PyTree
 from .._core.layout import Layout
 from .._core.promotion import standard_promotion
 from .._core.reductions import largest
+from .._core.trees import choose
 from .._events.watched import CUT_SHORT
-from .._switches.position import choose
 
 # Near an equilibrium all motion is within the tolerance, so steps would grow without
 # limit, and a long step damps even a mode that is unstable. So the velocity may change

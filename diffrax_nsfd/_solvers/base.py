@@ -18,6 +18,7 @@ from .._core.pickles import restore_with_defaults
 from .._core.private import AdjointTerm, WrapTerm
 from .._core.promotion import standard_promotion
 from .._core.status import OK, TOO_STIFF, status_if, to_result
+from .._core.trees import choose
 from .._derivatives.replay import first_marker, next_marker
 from .._equilibria.adjoint import regular_residual
 from .._guard.interpolation import ConvexInterpolation
@@ -37,7 +38,6 @@ from .._stepping.leaks import stop_if_leaking
 from .._stepping.policies import Uncontrolled, UnderControl
 from .._stepping.substeps import Subdivision
 from .._stepping.switched import Switching, SwitchMemory, switched_step
-from .._switches.position import choose
 from .plan import (
     Adaptive,
     Fixed,

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._core.reductions import any_of, largest
+from .._core.rounding import underflow
 from .._guard.trial import Trial
 from .._populations.following import Populations
 
@@ -41,7 +42,7 @@ class Accuracy(NamedTuple):
         size = jnp.maximum(jnp.abs(trial.y0), jnp.abs(trial.y1))
         # Errors this close to underflow are rounding.
         allowed = of_state * size + of_largest * largest(size)
-        allowed += jnp.finfo(size.dtype).tiny / trial.eps
+        allowed += underflow(size, trial.eps)
         missed |= any_of(trial.estimate.error > allowed)
         if self.populations is not None:
             missed |= self.populations.error_ratio(trial, of_population) > 1

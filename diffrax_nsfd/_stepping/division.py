@@ -18,6 +18,7 @@ from .._core.promotion import standard_promotion
 from .._core.reductions import any_of
 from .._core.rounding import NEAR_SHORTEST, ULPS, shortest_step
 from .._core.status import OK, OUTSIDE, status_if
+from .._core.trees import choose
 from .._derivatives.rules import conditional_loop, loop, mask_failed_derivative
 from .._guard.bezier import part_of, slope_at
 from .._guard.pieces import MAX_PIECES, Pieces
@@ -27,7 +28,7 @@ from .._model.region import Region
 from .._populations.following import Populations
 from .._switches.backsolve import Backsolve
 from .._switches.crossing import Crossing, Flow
-from .._switches.position import Arrival, Position, choose, enter
+from .._switches.position import Arrival, Position, enter
 from .._switches.search import inside, next_crossing, next_switch
 from . import substeps
 from .policies import Policy, Uncontrolled, UnderControl, attempt_piece, locked

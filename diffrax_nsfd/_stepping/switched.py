@@ -14,6 +14,7 @@ from jaxtyping import Array
 from .._core.reductions import any_of
 from .._core.rounding import shortest_step
 from .._core.status import OK, OUTSIDE, status_if
+from .._core.trees import choose
 from .._derivatives.rules import mask_failed_derivative
 from .._guard.pieces import MAX_PIECES, Pieces
 from .._guard.proposal import AbstractMethod
@@ -22,7 +23,7 @@ from .._model.modes import Modes
 from .._model.region import Region
 from .._switches.backsolve import Backsolve
 from .._switches.crossing import Crossing, Flow
-from .._switches.position import Arrival, Position, choose, enter
+from .._switches.position import Arrival, Position, enter
 from .._switches.saltation import change_of, move_in_time, without_derivative
 from .._switches.search import hull, inside
 from . import adaptive

@@ -12,10 +12,9 @@ from typing import Any
 import jax.core
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Literal
 from jaxtyping import Array
 
-from .tracing import CACHED_PROGRAMS, Traced
+from .tracing import CACHED_PROGRAMS, Traced, variables
 
 
 def hoist(f: Traced) -> Callable[..., Array]:
@@ -46,7 +45,6 @@ def _split(jaxpr: Any, count: int) -> tuple[Any, Any, list[int]]:
     or none has.
     """
     constants, inputs = jaxpr.invars[:count], jaxpr.invars[count:]
-    variables = lambda atoms: [v for v in atoms if not isinstance(v, Literal)]
     size = lambda atoms: max((getattr(v.aval, "size", 0) for v in atoms), default=0)
     sources, early, late = {v: frozenset([v]) for v in constants}, [], []
     for eqn in jaxpr.eqns:

@@ -10,6 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array
 
+# Columns that share no row have one colour, and one evaluation of the field probes them
+# all. A check that would need more evaluations than this is left out.
+MAX_COLOURS = 256
 # Up to this many terms in one sum, padding them all costs less than a scatter.
 _MAX_PADDED = 32
 # The longest sums are taken apart from the rest if that saves this much padding.

@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 from jaxtyping import Array
 
 from .analysis import NO_FORWARD_MODE
@@ -16,7 +15,7 @@ from .intervals import Interval, bound
 from .locking import MAY_SWITCH, Locker
 from .rewriting import Rewritten, Source, Tagged, retrace, tag_inputs
 from .sites import Site
-from .tracing import CACHED_PROGRAMS, Traced, equations
+from .tracing import CACHED_PROGRAMS, Traced, equations, variables
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,7 +45,7 @@ class Switches:
     def moved_by(self) -> list[bool]:
         """For each constant of the field, whether a level depends on it."""
         program = self.levels.program
-        read = {v for eqn in program.jaxpr.eqns for v in _variables(eqn.invars)}
+        read = {v for eqn in program.jaxpr.eqns for v in variables(eqn.invars)}
         return [v in read for v in program.jaxpr.invars[len(program.constants) : -4]]
 
     @ft.cached_property
@@ -55,18 +54,14 @@ class Switches:
         return not names & NO_FORWARD_MODE
 
 
-def _variables(atoms: Any) -> list[Any]:
-    return [v for v in atoms if not isinstance(v, Literal)]
-
-
 def _pruned(rewritten: Rewritten, effects: bool = False) -> Rewritten:
     """Without the work that the result does not need. Only the field keeps effects."""
     jaxpr = rewritten.program.jaxpr
-    needed, eqns = set(_variables(jaxpr.outvars)), []
+    needed, eqns = set(variables(jaxpr.outvars)), []
     for eqn in reversed(jaxpr.eqns):
         if needed.intersection(eqn.outvars) or (effects and eqn.effects):
             eqns.append(eqn)
-            needed.update(_variables(eqn.invars))
+            needed.update(variables(eqn.invars))
     program = Traced(jaxpr.replace(eqns=eqns[::-1]), rewritten.program.constants)
     return Rewritten(program)
 

@@ -8,7 +8,7 @@ of `jit` and of the analysis then hit.
 import dataclasses
 import functools as ft
 import hashlib
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -69,6 +69,11 @@ def _program_fingerprint(jaxpr: Any) -> Hashable:
 @ft.lru_cache(maxsize=CACHED_PROGRAMS)
 def _first_seen(program: Keyed) -> Any:
     return program.value
+
+
+def variables(atoms: Iterable[Any]) -> list[Any]:
+    """Those operands or results of an equation that are not literal values."""
+    return [v for v in atoms if not isinstance(v, Literal)]
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:

@@ -1,10 +1,8 @@
 """A point of a solve with its mode, and the passage from one mode to the next."""
 
-import functools as ft
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import jax.tree_util as jtu
 from jax import lax
 from jaxtyping import Array
 
@@ -40,10 +38,6 @@ class Arrival(NamedTuple):
     @classmethod
     def unknown(cls, y: Array) -> "Arrival":
         return cls(jnp.zeros_like(y), jnp.full_like(y, jnp.inf))
-
-
-def choose(condition: Array, a: Any, b: Any) -> Any:
-    return jtu.tree_map(ft.partial(jnp.where, condition), a, b)
 
 
 def enter(

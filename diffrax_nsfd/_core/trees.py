@@ -1,0 +1,20 @@
+"""Operations on every array in a PyTree."""
+
+import functools as ft
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import jax.tree_util as jtu
+from jax import lax
+from jaxtyping import Array
+
+
+def choose(condition: Array, a: Any, b: Any) -> Any:
+    return jtu.tree_map(ft.partial(jnp.where, condition), a, b)
+
+
+def stop_gradient_of_arrays(tree: Any) -> Any:
+    """`lax.stop_gradient`, for a tree that also has leaves such as functions."""
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(lax.stop_gradient(arrays), rest)

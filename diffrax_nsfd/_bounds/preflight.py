@@ -40,7 +40,8 @@ class Preflight(NamedTuple):
     step_limit: Array
     # The states that are populations and can regrow, if there can be any.
     followed: Array | None
-    # Only what must make the solve fail. The field may point outwards elsewhere.
+    # Faults in the input that are certain to make the solve fail. A field that points
+    # out of the domain somewhere else is no fault, as the solution may never go there.
     faults: list[Fault]
 
 
@@ -88,7 +89,8 @@ def preflight(
     return Preflight(problem, limit, followed, faults)
 
 
-# The solver and the controller both ask, and XLA merges the two identical calls.
+# Both the solver and `ClampedStepSize` call this with the same inputs. Under `jit`, XLA
+# sees that the two calls are the same, and does the work once.
 @eqx.filter_jit
 def _examine(
     problem: Problem,

@@ -18,8 +18,8 @@ from .._structure.tracing import equations
 
 # A change in every state that is far above rounding, and small enough to show a slope.
 _SHRINK = 2.0**-6
-# At each of this many points, a state with both a gain and a loss has a fair chance of
-# showing either. One that hides at all of them costs only a later look.
+# The field is tried at this many points. A state that has both a gain and a loss will
+# nearly always show both. If it does not, the solve finds that out later.
 _TREND_PROBES = 12
 # The sizes of the states at those points span this many powers of two.
 _TREND_OCTAVES = 32
@@ -37,7 +37,8 @@ def safe_anywhere(field: Field) -> bool:
 def rates_at(field: Field, times: Array, y: Array) -> tuple[Array, Array]:
     """The field at each time, and a bound on its rounding error."""
     field, times, y = jax.lax.stop_gradient((field, times, y))
-    # Terms that balance would still do so if every state shrank in the same proportion.
+    # The rounding error depends on the size of terms that cancel in `f`. Moving each
+    # state by a different amount unbalances those terms, and so shows their size.
     shrunk = scattered(y * (1 - _SHRINK), _SHRINK / 2)
     points = jnp.tile(times, 2), jnp.repeat(jnp.stack([y, shrunk]), len(times), axis=0)
     # In a loop, the field compiles once.

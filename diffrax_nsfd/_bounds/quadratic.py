@@ -21,7 +21,7 @@ _MAX_BATCHED = 2**14
 
 
 class Tables(NamedTuple):
-    """Where the coefficients sit."""
+    """Index arrays that say which states each stored coefficient belongs to."""
 
     # The states that each row of the Jacobian involves, padded, and which are real.
     columns: np.ndarray

@@ -17,9 +17,10 @@ def positive_part(coefficient: Array, extent: Array) -> Array:
 
 
 class Simplices(NamedTuple):
-    """A product of simplices that holds the domain, and is it if no caps overlap.
+    """A region that contains the domain, and over which maxima are easy to find.
 
-    Each state belongs to the one cap that limits it most.
+    Each state is put in the group of the one cap that limits it most, and each group is
+    a simplex. If no caps overlap, this region is the domain itself.
     """
 
     extent: Array  # The most that each state can be.

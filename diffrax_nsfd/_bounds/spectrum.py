@@ -9,7 +9,10 @@ from .._model.field import Field
 
 
 def spectral_radius(field: Field, t: Array, y: Array, iterations: int) -> Array:
-    """Roughly, by the power method. Its first half lets the slower modes die away."""
+    """The largest size of an eigenvalue, roughly, by the power method.
+
+    The first half of the iterations only lets the slower modes die away.
+    """
     field, t, y = lax.stop_gradient((field, t, y))
     if field.structure.has_jacobian:
         _, J = jax.linearize(lambda y: field.f(t, y), y)
@@ -27,6 +30,6 @@ def spectral_radius(field: Field, t: Array, y: Array, iterations: int) -> Array:
 
 
 def time_scale(field: Field, t: Array, y: Array) -> Array:
-    """That of the fastest mode, very roughly, or 1 if the field shows none."""
+    """Roughly the time scale of the fastest mode, or 1 if the field shows none."""
     time = 1 / spectral_radius(field, t, y, iterations=4)
     return jnp.where(jnp.isfinite(time) & (time > 0), time, 1)

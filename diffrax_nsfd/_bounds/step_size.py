@@ -25,7 +25,7 @@ def prepare(
     t: ArrayLike | None,
     domain: Domain | None = None,
 ) -> Problem:
-    """For a question that is asked outside a solve."""
+    """The problem as flat arrays, for functions that are called outside a solve."""
     check_domain(domain)
     time = jnp.asarray(0 if t is None else t, Layout(y0).dtype)
     return flatten_problem(term, time, y0, args, domain)
@@ -39,7 +39,8 @@ def column_norms(field: Quadratic, region: Region | None) -> Array:
         return jnp.where(field.by_state(jnp.abs(H).sum(axis=2)) > 0, jnp.inf, at_zero)
     simplices = simplices_of(region)
 
-    # Take one group's vertices exactly, and the rest by the triangle inequality.
+    # The maximum is exact over the vertices of one group of states. The other groups
+    # are bounded by the triangle inequality.
     extent = take(simplices.extent, field.tables.columns)[:, None, :]
     moved = jnp.sign(H) * positive_part(jnp.abs(H), extent)
     exact = simplices.maxima(field.by_pair(jnp.abs(A + moved) - jnp.abs(A)), partners)

@@ -33,9 +33,10 @@ class Faces(NamedTuple):
 
 
 def examine_faces(field: Quadratic, region: Region, y0: Array) -> Faces:
-    """Signed states leave the certificate standing if they only follow the others.
+    """The rate `L` of each face, and which way the field points there.
 
-    They must then enter linearly, and add just the poles of their own block.
+    States that may be negative are allowed if they enter linearly and act on no other
+    kind of state. They then limit the step only by making its matrix singular.
     """
     if (signed := region.signed) is None:
         return _examine_unsigned(field, region, y0)
@@ -52,7 +53,8 @@ def examine_faces(field: Quadratic, region: Region, y0: Array) -> Faces:
     own = _diagonal(tables.columns, tables.real)
     block = jnp.where(row & column, jnp.where(own, A, jnp.abs(A)), 0)
     rate = rate.at[-1].max(maximum(field.by_state(block)) / 2)
-    # The sums under such a cap left its signed states out.
+    # A cap that includes a signed state was examined without that state, so it cannot
+    # be said to leak.
     valid = ~jnp.broadcast_to(weighs_signed(region), region.bounds.shape)
     outward &= jnp.hstack([~signed, valid, True])
     return Faces(jnp.where(coupled, jnp.inf, rate), inward & ~coupled, outward)

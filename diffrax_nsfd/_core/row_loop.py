@@ -16,7 +16,11 @@ at = ft.partial(lax.dynamic_index_in_dim, keepdims=False)
 
 
 def for_each_row(update: Callable[..., Array]) -> Callable[..., Array]:
-    """`loop(table, *constants, v)`. Row k sets the entry of `v` that it names first."""
+    """Makes a function `loop(table, *constants, v)` that gives the updated `v`.
+
+    For each row k of the table in turn, `update(k, row, *constants, v)` gives the new
+    value of `v[row[0]]`.
+    """
 
     @custom_vmap
     def loop(table: Array, *arrays: Array) -> Array:

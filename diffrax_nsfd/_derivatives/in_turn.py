@@ -37,10 +37,11 @@ def _looped(function: Callable) -> Callable:
 
 
 def in_turn(function: Callable, member: PyTree, directions: PyTree = None) -> Any:
-    """`function(member, directions)`, which must not close over a traced array.
+    """`function(member, directions)`, which under `vmap` loops over the members.
 
-    A batch of `directions` alone, as in a Jacobian, shares one solve and stays a batch.
-    It has forward derivatives only.
+    The `directions` are tangents. If only they are batched, as in a Jacobian, they
+    share one solve, and so stay a batch. `function` must not close over a traced array.
+    This has derivatives in forward mode only.
     """
     if jax.default_backend() != "cpu":
         return function(member, directions)

@@ -20,8 +20,8 @@ from .replay import is_set, isolated
 
 # With up to this many inputs, a Jacobian is cheaper than a loop that can be reversed.
 _MAX_JACOBIAN_INPUTS = 48
-# A loop that can be reversed is a nest of scans. Each is compiled again for each scan
-# round it, and stores this many passes at the most.
+# To support reverse mode, Equinox makes a loop from nested scans. Each level of nesting
+# is slow to compile, so one scan takes up to this many passes.
 _MAX_SCAN = 64
 
 
@@ -54,9 +54,11 @@ def _masked(derivative: Callable, valid: Array, tangents: PyTree) -> PyTree:
 def mask_failed_derivative(
     attempt: Callable, *inputs: PyTree, marker: Array | None = None
 ) -> Any:
-    """`attempt(*inputs)`, with no derivative unless its status is OK, even a NaN.
+    """`attempt(*inputs)`, whose derivative is zero unless its status is OK.
 
-    With a `marker` from `replay`, it rounds the same when it is differentiated.
+    A failed step often has a NaN derivative, which would spoil the gradient although
+    the step is thrown away. With a `marker` from `replay.py`, the step also rounds in
+    the same way whether or not it is being differentiated.
     """
     # The rule below asks for it again, and jitting it traces it once.
     function = standard_promotion()(lambda inputs: eqx.filter_jit(attempt)(*inputs))

@@ -27,7 +27,10 @@ _NOT_AT_REST = (
 def _exactly_at_rest(
     field: Field, method: LinearSolver, t: Array, start: Array, end: Array
 ) -> Array:
-    """Only there does the Jacobian show whether the limit depends on the path."""
+    """Refines `end` to an exact equilibrium.
+
+    Only there does the Jacobian show whether the limit depends on the path.
+    """
     size, eps = jnp.abs(start) + jnp.abs(end), field.layout.eps
     leeway = Leeway(2 * size, jnp.zeros_like(size), eps * jnp.abs(end))
     found = refine(field, method, t, end, time_scale(field, t, end), leeway)
@@ -37,7 +40,10 @@ def _exactly_at_rest(
 def regular_residual(
     terms: list, t: Array, y0: PyTree, y: PyTree, args: PyTree, method: LinearSolver
 ) -> PyTree:
-    """The equilibrium that was reached from `y0`, which is at `y`, less `y`."""
+    """`equilibrium - y`, where `y` is the equilibrium that was reached from `y0`.
+
+    It is zero in value. Its derivative carries that of the equilibrium.
+    """
     field = in_own_parameters(build_field(terms, t, y, args), terms, t, args)
     start, end = map(field.layout.flatten, (y0, y))
     fixed = without_derivative(_exactly_at_rest, field, method, t, start, end)

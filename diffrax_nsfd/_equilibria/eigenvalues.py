@@ -25,7 +25,11 @@ class Linearisation(NamedTuple):
 
 
 def _count_totals(jacobians: Array, f: Array, probe: Array) -> Array:
-    """A total is at right angles to the field and its slopes, at every state."""
+    """The number of totals that the field conserves.
+
+    The weights of a total are at right angles to the field, and to each column of its
+    Jacobian, at every state. So this is the rank that those vectors lack.
+    """
     columns = jnp.column_stack([*(jacobians * probe), f])
     columns = jnp.where(jnp.isfinite(columns), columns, 0)
     # Each state is taken in units of its own change, or a slow one would seem constant.

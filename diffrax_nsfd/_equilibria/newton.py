@@ -21,14 +21,15 @@ from .resolvent import resolvent
 _BALANCE_ULPS = 4
 # Each step is this many times longer than the last, up to this many steps.
 _LENGTHENING, _MAX_ITERATIONS = 10, 32
-# Newton's method takes a state to zero by a constant factor at each step if its loss is
-# of second order or higher. Up to seventh order that leaves less than the first of
-# these. A loss of first order soon leaves less than the second.
+# A state whose equilibrium is zero never quite gets there, so a negligible one is set
+# to zero once an iteration leaves less than `_FADING` of it. That catches a loss of up
+# to seventh order. If that proves wrong, it is set to zero again only when an iteration
+# leaves less than `_VANISHING`.
 _FADING, _VANISHING = 7 / 8, 1e-3
 
 
 class Leeway(NamedTuple):
-    """For each state."""
+    """How far each state may be moved while an equilibrium is refined."""
 
     move: Array  # How far Newton's method may take it, so that it keeps to its branch.
     noise: Array  # How much further, where rounding explains it.
@@ -56,7 +57,10 @@ class _Iterate(NamedTuple):
 def refine(
     field: Field, method: LinearSolver, t: Array, start: Array, h: Array, leeway: Leeway
 ) -> Refined:
-    """`h` is a step that would be too short, from which the steps are lengthened."""
+    """Takes ever longer backward Euler steps, which tend to Newton's method.
+
+    The first is `_LENGTHENING` times as long as `h`.
+    """
     eps = field.layout.eps
 
     def iterate(now: _Iterate) -> _Iterate:

@@ -68,9 +68,10 @@ class Rest(eqx.Module):
 
 
 def in_own_parameters(field: Field, terms: list, t: Array, args: PyTree) -> Field:
-    """The field, whose constants are the user's own numbers and not ones made of them.
+    """The field, traced so that its constants are the parameters as they were given.
 
-    Two that are made of one rate would each break a total that the rate conserves.
+    Otherwise two constants could be worked out from one rate. Moving either alone would
+    break a total that the rate conserves, and its derivative would be refused.
     """
     layout = field.layout
     f = lambda t, y: layout.flatten(velocity(terms, t, layout.unflatten(y), args))

@@ -19,7 +19,8 @@ from .motion import Motion
 from .queue import Cause, Queue
 from .rules import Rules
 
-# An event that takes away all of a state can overshoot by the rounding of its own time.
+# An event that is meant to empty a state can take away slightly too much, because its
+# own time is rounded. Up to this many last places of the state are forgiven.
 _OVERSHOOT = ULPS**2
 
 
@@ -100,7 +101,10 @@ def occur(
 def check_domain(
     region: Region, t: Array, before: Array, y: Array, event: Array
 ) -> tuple[Array, Failure]:
-    """For the state `before` and after all the events of an instant."""
+    """Fails if the events of one instant took the state out of the domain.
+
+    They changed it from `before` to `y`. An overshoot that is only rounding is removed.
+    """
     before, after = lax.stop_gradient((before, y))
     # Diffrax's own solvers may have left the domain already, which is no event's fault.
     lowered = region.unsigned(after < jnp.minimum(before, 0))

@@ -91,8 +91,9 @@ class Loop(eqx.Module):
 
     def run(self, z0: Array, failure: Failure) -> Progress:
         running = lambda now: (now.counts.saved < len(self.ts)) & ~now.failure.failed
-        # With c checkpoints, a gradient repeats c² / 2 passes just once. Twice the
-        # passes that can be foreseen leaves room for those that cannot.
+        # With c checkpoints, reverse mode can go back over c² / 2 passes while
+        # repeating each only once. This allows for twice the passes that the schedule
+        # and `ts` need, since triggered events add more.
         foreseen = len(self.rules.schedule.times) + len(self.ts) // _WINDOW
         checkpoints = max(CHECKPOINTS, math.isqrt(4 * foreseen))
         # Each pass makes an event occur, saves a value or takes a step, so it ends.
@@ -183,7 +184,7 @@ class Loop(eqx.Module):
         )
 
     def _solve(self, now: Progress) -> Progress:
-        """It has no length while an event is still due."""
+        """Solves up to the next event, or for no time if one is still due now."""
         system, options, t, last = self.system, self.options, now.t, now.handover
         next_event = lax.stop_gradient(self.rules.schedule.times[now.counts.scheduled])
         settled = (next_event > t) & ~now.queue.busy
@@ -245,13 +246,17 @@ class Loop(eqx.Module):
     def _arrive(
         self, now: Progress, solver: Watched, stretch: Stretch, end: Array
     ) -> tuple[Progress, Array]:
-        """Also says whether the solve has moved on."""
+        """Moves to where a solve stopped, and queues the events that it triggered.
+
+        Also says whether any time has passed.
+        """
         t, y, drift = arrival_of(
             stretch, solver, self.velocity, end, self.options.fixed
         )
         z = self.system.with_state(now.z, y)
         true = self.triggers.hold(t, z)
-        # The guard stops where a state runs out. An event may be waiting for just that.
+        # A solve fails where the model takes a state below zero. That is no failure if
+        # an event is triggered there, as it may refill the state.
         refilled = any_of(stretch.ran_out) & any_of(true & ~now.queue.true)
         failed = stretch.failure.failed & ~refilled
         solved = (end > now.t) & ~failed

@@ -60,6 +60,6 @@ class Motion(eqx.Module):
         return carry(f, follows_time, _before(self.t), z, delay, self.drift)
 
     def carry(self, z: Array, delay: Array) -> Array:
-        """As a call, at no cost unless the delay has a derivative."""
+        """`self(z, delay)`, skipping all work if the delay has no derivative."""
         move = lambda z, x: x[0](z, x[1])
         return derivative_only(move, z, (self, delay), lambda x: x[1] is not None)

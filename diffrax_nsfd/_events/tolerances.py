@@ -36,7 +36,11 @@ def _smallest(sizes: Array, among: Array) -> Array:
 
 
 def _filled(field: Field, t: Array, span: Array, sizes: Array) -> Array:
-    """Passes take turns: one fills the empty states, and the next checks those."""
+    """The `sizes`, with an estimate for each state that starts empty.
+
+    The passes take turns. One raises each empty state as far as its inflow would over
+    the span. The next lowers any that would be draining at that level.
+    """
 
     def advance(now: tuple, checking: Array) -> tuple[tuple, None]:
         sizes, inflow = now

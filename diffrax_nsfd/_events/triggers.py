@@ -35,8 +35,8 @@ _TO_CONTROLS = np.linalg.inv(
 )
 # A stretch that is this fraction of a step, and still in doubt, is judged by its end.
 _FINEST = 2.0**-24
-# A change is found once it is beyond rounding. It began within this fraction of the
-# step before that.
+# The search finds a change only once it is larger than rounding. So the exact moment is
+# then looked for within this fraction of the step before that.
 _ROUNDING_WINDOW = 2.0**-16
 
 
@@ -57,7 +57,7 @@ class Triggers(eqx.Module):
         return jnp.array([truth(t, z) != 0 for truth in self.truths], bool)
 
     def watch_from(self, t: Array, z: Array) -> list[Watch]:
-        """For each that can change by itself, its comparisons as they stand."""
+        """A `Watch` for each trigger that depends on the time or the state."""
         modes = filter(None, lax.stop_gradient(self.modes))
         return [Watch(x, x.own(t, z), jnp.ones(x.switches.size, bool)) for x in modes]
 
@@ -106,7 +106,8 @@ def _probe(
 ) -> tuple[Array, Array]:
     times = jnp.append(start + (end - start) * _NODES[:-1].astype(end.dtype), end)
     points = jax.vmap(curve)(times)
-    # As changes, so that a state that is constant keeps its last digit.
+    # The weights act on differences from the first point, so that a constant state is
+    # not changed by rounding.
     weights = jnp.asarray(_TO_CONTROLS, points.dtype)[..., None]
     box = hull(points[0] + total(weights * (points - points[0]), axis=1))
     verdicts = [x.probe(jnp.stack([start, end]), box, points[-1]) for x in watches]

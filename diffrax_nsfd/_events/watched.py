@@ -23,7 +23,8 @@ from .._solvers.state import SolverState
 from .._switches.search import Watch
 from .triggers import Curve, beyond_change
 
-# A solver can end a solve only by a failure. This one has no other cause here.
+# The only way for a solver to stop `diffeqsolve` early is to report a failure. This
+# result is used for that, since nothing else here can cause it.
 CUT_SHORT = dfx.RESULTS.max_steps_rejected
 
 

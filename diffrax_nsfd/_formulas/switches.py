@@ -32,7 +32,7 @@ from .syntax import write_formula
 # Far more than a solve has steps for.
 _MAX_PERIODS = 1_000_000
 _REMAINDERS = "mod", "rem"
-# Between its jumps, the result of each of these is constant.
+# The result of each of these operators is constant, except where it jumps.
 _STEPS = {*COMPARISONS, *"and ceil floor not or sign xor".split()}
 # Each of these jumps as an operand passes some value. `==` holds only for an instant.
 _SWITCHES = *"lt leq gt geq sign floor ceil".split(), *_REMAINDERS

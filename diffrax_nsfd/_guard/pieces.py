@@ -55,7 +55,10 @@ class Pieces(NamedTuple):
         )
 
     def evaluate(self, y0: Array, s: Array, rounding: Array) -> Array:
-        """A time within `rounding` of a switch counts as before it."""
+        """The state at the fraction `s` of the step.
+
+        A time within `rounding` of a switch counts as being before it.
+        """
         passed = (self.ends + rounding < s) & (jnp.arange(MAX_PIECES) < self.used - 1)
         index = total(passed.astype(jnp.int32))
         start, end = self._start(index), self.ends[index]

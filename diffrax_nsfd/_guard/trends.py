@@ -46,7 +46,8 @@ def judge(
     """For a step that ends `inside` the domain. `offsets` are its curve's, if any."""
     inputs = field, region, times, states, increment, offsets
     field, region, times, (y0, y1), increment, offsets = lax.stop_gradient(inputs)
-    # What each leg of the curve's control polygon adds to its share of the chord.
+    # The curve is monotone if its control points are in order. The leg from one point
+    # to the next is an equal `share` of the whole change, plus one of these `bends`.
     bends = [] if offsets is None else [0, *jnp.unstack(offsets), 0]
     bends = [b - a for a, b in pairwise(bends)]
     share = (y1 - y0) / max(len(bends), 1)
@@ -61,7 +62,8 @@ def judge(
         kept = trends.consistent_with(
             lax.map(lambda x: field.sample(*x), ends), suspect
         )
-        # A state is put right by itself if no total would notice.
+        # A setback this small is no more than rounding, even in a conserved total. It
+        # is removed later, and does not fail the step.
         scale = jnp.minimum(largest(y1), region.extent)
         slack = region.eps * (ULPS * jnp.abs(y1) + scale) + jnp.finfo(y0.dtype).tiny
         excess = lambda change: jnp.where(suspect, _against(kept, change) - slack, 0)

@@ -16,7 +16,7 @@ from .bezier import chord_points
 from .depletion import run_to_empty
 from .proposal import AbstractMethod, Estimate, Proposal
 
-# A state that ends below zero gets this multiple of its undershoot back. Exactly 1
+# A state that ends below zero is raised by this multiple of its undershoot. Exactly 1
 # would leave it at zero, from where it could never grow again. Much more would stop
 # fast modes from decaying.
 _LIFT = 17 / 16

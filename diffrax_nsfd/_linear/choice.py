@@ -20,8 +20,8 @@ LinearSolver: TypeAlias = lx.AbstractLinearSolver | str
 
 METHODS = ("auto", "sparse", "dense", "iterative", "preconditioned")
 _ITERATIVE_SOLVERS = (lx.GMRES, lx.BiCGStab, lx.CG)
-# An iteration or LAPACK costs this much at any size. It includes the loss of having the
-# rest of the step compiled into one function, which a stiff step has more of.
+# An iteration or a call of LAPACK has this fixed cost. Most of it arises because XLA
+# then no longer compiles the rest of the step into one function.
 _OVERHEAD, _LAPACK_OVERHEAD = 4000, 20_000
 # LAPACK costs this much for each entry, and does this many updates in the time of one.
 _LAPACK_PER_ENTRY, _LAPACK_SPEEDUP = 2, 25

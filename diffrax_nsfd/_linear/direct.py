@@ -68,7 +68,8 @@ class SparseSystem(System):
     ) -> Array:
         if self.pivot:
             return super().status(b, x, eps, later)
-        # The pivots tell all, and far more cheaply than the solution does.
+        # Without pivoting, the pivots show whether the solution can be trusted. They
+        # are far cheaper to check than the solution is.
         suspect = ~self.in_order | self.factors.lost_pivot(eps)
         return status_if(
             suspect, STALLED if self.factors.size > MAX_DENSE else UNDECIDED
@@ -112,7 +113,7 @@ class DenseSystem(System):
         return dense_rounding(self.entries, size)
 
     def grows_slower(self, rates: Array, among: Array) -> Array:
-        """An M-matrix is one that takes some positive vector to a positive vector."""
+        """See `System`. An M-matrix takes some positive vector to a positive vector."""
         K = jnp.where(among[:, None], self.entries, 0)
         diagonal = jnp.diag(jnp.where(among, rates, 1) - jnp.diagonal(K))
         matrix = jnp.where(jnp.eye(len(K), dtype=bool), diagonal, -jnp.abs(K))

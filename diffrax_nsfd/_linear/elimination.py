@@ -42,7 +42,11 @@ class Factors(abc.ABC):
         """Whether `test` holds for the sizes of a pivot and its entry of `K`."""
 
     def modest_growth(self, limit: float) -> Array:
-        """Unlike a bound on the multipliers, this does not depend on units."""
+        """Whether no pivot is zero, or has grown by more than the factor `limit`.
+
+        Unlike a bound on the multipliers, this test does not depend on the states'
+        units.
+        """
         grown = lambda pivot, K: (pivot > limit * (1 + K)) | (pivot == 0)
         return ~self._any_pivot(grown)
 
@@ -57,7 +61,7 @@ class Factors(abc.ABC):
         return Rounding(self.absolute_product(lax.stop_gradient(size)), self.diagonal())
 
     def grows_slower(self, rates: Array, among: Array) -> Array:
-        """An M-matrix is one whose pivots are all positive."""
+        """See `System`. Such a matrix is an M-matrix if its pivots are positive."""
         schedule, size = self.schedule, self.size
         K = jnp.where(take(among, schedule.rows), jnp.asarray(self.entries), 0)
         diagonal = jnp.where(among, rates, 1) - K[:size]
@@ -82,7 +86,8 @@ class WrittenOut(Factors):
         self.entries = lax.stop_gradient([factor * images[c][i] for c, i in pairs])
         v = [1 - x if k < self.size else -x for k, x in enumerate(self.entries)]
         v += [jnp.zeros_like(factor)] * schedule.fill
-        # A step waits on each division in turn, so there is just one for each pivot.
+        # Division is slow, and each one holds up the next update. So each pivot is
+        # inverted once, and then multiplied by.
         inverse = ft.cache(lambda pivot: 1 / v[pivot])
         for a, b, c, d in schedule.factor.tolist():
             v[a] = lax.sub(v[a], lax.mul(v[b], lax.mul(v[c], inverse(d))))

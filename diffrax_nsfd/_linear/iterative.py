@@ -80,7 +80,9 @@ class RefinedSystem(_IterativeSystem):
         return pivot_unless(converged, x, K, b, transposed)
 
     def noise(self, size: Array) -> Array:
-        # Two products are far cheaper than the matrix, and seldom both cancel.
+        # This estimates `|K| @ size` from two products, which is far cheaper than
+        # forming the matrix. The terms of one product can cancel, but seldom those of
+        # both.
         products = map(jnp.abs, (self.K(size), self.K(probe(size) * size)))
         return lax.stop_gradient(jnp.maximum(*products))
 

@@ -85,7 +85,7 @@ def bicgstab(
 
     def solve(residual: Array) -> Array:
         unit, size = to_unit(residual)
-        # A restart for the norm's sake has little left to gain.
+        # If the residual is already near the rounding of `b`, a few digits are enough.
         wanted = jnp.minimum(eps * _norm(b) / size, eps**0.5 if componentwise else 1)
         step = _iterate(lambda z: matvec(precondition(z)), unit, wanted)
         return size * precondition(step)

@@ -86,7 +86,11 @@ class System(abc.ABC):
         return status_if(jnp.isfinite(largest(b)), status, NONFINITE)
 
     def _nearly_singular(self, x: Array, huge: Array, eps: float) -> Array:
-        """States in different units make `x` huge too, but do not enlarge it twice."""
+        """Whether a `huge` solution comes from a matrix that is nearly singular.
+
+        States in very different units can also make it huge. But only a nearly singular
+        matrix enlarges it again when it is solved for a second time.
+        """
 
         def grows_again() -> Array:
             unit = lax.stop_gradient(x / largest(x))

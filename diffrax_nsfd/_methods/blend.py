@@ -15,7 +15,8 @@ from .._scheme.step import Scheme
 WEIGHTS = {2: (1 / 2, 1 / 2), 4: (-13 / 64, 1 / 2, 45 / 64)}
 # From the chord's distance to a curve at equal spacing, to that of its Bézier controls.
 _TO_CONTROLS = {2: np.array([[2.0]]), 4: np.array([[3.0, -1.5], [-1.5, 3.0]])}
-# It is small for a smooth field, and at least the size of any jump between its samples.
+# A fourth difference of five samples in time. It is small for a smooth field, and at
+# least the size of any jump between them.
 _FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1])
 # In a slow mode, the true error of either blend is about this many times the estimate.
 _SLOW_MODE_FACTOR = 3
@@ -38,7 +39,9 @@ class Blend(AbstractMethod):
         blend = sum((w * end for w, end in zip(weights, ends, strict=True)), 0 * y0)
 
         def estimate(increment: Array) -> Estimate:
-            # The finest path's error grows linearly, so its shape is one order better.
+            # The interpolant takes its shape from the path with the most substeps. That
+            # path's error grows linearly along it, so subtracting its chord removes
+            # most of it.
             along = (np.arange(1, finest) / finest).astype(y0.dtype)[:, None]
             shape = path[-finest:-1] - along * path[-1]
             to_controls = _TO_CONTROLS[self.order].astype(y0.dtype)

@@ -81,7 +81,9 @@ class RungeKutta(AbstractMethod):
             return Rounding(size, jnp.zeros_like(size))
 
         def unstable() -> Array:
-            # A mode that the step resolves moves its state the way both slopes point.
+            # In a stable step, each state moves the way that its slopes at both ends
+            # point. A large error in a state that moves against them means that it is
+            # ringing.
             along = length * jnp.sign(increment)
             against = (f[0] * along < 0) | (f[-1] * along < 0)
             size = jnp.maximum(jnp.abs(y0), jnp.abs(y0 + increment))

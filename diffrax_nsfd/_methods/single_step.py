@@ -7,8 +7,8 @@ from .._guard.proposal import AbstractMethod, Estimate, Proposal
 from .._model.field import Field
 from .._scheme.step import Scheme
 
-# The scheme does not damp a fast mode, whose error so changes sign at each step and
-# never dies away. Such an error is held this many times below the tolerance.
+# The scheme does not damp a fast mode. An error in such a mode changes sign at each
+# step and never dies away, so it is held this many times below the tolerance.
 _RINGING_MARGIN = 32
 
 

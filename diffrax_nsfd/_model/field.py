@@ -53,7 +53,10 @@ class Field(eqx.Module):
 
     @property
     def extended(self) -> bool:
-        """Whether `f` is defined at some states where the user's field is NaN."""
+        """Whether `f` is defined at some states where the user's field is NaN.
+
+        That is so where we have extended a fractional power to negative numbers.
+        """
         if (
             self.mode is not None
             and regularise(self.written, "time") is not self.written

@@ -70,8 +70,9 @@ class Modes(eqx.Module):
     def on_diagonal(self, t: Array, y: Array, released: Array) -> Array:
         """The mode in which to lock a split `φ(t, y, z)`, for a step from `y`."""
         mode, rising = self.own(t, y, y), jnp.asarray(True)
-        # A comparison of `y` with `z` is part of the scheme, and no switch of the
-        # field. Its level stays the same when both move together.
+        # A split may compare `y` with `z`, as an upwind rule does. That is no switch of
+        # the field, so it is not locked. It shows itself by a level that stays the same
+        # when `y` and `z` move together.
         moved = y * (1 + _SHIFT * jnp.linspace(0.5, 1, y.size, dtype=y.dtype))
         levels = lambda y: self.levels(mode, rising, t, y, y)
         here, there = lax.map(levels, jnp.stack([y, moved]))

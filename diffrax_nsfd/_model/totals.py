@@ -8,7 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linprog
 
-# Fractions of its own turnover that each state of an open total must lose, best first.
+# A total with an inflow is bounded only if each of its members decays. These are the
+# fractions of a member's own outflow that must leave the total. The first that can be
+# met gives the tightest cap.
 _DECAY_FRACTIONS = (1, 1 / 2, 1e-2, 1e-5)
 # A weight below this is within the linear program's tolerance of zero.
 _ZERO_WEIGHT = 1e-9

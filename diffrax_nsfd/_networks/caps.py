@@ -71,7 +71,7 @@ def _constants(
 
 
 class _Ceiling(eqx.Module):
-    """What a total cannot rise past, from below: its inflow over its slowest decay."""
+    """The level that a total cannot rise past: its inflow over its slowest decay."""
 
     system: ReactionSystem = eqx.field(static=True)
     # If one of these is negative, a law may run backwards, and there is no ceiling.
@@ -155,7 +155,8 @@ def domain_of(system: ReactionSystem, signed: Collection[str]) -> Domain:
     flows = OneWayFlows(system, signed)
     mask = np.array([state in signed for state in system.states])
     order = np.array([system.index[state] for state in system.sizes])
-    # A state that may be negative bounds nothing. A flow into it keeps it out.
+    # A total that includes a state which may be negative does not bound its other
+    # members. Adding a made-up inflow to each such state keeps it out of every total.
     directions, into = flows.directions(), sp.csr_array(sp.eye_array(len(mask)))
     others = sp.hstack([directions.others, into[:, np.flatnonzero(mask)]], format="csr")
     totals = bounded_totals(directions._replace(others=others), order)

@@ -174,7 +174,8 @@ class Statements:
             laws = []
             for left, right, law, mass_action, *_ in statement.directions():
                 if mass_action and not isinstance(law, float):
-                    # Under its own text for a name, it is checked as one rate.
+                    # The constant becomes a definition, named by its own text. A solve
+                    # can then check its sign, and quote it in an error.
                     name = write_formula(law)
                     formulas.update({} if name == law else {name: law})
                     constants.setdefault(name, source)

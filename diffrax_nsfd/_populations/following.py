@@ -25,8 +25,8 @@ _DILUTION = 10
 # A state's own growth or decay is slow on the scale of a step if its diagonal entry of
 # h/2 J is below this.
 _RESOLVED = 0.05
-# A step that wrongly damps a fast mode leaves less than this fraction of it. A state
-# that keeps more is being fed by others.
+# A state that keeps more than this fraction of itself over a step is taken to be fed by
+# others. A step that wrongly damped a fast mode would leave less.
 _SUSTAINED = 1 / 4
 # Below its floor a state is not followed, so it picks up an error that can grow later.
 # The solve fails once that error is above both of these fractions, of the state's seed
@@ -38,7 +38,10 @@ _WASHED_OUT = _TIGHTEST_RTOL
 
 
 def population_rtol(rtol: Array, atol: Array, y: Array) -> Array:
-    """It tightens as the controller's `rtol` goes from 1e-4 to 1e-6."""
+    """The relative error that is allowed in each population, in one step.
+
+    It tightens as the controller's `rtol` goes from 1e-4 to 1e-6.
+    """
     between = jnp.clip(jnp.sqrt(rtol) / 10, _TIGHTEST_RTOL, _LOOSEST_RTOL)
     small = rtol * jnp.abs(y) <= atol
     return jnp.where(small, 1, _DILUTION) * jnp.maximum(rtol, between)
@@ -112,7 +115,9 @@ class Populations(eqx.Module):
         # error is the same however short the step is. Later inflow washes that error
         # out, so it is not counted.
         filling = (y0 <= floor) & (jnp.abs(rounding.diagonal) <= _RESOLVED)
-        # Nor has one that decays fast any digits to keep while it is put back to zero.
+        # The same goes for a fast-decaying state that is below its floor and has
+        # undershot zero. The guard puts it back, so it has no relative accuracy to
+        # keep.
         undershot = y0 + lax.stop_gradient(trial.proposal.increment) < 0
         filling |= (y0 <= floor) & undershot & (rounding.diagonal < 0)
         return discount_inflow(trial, jnp.where(followed & ~filling, ratios, 0), rtol)

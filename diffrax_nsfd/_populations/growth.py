@@ -23,16 +23,20 @@ _SHORT_STEP = 0.1
 
 
 def is_rising(trial: Trial) -> Array:
-    """An unstable step can also raise a state, but against the slope at its end."""
+    """The states that the step raised, and whose rate is not negative at its end.
+
+    An unstable step can raise a state too, but its rate is then negative.
+    """
     assert trial.proposal.explicit is not None
     return (trial.y1 >= trial.y0) & (trial.proposal.explicit.f * jnp.sign(trial.h) >= 0)
 
 
 def decay_ratio(trial: Trial, region: Region) -> Array:
-    """It passes 1 before a step is so long that it takes a decaying state below zero.
+    """A ratio of error to tolerance that keeps a decaying state from passing zero.
 
-    The controller sees no error in a state below `atol`. Unwarned, it would lengthen
-    the step tenfold after each rejection, and have it rejected again.
+    The controller sees no error in a state below `atol`. It would lengthen the step
+    until that state went negative, have it rejected, and then do the same again. This
+    ratio passes 1 before the step gets so long.
     """
     assert trial.proposal.explicit is not None
     rounding = trial.eps / ULPS * largest(trial.y1) + underflow(trial.y1, trial.eps)

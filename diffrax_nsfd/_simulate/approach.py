@@ -30,7 +30,8 @@ _QUIET = 1e-5
 _PATIENCE = 4
 # Newton's method may move a state by this many times as much as a quiet step.
 _REACH = 10
-# Growth that was this near to rounding when a state last doubled may not have ended.
+# A state that grows without bound seems to stop once its rate is lost in rounding. That
+# is suspected if, when it last doubled, its rate was within this factor of rounding.
 _SWAMPED = 4
 # The first step, as a fraction of the fastest time scale.
 _FIRST_STEP = 0.1
@@ -69,7 +70,7 @@ def _confirm(
     reach, noise = _REACH * stillness(now.y), options.rtol * jnp.abs(now.y)
     leeway = Leeway(reach, noise.astype(reach.dtype), stillness.atol)
     y, at_rest, fastest, unseen = refine(field, method, t, now.y, now.journey.h, leeway)
-    # Steady growth also stops, once its rate is lost beside the flows that it swells.
+    # Growth without bound must not pass for rest. See `_SWAMPED`.
     swamped = at_rest & (now.journey.climb <= _SWAMPED * unseen)
     swamped &= jnp.abs(now.y) >= now.journey.height
     failure = Failure.of(Reason.RESTLESS, now.t, jnp.argmax(swamped))

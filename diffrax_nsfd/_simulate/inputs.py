@@ -23,7 +23,7 @@ def positive(value: Any, name: str) -> Any:
 
 
 def tolerance(value: Any, name: str) -> Any:
-    """A solver can suit itself to a tolerance that is Python's own number."""
+    """A Python number stays one, so that the solver can read it while tracing."""
     if isinstance(value, numbers.Real):
         return float(positive(value, name))
     return None if value is None else number(value, name)

@@ -1,4 +1,4 @@
-"""Tolerances for fixed steps that nothing else vouches for."""
+"""Tolerances for fixed steps, which have no controller to judge their error."""
 
 import math
 from typing import NamedTuple

@@ -171,7 +171,8 @@ class Division(NamedTuple):
         """The fraction of a piece's curve at which it crosses a threshold, or 1."""
         field, t, h = self.method.field, stretch.t, stretch.h
         first, last = inside(t, t + h, jnp.sign(self.h))
-        # A state that ran out has landed on its threshold, derivative included.
+        # A state that ran out is now exactly on its threshold, and its derivative
+        # already includes the time of that. So that crossing must not be counted again.
         levels = field.modes.levels(at.mode, jnp.asarray(True), last, out.y1)
         landed = out.emptied & field.modes.on_state & (levels == 0)
         at = at._replace(released=at.released | landed)

@@ -55,7 +55,11 @@ class _Progress(NamedTuple):
 
 
 def worth_retrying(region: Region | None, status: Array) -> Array:
-    """Without a domain to keep to, a singular step is the scheme's honest answer."""
+    """Whether a shorter step should be tried after this failure.
+
+    With no domain, a singular step is reported as it is, since no guarantee asks us to
+    change the user's grid.
+    """
     too_long = (status == NO_ROOT) | (status == STALLED) | (status == INACCURATE)
     return too_long if region is None else too_long | region.enforced
 

@@ -81,7 +81,8 @@ def _resume(
     flow, (last, at, _) = Flow.of(method.field), solve.memory
     switches, shift = flow.modes.switches, change_of(t)
     t = lax.stop_gradient(t)
-    # A controller skips a few units in the last place at a declared jump.
+    # Whether this step starts where the last one ended. At a declared jump, a
+    # controller leaves a gap of a few units in the last place of `t`.
     continues = ~any_of(y != at.y) & (jnp.abs(t - last) <= shortest_step(t))
     # A switch on `t0` belongs to this solve, and one on `t1` to the next. The adjoint
     # retraces a solve backwards, and so has it the other way round.
@@ -180,8 +181,9 @@ def _outcome(
     if not isinstance(policy, UnderControl):
         return out._replace(error=None if error is None else jnp.full_like(y0, jnp.inf))
 
-    # A step has room for only so many pieces. This error steers the controller to the
-    # longest step that they fill, where a rejection alone would have it hunt.
+    # A step can hold only `MAX_PIECES` pieces. If we just rejected one that had more,
+    # the controller would go to and fro between steps too long and too short. So we
+    # report an error that reaches the tolerance when the step is just full.
     crowding = (parts.taken - 1) / MAX_PIECES
     overflowed = parts.status == OUTSIDE
     shortfall = jnp.maximum(

@@ -13,7 +13,8 @@ from .interpreter import CALLS, Interpreter, bind
 from .primitives import MOVES
 from .tracing import Traced
 
-# No input of these lowers the output, as long as all are positive.
+# These operations only add, multiply or move their operands. So applying them to gross
+# sizes gives a gross size.
 _INCREASING = set(MOVES) | set(
     """add add_any copy cumsum dot_general mul optimization_barrier reduce_sum scatter
     scatter-add select_n""".split()

@@ -44,11 +44,12 @@ ALL_KNOTS = np.iinfo(np.int32).max
 # Any program with none of these has no switch.
 MAY_SWITCH = {*_COMPARISONS, *_STAIRCASES, *_KINKS, *_RANKINGS}
 MAY_SWITCH |= {"rem", "argmax", "argmin", "lt_to", "le_to", "call_hi_primitive"}
-# These are written with `where`, but have no jump. A network has thousands of them.
+# These activation functions are written with `where`, but have no jump. A neural
+# network applies them to thousands of numbers, so they do not count as switches.
 _ACTIVATIONS = {"celu", "elu", "hard_tanh", "leaky_relu", "selu"}
 # The names under which `jnp.interp` and Diffrax's interpolations are traced.
 _INTERPOLATIONS = {"_interp", "evaluate"}
-# Given operands that are not negative, nor is the result.
+# The result of these is not negative if no operand is.
 _KEEPS_SIGN = set(
     "add convert_element_type div integer_pow max min mul pow reduce_sum sqrt".split()
 )
@@ -179,7 +180,7 @@ class Locker(Rewriter):
         return [Tagged(locked, natural.source)]
 
     def _extremum(self, eqn: Any, inputs: list[Tagged]) -> list[Tagged]:
-        """The winner is the last entry to beat all those before it."""
+        """`argmax` as comparisons: it is the last entry to beat all those before it."""
         name, [(x, source)], [axis] = eqn.primitive.name, inputs, eqn.params["axes"]
         x = jnp.moveaxis(x if name == "argmax" else -x, axis, 0)
         lead = x[1:] - lax.cummax(x)[:-1]
@@ -189,7 +190,11 @@ class Locker(Rewriter):
         return [_discrete(winner.astype(eqn.outvars[0].aval.dtype))]
 
     def _ranking(self, eqn: Any, inputs: list[Tagged]) -> list[Tagged]:
-        """These are located, but with no level their derivatives come out as NaN."""
+        """A change in a ranking ends a piece of the step, as any switch does.
+
+        But there is no level to say how that moment moves, so a derivative through it
+        is NaN.
+        """
         name = eqn.params.get("name", eqn.primitive.name)
         locked = lambda x: self._switch(eqn, name, Source.STATE, x, 0, reach=0)
         pairs = zip(self.default(eqn, inputs), eqn.outvars, strict=True)

@@ -25,7 +25,8 @@ _Known: TypeAlias = Callable[[], np.ndarray]
 # `None` is a value that is not known yet, but depends on neither `t` nor `y`.
 Value: TypeAlias = Dependence | _Known | None
 
-# Labels are floats, as fill values are, and float32 counts exactly only this far.
+# To see where an operation moves each entry, it is run on their numbers. Those are held
+# in float32, which counts exactly only this far.
 _MAX_LABELS = 2**24
 
 SUMS = set(

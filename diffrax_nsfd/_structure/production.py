@@ -203,7 +203,8 @@ class _Reader(Interpreter[Any]):
         if name in SUMS:
             return _Difference(*map(_add, zip(*xs, strict=True)))
         one = self.uniform(True, False, out.size).plus
-        # Of any size, but never known to vanish.
+        # A positive factor that depends on the same states as `xs`, but is not known to
+        # vanish with any of them.
         loose = lambda xs: _add([one, *(part for x in xs for part in x)])
         signed = lambda x, part: _Difference(*(part.where(p.present) for p in x))
         if name in ("mul", "div"):

@@ -6,7 +6,8 @@ from jax import lax
 from jaxtyping import Array
 
 
-# As one call, it is bounded as the monotone function that it is.
+# Under `jit` this is one operation, which `intervals.py` takes to be monotone. Bounds
+# on its separate parts would be far wider.
 @jax.jit
 def whole_quotient(x: Array, divisor: Array) -> Array:
     return jnp.round((x - lax.rem(x, divisor)) / divisor)

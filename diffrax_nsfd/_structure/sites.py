@@ -19,7 +19,7 @@ class Site:
     # The field is known to be continuous there, as at a knot of interpolated data.
     kink: bool = False
     knot: bool = False
-    # The most cells that an entry can pass at one instant.
+    # The most by which an entry's outcome can change at one instant.
     reach: int = 1
 
 

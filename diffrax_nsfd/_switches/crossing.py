@@ -126,11 +126,11 @@ class Crossing(NamedTuple):
         return f, any_of(jnp.abs(jump) > noise), any_of(~jnp.isfinite(jump))
 
     def spurious(self, y: Array, velocity: Array) -> Array:
-        """The kinks that a curve crosses at this `velocity`, and the field would not.
+        """The kinks that a step's curve crosses only because of its own error.
 
-        That happens when a solution comes to rest on a kink, and its error carries it
-        to and fro. A cut there would erase that error, which is all that keeps the
-        controller from steps so long that the derivative becomes unstable.
+        When a solution comes to rest on a kink, its error carries it to and fro.
+        Cutting the step there would hide that error from the controller. The steps
+        would then grow so long that the derivative became unstable.
         """
         f, jumps, undefined = self._both_sides(y)
         rates = lambda velocity: self.rates(self.old, y, velocity)

@@ -78,7 +78,8 @@ def _cross(y: Array, crossing: Crossing) -> Array:
         carry = lambda now, x: (flow.carry(x[0], x[1], now, *x[2:]), None)
         delays = jnp.stack([delay, -delay])
         now = lax.scan(carry, now, (sides, times, delays, drifts))[0]
-        # A level that has no derivative at all would otherwise hide the NaN.
+        # If `scale` is NaN, the derivative must be NaN too. Where the level has no
+        # tangent, JAX would drop the terms above, so this one carries the NaN.
         return now + 0 * scale.astype(y.dtype) * change_of(y)
 
     return crossing.for_each_flip(jump, y, reverse_mode=True)

@@ -16,8 +16,9 @@ from .._model.modes import Modes
 # A state has crossed a threshold once it is this many units in the last place beyond
 # it. Rounding would otherwise carry a state that rests there to and fro.
 _HYSTERESIS = 8
-# Bounds can fail to rule out a switch where there is none, as when two states move
-# together. A stretch that is this fraction of the whole is then judged by its end.
+# Bounds cannot always rule out a switch where there is none, as when two states that
+# are compared move together. So the search stops halving at this fraction of the whole,
+# and looks only at the end of that stretch.
 _FINEST_IN_TIME, _FINEST_IN_STATE = 2.0**-60, 2.0**-12
 # That fraction doubles after this many probes, so that every search comes to an end.
 _PROBES_PER_DOUBLING = 16

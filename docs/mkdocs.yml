@@ -6,12 +6,13 @@ strict: true
 theme:
   name: material
   font: false
-  features: [content.code.copy]
+  features: [content.code.copy, navigation.sections]
 
 validation:
   anchors: warn
 
 markdown_extensions:
+  - pymdownx.details
   - pymdownx.highlight
   - pymdownx.superfences
   - toc: {permalink: true, toc_depth: 3}
@@ -32,18 +33,23 @@ plugins:
             show_source: false
 
 nav:
-  - index.md
-  - simulating.md
-  - migrating.md
-  - choosing.md
-  - guarantees.md
-  - networks.md
-  - sbml.md
-  - jumps.md
-  - fitting.md
-  - equilibria.md
-  - examples.md
-  - performance.md
-  - errors.md
-  - api.md
-  - contributing.md
+  - Home: index.md
+  - Tasks:
+      - first-model.md
+      - migrating.md
+      - doses.md
+      - fitting.md
+      - equilibria.md
+      - examples.md
+  - Reference:
+      - choosing.md
+      - networks.md
+      - sbml.md
+      - errors.md
+      - guarantees.md
+      - performance.md
+      - validation.md
+      - api.md
+  - Inside:
+      - theory.md
+      - contributing.md

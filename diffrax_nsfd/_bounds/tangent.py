@@ -2,7 +2,7 @@
 
 For each face `g(x) = c - n·x >= 0` we find a rate `L` such that
 `n·φs(v, w) <= L g(v)` for every `v` in the domain and `w` on the face. Then h̄ is one
-over the largest `L`. The proof is in `docs/manual/guarantees.md`.
+over the largest `L`. The proof is in `docs/manual/theory.md`.
 """
 
 from typing import NamedTuple

@@ -1,7 +1,7 @@
 """Events in the one form that the loop runs, whoever wrote them."""
 
 import functools as ft
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -99,7 +99,11 @@ def _scheduled_update(system: System, event: Dose | At) -> Callable[..., Array]:
     try:
         entries = entries_named(system.layout, event.state, system.labels)
     except KeyError as error:
-        raise ValueError(f"`Dose` adds to a state, but {error.args[0]}") from None
+        is_parameter = isinstance(system.args, Mapping) and event.state in system.args
+        fix = " To change a parameter, stop and `simulate` again from that `t0`."
+        raise ValueError(
+            f"`Dose` adds to a state, but {error.args[0]}{fix * is_parameter}"
+        ) from None
     if event.amounts.shape[1:] not in ((), entries.shape):
         raise ValueError(
             f"The state {event.state!r} has shape {entries.shape}, but each amount of "

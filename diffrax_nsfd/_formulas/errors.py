@@ -39,6 +39,8 @@ def _within_slips(a: str, b: str, slips: int) -> bool:
 def nearest(word: str, options: Iterable[str], template: str) -> str:
     """`template`, filled in with an option of which `word` is a likely slip, if any."""
     folded, word = {option.casefold(): option for option in options}, word.casefold()
+    # Other programs put brackets round a species, to mean its concentration.
+    word = word.strip("[]")
     # Of those that are equally near, the one that starts most alike comes first.
     names = sorted(folded, key=lambda name: -len(commonprefix([word, name])))
     for slips in range(3 if len(word) >= _LONG_NAME else 2):

@@ -56,6 +56,9 @@ class SBMLModel:
 
         A reaction's local parameter is `"reaction.parameter"`. What a rule or an
         initial assignment sets is left out, and follows from the rest.
+
+        This is a new dict each time, as `y0` is, so changing it does not change the
+        model. Pass the changed dict to the solve.
         """
         # Unlike Python's numbers, NumPy's are not compiled into a solve.
         return {key: np.float64(x) for key, x in self._translation.args.items()}

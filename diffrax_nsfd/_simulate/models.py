@@ -101,6 +101,10 @@ class Subject(eqx.Module):
             return Start(system, system.layout.flatten(y0), [])
 
         states, args, settings = model._system.states, self.args, {}
+        for key in sorted(set(self.y0) & set(model._system.parameters)):
+            raise ValueError(
+                f"`y0` has the key {key!r}, but that is a parameter. Set it in `args`."
+            )
         refuse_other_keys(self.y0, states, "y0", "state")
         if isinstance(model, SBMLModel):
             translation = model._translation

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import equinox as eqx
 import jax
@@ -97,6 +97,19 @@ class AbstractNamed(eqx.Module):
     def __getitem__(self, name: str | int) -> Array:
         return self._columns([name])[0]
 
+    def __contains__(self, name: Any) -> bool:
+        if (model := self._names.model) is not None:
+            return name in all_names(model)
+        try:
+            self._state(name)
+        except KeyError:
+            return False
+        return True
+
+    def __iter__(self) -> NoReturn:
+        # Without this, Python would ask for the values called 0, 1 and so on.
+        raise TypeError("A result is read by name. Its states are in `.ys`, or `.y`.")
+
     def _columns(self, names: Sequence[Any]) -> list[Array]:
         ts, ys = self._solution
         if (model := self._names.model) is None:
@@ -107,6 +120,8 @@ class AbstractNamed(eqx.Module):
         known = all_names(model) if others else []
         for name in sorted(set(others).difference(known), key=str):
             hint = nearest(str(name), known, " The nearest is {!r}.")
+            hint = hint or f" Ask for one such as {next(iter(ys))!r}."
+            hint += " The times are in `.ts`." * (name in ("t", "time"))
             raise KeyError(f"The model has no value called {name!r}.{hint}")
         values = others and values_at(model, others, ts, ys, self._args)
         found = ys | dict(zip(others, values, strict=True))

@@ -23,6 +23,7 @@ from .._model.flattening import build_field, unwrap
 from .._solvers.base import require_count
 from .._solvers.guarded import Guarded
 from .._solvers.rodas5p import Rodas5P
+from .equilibrium import SteadyState
 from .inputs import number, positive, require_solver, tolerance
 from .models import Start, Subject
 from .named import Names, raising
@@ -68,7 +69,7 @@ def simulate(
     - `model`: a Diffrax term, a `ReactionNetwork`, an `SBMLModel` or a ready model.
     - `ts`: the times to save, in increasing order. The last is the end.
     - `y0`: the state at `t0`. A network's species that are left out start at zero. For
-        SBML it overrides only the states that it names.
+        SBML it overrides only the states that it names. It may be a `SteadyState`.
     - `args`: the parameters. For SBML it overrides only those that it names.
     - `events`: any of [`Dose`][diffrax_nsfd.Dose], [`At`][diffrax_nsfd.At] and
         [`When`][diffrax_nsfd.When].
@@ -92,6 +93,7 @@ def simulate(
     require_count("max_events", max_events)
     solver = None if solver is None else require_solver(solver)
     events = list(events) if isinstance(events, Iterable) else [events]
+    y0 = y0.y if isinstance(y0, SteadyState) else y0
     request = _Request(
         *(Subject(model, y0, args), number(t0, "t0"), ts),
         *(merge_doses(events), len(events), solver),

@@ -110,7 +110,7 @@ def test_the_resting_state_starts_a_simulation():
 
     def response(k):
         rest = nsfd.steady_state(net, dict(A=3), dict(k=k))
-        return nsfd.simulate(net, [1], rest.y, dict(k=2 * k))["A"][0]
+        return nsfd.simulate(net, [1], rest, dict(k=2 * k))["A"][0]
 
     def exact(k):
         old, new = 3 / (1 + k), 3 / (1 + 2 * k)

@@ -246,6 +246,7 @@ def run(*events):
     "call, error, words",
     [
         (lambda: run(Dose("a", 1, 1)), ValueError, "'a' is not one.*nearest is 'A'"),
+        (lambda: run(Dose("k", 1, 1)), ValueError, "To change a parameter"),
         (lambda: Dose("A", [1, 2], [1, 2, 3]), ValueError, "2 times"),
         (lambda: Dose("A", [[1], [2]], 1), ValueError, "vmap"),
         (lambda: Dose("A", "noon", 1), TypeError, "`times` must be a real"),

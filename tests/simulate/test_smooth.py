@@ -39,6 +39,16 @@ def test_values_by_name():
         sol["shrae"]
 
 
+def test_other_ways_of_asking_for_a_value_are_explained():
+    sol = chain(0.5)
+    assert "share" in sol and "k" in sol and "C" not in sol
+    for name, words in ("[A]", "nearest is 'A'"), ("time", "in `.ts`"), (0, "as 'A'"):
+        with pytest.raises(KeyError, match=words):
+            sol[name]
+    with pytest.raises(TypeError, match="read by name"):
+        list(sol)
+
+
 def test_a_frame_and_a_plot():
     sol = chain(0.5)
     frame = sol.to_dataframe()
@@ -140,6 +150,7 @@ def test_a_ready_model():
     sol = nsfd.simulate(model, [30.0])
     exact = reference(model.term.vf, [30.0], model.y0, model.args)
     assert_allclose([sol[x] for x in model.species], exact.T, rtol=1e-5)
+    assert "Iv" in sol and "E" not in sol
 
 
 FRAGILE = nsfd.ReactionNetwork("""
@@ -191,6 +202,7 @@ def test_a_failure_is_named_under_jit_and_grad():
         (lambda: nsfd.simulate(CHAIN, 4.0, {}), ValueError, "list of times"),
         (lambda: nsfd.simulate(CHAIN, TS, {}), ValueError, "no value for.*'k'"),
         (lambda: nsfd.simulate(CHAIN, TS, dict(a=1)), ValueError, "nearest is 'A'"),
+        (lambda: nsfd.simulate(CHAIN, TS, dict(k=1)), ValueError, "Set it in `args`"),
         (lambda: nsfd.simulate(CHAIN, TS, [1, 0]), TypeError, "must be a dict"),
         (lambda: chain(1, solver=dfx.Tsit5), TypeError, "must be a solver"),
         (lambda: chain(1, solver=dfx.Euler()), ValueError, "needs fixed steps"),

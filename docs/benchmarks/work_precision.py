@@ -88,10 +88,9 @@ def work_precision():
     figure.legend([*lines.values(), cross], labels, loc="outside lower center", ncols=4)
     figure.savefig(IMAGES / "work_precision.png", dpi=100)
 
-    header("time to an error of 1e-3", *titles, "most draws negative")
+    header("time to an error of 1e-3", *titles, "wide prior, with no draw negative")
     for name in lines:
-        times = [time_to_reach(1e-3, results[title].get(name, [])) for title in titles]
-        negative = max(
-            (run.negative for run in results["wide prior"].get(name, [])), default="–"
-        )
-        row(name, *(duration(t) if t < np.inf else "–" for t in times), negative)
+        columns = [results[title].get(name, []) for title in titles]
+        columns.append([run for run in columns[1] if not run.negative])
+        times = [time_to_reach(1e-3, runs) for runs in columns]
+        row(name, *(duration(t) if t < np.inf else "–" for t in times))

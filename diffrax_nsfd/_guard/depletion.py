@@ -7,7 +7,9 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core.private import unvmap_any
+from .._core.reductions import any_of
 from .._core.rounding import NEAR_SHORTEST, ULPS, shortest_step
+from .._model.field import Field
 from .._model.region import Region
 from .proposal import AbstractMethod
 
@@ -15,6 +17,21 @@ from .proposal import AbstractMethod
 # left. A trace is this many times the smallest float, so that its rates do not
 # underflow.
 _TRACE = 2.0**10
+
+
+def runs_out(field: Field, t: Array, y: Array, among: Array, within: Array) -> Array:
+    """Those states `among` of which the field would drain a trace `within` that time.
+
+    An exponential decay can also look as if it will run out, but it slows down as it
+    nears zero.
+    """
+    trace = _TRACE * float(jnp.finfo(y.dtype).tiny)
+    field, t, y, within = lax.stop_gradient((field, t, y, within))
+    return lax.cond(
+        unvmap_any(any_of(among)),
+        lambda: among & (-field.sample(t, jnp.where(among, trace, y)) * within > trace),
+        lambda: jnp.zeros_like(among),
+    )
 
 
 def run_to_empty(
@@ -44,18 +61,9 @@ def run_to_empty(
     mean = jnp.sum(jnp.where(first, lasts, 0)) / jnp.maximum(jnp.sum(first), 1)
     elapsed = lax.stop_gradient(elapsed) + (mean - lax.stop_gradient(mean))
 
-    # An exponential decay also looks as if it will run out, but slows down as it nears
-    # zero. So a state is emptied only if even a trace of it would drain at once.
-    tiny = float(jnp.finfo(y0.dtype).tiny)
-    trace = jnp.where(first, _TRACE * tiny, y0)
-    field, time, trace = lax.stop_gradient((method.field, t, trace))
-    outflow = lax.cond(
-        unvmap_any(first),
-        lambda: -field.sample(time, trace),
-        lambda: jnp.zeros_like(y0),
-    )
-    no_time = jnp.maximum((length - elapsed) / -math.log(tiny), instant)
-    emptied = first & (outflow * no_time > _TRACE * tiny)
+    # A decay that is this fast would underflow in what is left of the step.
+    no_time = (length - elapsed) / -math.log(jnp.finfo(y0.dtype).tiny)
+    emptied = runs_out(method.field, t, y0, first, jnp.maximum(no_time, instant))
     taken = allowed & region.enforced & jnp.any(emptied) & jnp.all(emptied == first)
     elapsed = jnp.where(taken, elapsed, 0)
     return elapsed.astype(h.dtype), jnp.where(taken & emptied, 0, y0 + elapsed * f)

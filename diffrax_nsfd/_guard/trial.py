@@ -13,7 +13,7 @@ from .._core.status import NONFINITE, OK, OUTSIDE, UNDECIDED, status_if
 from .._model.region import Region, Trends
 from . import trends
 from .bezier import chord_points
-from .depletion import run_to_empty
+from .depletion import run_to_empty, runs_out
 from .proposal import AbstractMethod, Estimate, Proposal
 
 # A state that ends below zero is raised by this multiple of its undershoot. Exactly 1
@@ -129,10 +129,13 @@ class Trial:
         slack += jnp.where(normwise, cancellation + swamped, 0)
         outside = ~region.admits(y0, increment, slack, rounding.flux)
         self.fail_if(region.enforced & outside, OUTSIDE)
-        # An implicit step that ends far below zero shows that the state has run out. An
-        # explicit one can do so just by being unstable.
-        can_run_out = self.proposal.explicit is None or not self.smooth
-        self._correct_to(region.project(y0, self.y1, can_run_out))
+        # A state that ends further below zero than it began above may have run out. But
+        # a step that is long enough to be unstable does that to a decay too.
+        overshot = region.unsigned((y0 > 0) & (self.y1 < -y0 * (1 + ULPS * self.eps)))
+        overshot &= region.enforced & (self.status == OK)
+        middle, instant = self.t + self.h / 2, self.eps * self.h
+        ran_out = runs_out(self.field, middle, y0, overshot, instant)
+        self._correct_to(region.project(y0, self.y1, ran_out))
 
     def _correct_to(self, y1: Array) -> None:
         self._correction += jnp.abs(y1 - self.y1)

@@ -107,16 +107,14 @@ class Region(eqx.Module):
         negative = self.unsigned(y0 + increment < -slack)
         return ~any_of(negative) & ~any_of(~(capped & started_inside))
 
-    def project(self, y0: Array, y1: Array, can_run_out: bool) -> Array:
+    def project(self, y0: Array, y1: Array, ran_out: Array | bool = False) -> Array:
         """Removes the rounding that `admits` let through, so that it cannot add up.
 
-        A state that was positive is reflected, as zero would end it for good. Stable
-        decay cannot overshoot by more than the state held, so beyond that it has run
-        out, if it `can_run_out`.
+        A state that was positive is reflected, as zero would end it for good, unless it
+        `ran_out`.
         """
         start, end = jax.lax.stop_gradient((y0, y1))
         reflected = jnp.clip(-end, self.eps * start, _DECAY_IF_OVERSHOT * start)
-        ran_out = can_run_out & (end < -start * (1 + ULPS * self.eps))
         lifted = jnp.where(ran_out, 0, reflected)
         y = jnp.where(self.unsigned(end < self.eps * start), lifted, end)
         if len(self.bounds):

@@ -78,7 +78,7 @@ def _confirm(
     at_rest &= ~any_of(swamped)
     if region is not None:
         at_rest &= ~any_of(region.unsigned(y < 0))
-        y = region.project(y, y, can_run_out=False)
+        y = region.project(y, y)
 
     extinct = at_rest & (y == 0) & (now.journey.mean > 0) & ~now.journey.gone_negative
     test = lambda: would_regrow(field, method, t, y, fastest, extinct, now.y)

@@ -141,6 +141,20 @@ def test_decay_does_not_reach_zero(solver):
     assert_allclose(sol.ys.sum(axis=1), 1, rtol=1e-14)
 
 
+def saturating_chain(t, y, k):
+    flows = k * y / (1 + y)
+    return jnp.roll(flows, 1) - flows
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["order 6", "guarded"])
+def test_nor_does_it_in_a_step_so_long_that_it_is_unstable(name):
+    term, y0 = positive(saturating_chain), np.array([1, 0.1, 0.1, 0])
+    for rates in 10 ** np.random.default_rng(0).uniform(-1.5, 0.3, (40, 3)):
+        sol = solve(term, 0, 200, 1, y0, np.append(rates, 0), SOLVERS[name], **LOOSE)
+        assert sol.ys.min() > 0
+
+
 @pytest.mark.slow
 def test_a_step_whose_factor_is_exactly_zero():
     controller = dfx.StepTo([-1.0, 0, 1])

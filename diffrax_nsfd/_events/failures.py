@@ -101,8 +101,8 @@ _MESSAGES = {
         "further from the threshold. Otherwise raise `max_events`."
     ),
     Reason.ROUNDS: (
-        "{event} is part of a cascade in which more than {rounds} rounds of events "
-        "wait at once. Break the cycle of events that trigger each other."
+        "{event} is part of a cascade in which too many rounds of events wait at "
+        "once. Break the cycle of events that trigger each other."
     ),
     Reason.TIMED: (
         "the rate of change of {state} depends on time, so no state need stay at rest. "

@@ -13,7 +13,7 @@ from .rules import Rules
 
 # Each event may trigger others while earlier ones still wait. There is room for one
 # such round for each event and a few more, up to this many.
-MAX_ROUNDS = 16
+_MAX_ROUNDS = 16
 _SPARE_ROUNDS = 3
 
 
@@ -35,7 +35,7 @@ class Queue(NamedTuple):
     @classmethod
     def empty(cls, rules: Rules, like: Cause) -> "Queue":
         count = len(rules.triggers)
-        rounds = min(count + _SPARE_ROUNDS, MAX_ROUNDS) if count else 1
+        rounds = min(count + _SPARE_ROUNDS, _MAX_ROUNDS) if count else 1
         rows = lambda x: jnp.zeros((rounds, *x.shape), x.dtype)
         true = jnp.array(rules.true_before_start, bool)
         return cls(true, rows(true), jax.tree.map(rows, like), jnp.asarray(False))

@@ -17,7 +17,6 @@ from jaxtyping import Array, PyTree
 from .._core.layout import Layout
 from .._core.private import unvmap_any
 from .._events.failures import Failure, Vocabulary
-from .._events.queue import MAX_ROUNDS
 from .._events.system import System, entries_named
 from .._formulas.errors import nearest
 from .._model.flattening import kinetics_of, unwrap
@@ -70,9 +69,7 @@ class Names:
         events = [f"`events[{i}]`" for i in range(self.listed_events)]
         events += [f"the event {name!r}" for name in own]
         limits = dict(max_steps=self.max_steps, max_events=self.max_events)
-        words = Vocabulary(
-            self.work, self.states, self.rates, events, limits | {"rounds": MAX_ROUNDS}
-        )
+        words = Vocabulary(self.work, self.states, self.rates, events, limits)
         failure = jtu.tree_map(np.asarray, failure)
         members = [tuple(x) for x in np.argwhere(failure.failed).tolist()]
         lines = [

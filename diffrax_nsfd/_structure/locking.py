@@ -169,7 +169,10 @@ class Locker(Rewriter):
         return [Tagged(locked_remainder(x, divisor, used), source)]
 
     def _kink(self, eqn: Any, inputs: list[Tagged]) -> list[Tagged]:
-        """A kink in time can shape a pulse. One in the state needs no care."""
+        """A kink in time can shape a pulse. One in the state is left to the controller.
+
+        The derivative has no jump there, and a neural network has thousands of them.
+        """
         [natural], name = self.default(eqn, inputs), eqn.primitive.name
         if Source.STATE in natural.source:
             return [natural]

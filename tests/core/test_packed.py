@@ -51,6 +51,12 @@ def test_a_packed_state_is_a_dict_with_one_leaf():
         CHAIN.state(x3=1)
 
 
+def test_a_packed_state_is_stored_and_read_with_a_packed_template(tmp_path):
+    eqx.tree_serialise_leaves(tmp_path / "y.eqx", nsfd.pack(PLAIN))
+    template = nsfd.pack(CHAIN.state())
+    assert eqx.tree_deserialise_leaves(tmp_path / "y.eqx", template) == PLAIN
+
+
 @pytest.mark.slow
 def test_either_form_solves_and_is_named_in_errors():
     args = dict(k=np.float64(1))

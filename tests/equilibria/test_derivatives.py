@@ -172,3 +172,14 @@ def test_the_implicit_adjoint_with_a_conserved_total(solver):
     assert_allclose(slopes(ENDEMIC), jax.grad(endemic_level)(ENDEMIC), rtol=1e-6)
     with pytest.raises(Exception, match="depends on the path"):
         slopes(ENDEMIC.at[2].set(0))
+
+
+@slow
+def test_the_implicit_adjoint_refuses_a_solve_that_is_not_at_rest():
+    def end(supply):
+        term, solver = dfx.ODETerm(lambda t, y, k: k - y**2), nsfd.Rodas5P()
+        adjoint = dfx.ImplicitAdjoint()
+        return dfx.diffeqsolve(term, solver, 0, 0.1, 0.01, 0.0, supply, adjoint=adjoint)
+
+    with pytest.raises(Exception, match="did not end near"):
+        jax.grad(lambda supply: end(supply).ys[0])(1.0)

@@ -110,6 +110,13 @@ def test_states_that_run_out_end_at_exactly_zero(name, x64):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", ["fixed", "rodas adaptive", "guarded adaptive"])
+def test_a_state_that_is_held_empty_against_an_inflow_is_a_failure(name):
+    term = positive(lambda t, y, _: 0.1 - jnp.where(y > 0, 1.0, 0))
+    assert not succeeded(solve(term, 0, 3, 0.1, 1.0, throw=False, **METHODS[name]))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["fixed", "guarded adaptive"])
 def test_the_gradient_through_running_out(name):
     def f(t, y, k):

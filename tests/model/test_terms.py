@@ -45,6 +45,18 @@ def test_sde_is_refused():
         trace(terms)
 
 
+@pytest.mark.filterwarnings("ignore:Complex dtype")
+def test_a_complex_state_is_refused():
+    with pytest.raises((TypeError, ValueError), match="real"):
+        trace(SIR, START + 0j)
+
+
+def test_a_network_is_not_a_term():
+    network = nsfd.ReactionNetwork("A -> B, 1")
+    with pytest.raises(ValueError, match="not compatible with solver"):
+        trace(network, network.state(A=1))
+
+
 @pytest.mark.parametrize(
     "term, message",
     [

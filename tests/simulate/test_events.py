@@ -159,6 +159,18 @@ def test_events_that_coincide_occur_in_the_order_listed():
 
 
 @slow
+def test_a_condition_that_was_due_stays_due_and_a_second_call_compiles_nothing(caplog):
+    full, rising = lambda t, y, level: y - level, dfx.ODETerm(lambda t, y, _: 1.0)
+    events = [When(full, lambda t, y, _: 0 * y), When(full, lambda t, y, _: y - 10)]
+    run = lambda level: nsfd.simulate(rising, [3.0], 0.0, level, events=events).ys[0]
+    for level, end, compiles in (1.0, -8, True), (2.0, -9, False):
+        caplog.clear()
+        with jax.log_compiles():
+            assert_allclose(run(np.array(level)), end)
+        assert ("Compiling" in caplog.text) == compiles
+
+
+@slow
 def test_a_condition_that_repeats_fires_each_time_in_each_member():
     def count(period):
         daily = When(
@@ -182,10 +194,21 @@ def test_an_endless_cascade_fails_at_the_limit():
 
 
 @slow
-def test_a_state_that_runs_out_can_be_refilled():
+def test_events_that_pile_up_behind_a_cascade_are_a_failure():
+    high, low = lambda t, y, _: y > 0.5, lambda t, y, _: (y < 0.5) & (t > 1)
+    flip = lambda t, y, _: 1 - y
+    events = [When(high, flip), When(low, flip), When(high, lambda t, y, _: y)]
+    with pytest.raises(eqx.EquinoxRuntimeError, match="t = 1: .*too many rounds"):
+        nsfd.simulate(STILL, [2.0], 0.0, events=events)
+
+
+@slow
+@pytest.mark.parametrize("solver", [None, nsfd.Guarded(dfx.Tsit5())])
+def test_a_state_that_runs_out_can_be_refilled(solver):
     tank = nsfd.ReactionNetwork("A -> 0; k")
     refill = When(lambda t, y, _: -y["A"], lambda t, y, _: dict(A=1.0))
-    level = lambda k: nsfd.simulate(tank, [1, 3], dict(A=1), dict(k=k), events=refill)
+    options = dict(events=refill, solver=solver)
+    level = lambda k: nsfd.simulate(tank, [1, 3], dict(A=1), dict(k=k), **options)
     values, slopes = jax.jvp(lambda k: level(k)["A"], (0.9,), (1.0,))
     assert_allclose([values, slopes], [[0.1, 0.3], [-1, -3]], rtol=1e-9)
 

@@ -34,6 +34,28 @@ def test_the_order_of_events():
     assert names == ["start", "high", "low", "early", "cascade", "instant", "instant"]
 
 
+@slow
+def test_what_the_specification_leaves_open():
+    model = nsfd.read_antimony("""
+        compartment cell; species A in cell
+        x = 0; y = 0; first = 0; wins = 0; due = 2
+        last: at (time >= 1), fromTrigger = false: x = 10 * x + 2
+        very_last: at (time >= 1), fromTrigger = false: x = 10 * x + 3
+        ranked: at (time >= 1), priority = -5, fromTrigger = false: x = 10 * x + 1
+        later: at (time > 1): y = 1, cell = 4, A = 2
+        heads: at (time >= due), priority = 2: first = 1
+        tails: at (time >= due), priority = 2: first = 0
+        tally: at (time >= due), priority = 1, fromTrigger = false: \
+            wins = wins + first, due = due + 1
+    """)
+    run = lambda: nsfd.simulate(model, [0, 1, 201.5])
+    sol = run()
+    assert sol["x"].tolist() == [0, 123, 123] and sol["y"].tolist() == [0, 0, 1]
+    assert sol["cell"].tolist() == [1, 1, 4] and sol["A"].tolist() == [0, 0, 0.5]
+    # Of 200 fair draws, 100 are won, with a standard deviation of 7.
+    assert 75 < sol["wins"][-1] == run()["wins"][-1] < 125
+
+
 DIVISION = nsfd.read_antimony("""
     compartment cell = 2
     species A in cell, $F in cell
@@ -75,6 +97,15 @@ def test_args_override_what_they_name_and_y0_follows():
     assert_allclose(sol.to_dataframe(), [[6, 0], [6 / np.e, 7 - 6 / np.e]], rtol=1e-6)
     with pytest.raises(ValueError, match="'dsoe'.*nearest is 'dose'"):
         nsfd.simulate(model, [0, 2], args=dict(dsoe=3))
+
+
+def test_a_simulation_goes_on_from_its_end_and_never_changes_the_model():
+    model = nsfd.read_antimony("A -> ; k * time * A; A = 2; k = 0.5")
+    model.args["k"] = 9
+    first = nsfd.simulate(model, [1.0], y0=model.y0, t0=0.0)
+    y1 = {name: ys[-1] for name, ys in first.ys.items()}
+    second = nsfd.simulate(model, [3.0], y0=y1, t0=1.0)
+    assert_allclose(second["A"], 2 * np.exp(-9 / 4), rtol=1e-6)
 
 
 def test_the_rate_of_a_concentration_includes_its_dilution():

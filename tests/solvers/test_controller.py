@@ -20,6 +20,7 @@ from ..helpers import (
 )
 
 TERM = VECTOR_HOST.term
+DECAY = dfx.ODETerm(lambda t, y, rate: rate * (1 - y))
 
 
 def clamped_grid(t0, t1, dt0, y0=Y0, controller=CLAMPED):
@@ -74,6 +75,16 @@ def test_the_automatic_step_is_accurate(name):
     exact = reference(model.term.vf, ts, model.y0, model.args)
     assert np.max(np.abs(flatten(sol.ys) - exact) / exact.max(axis=0)) < 0.01
     assert sol.stats["num_steps"] < 2000
+
+
+@pytest.mark.parametrize(
+    "rate, t1, count",
+    [(1e-3, 10, 128), (2, 10, 200), (2, 10_000, 3072)],
+    ids=["span", "time scale", "max_steps"],
+)
+def test_the_length_of_the_automatic_step(rate, t1, count):
+    sol = solve(DECAY, 0, t1, None, 2.0, np.float64(rate), stepsize_controller=CLAMPED)
+    assert abs(sol.stats["num_steps"] - count) <= 1
 
 
 def fast_exchange(t, y, k):

@@ -77,6 +77,24 @@ IN_TIME = {
         lambda t, p: 1 + ramp(t - periods(p)).sum(),
         1.43,
     ),
+    "ceil and round": (
+        lambda t, y, p: jnp.ceil(t / p[0]) + jnp.round(t / p[1]),
+        lambda t, p: (
+            1 + t + (ramp(t - periods(p[0])) + ramp(t - periods(p[1]) + p[1] / 2)).sum()
+        ),
+        [1.37, 1.91],
+    ),
+    "floor division in jit": (
+        jax.jit(lambda t, y, p: t // p),
+        lambda t, p: 1 + ramp(t - periods(p)).sum(),
+        1.61,
+    ),
+    "digitize": (lambda t, y, p: RATES[jnp.digitize(t, p)], by_edges, [0.8, 2.7]),
+    "argmin": (
+        lambda t, y, p: RATES[jnp.argmin(jnp.stack([t, p]))],
+        lambda t, p: 1 + t + 3 * ramp(t - p),
+        2.45,
+    ),
     "astype": (
         lambda t, y, p: RATES[(t / p).astype(int)],
         lambda t, p: by_edges(t, periods(p)),

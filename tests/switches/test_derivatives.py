@@ -150,6 +150,15 @@ def test_only_the_member_that_slides_has_no_gradient():
 
 
 @slow
+def test_no_plausible_gradient_where_a_state_comes_to_rest_on_a_threshold():
+    f = lambda t, y, p: jnp.stack([p[0] - y[0], jnp.where(y[0] > p[1], 1.0, 0)])
+    above = lambda p: solve(f, p, jnp.array([0.5, 0]), 200, **FORWARD).ys[0, 1]
+    slopes = jax.jit(jax.jacfwd(above))
+    for gap in 4e-15, 1e-14, 1e-13:
+        assert not abs(slopes(jnp.array([1 + gap, 1]))[1]) < 1e9
+
+
+@slow
 def test_a_ranking_has_no_gradient_and_a_kink_at_rest_has_one():
     def f(t, y, p):
         ranked = jnp.array([1.0, 3])[jnp.argsort(jnp.stack([y[0], p[0]]))[0]]
@@ -160,6 +169,49 @@ def test_a_ranking_has_no_gradient_and_a_kink_at_rest_has_one():
     slopes = jax.jit(jax.jacfwd(end))
     assert np.isnan(slopes(np.array([2.0, 1]))[0, 0])
     assert_allclose(slopes(np.array([99.0, 1])), 0, atol=1e-8)
+
+
+@slow
+@pytest.mark.parametrize(
+    "least, power", [(lambda y, p: jnp.where(y < p, y, p), 1), (jnp.minimum, 1 / 2)]
+)
+def test_the_gradient_at_a_kink_in_the_state_follows_the_tolerance(least, power):
+    @jax.jit
+    def slope(p, rtol):
+        options = dict(controller=dfx.PIDController(rtol, rtol / 100), **FORWARD)
+        end = lambda p: solve(lambda t, y, p: least(y, p), p, 1.0, 4, **options).ys[0]
+        return jax.jacfwd(end)(p)
+
+    for rtol in 1e-5, 1e-9:
+        errors = [slope(p, rtol) / (4 - np.log(p)) - 1 for p in np.linspace(2, 5, 9)]
+        assert np.median(np.abs(errors)) < 10 * rtol**power
+
+
+@slow
+def test_switches_that_are_hidden_ignored_or_refused():
+    """Each rate goes from 1 to 3 at a date, so the right slope is -2."""
+
+    @jax.custom_jvp
+    def hidden(t, date):
+        return jnp.where(t < date, 1.0, 3.0)
+
+    hidden.defjvp(lambda primals, _: (hidden(*primals), 0.0))
+
+    def f(t, y, p):
+        ignored = jnp.where(jax.lax.stop_gradient(t - p[1]) < 0, 1.0, 3.0)
+        top = jax.lax.top_k(jnp.stack([p[2], t]), 1)[1][0]
+        return jnp.stack([hidden(t, p[0]), ignored, 1.0 + 2 * top])
+
+    def end(p):
+        controller = dfx.ClipStepSizeController(TIGHT, jump_ts=p[:1])
+        return solve(f, p, jnp.ones(3), 2, controller=controller, **FORWARD).ys[0]
+
+    along = jax.jit(lambda p: jax.jvp(end, (p,), (jnp.ones(3),)))
+    values, slopes = along(jnp.array([0.5, 1.2, 9]))
+    assert_allclose([values, slopes], [[6, 4.6, 3], [-2, 0, 0]], atol=1e-6)
+    values, slopes = along(jnp.array([0.5, 1.2, 1.5]))
+    assert_allclose(values, [6, 4.6, 4], atol=1e-6)
+    assert np.isnan(slopes[2])
 
 
 @slow

@@ -17,7 +17,7 @@ GUARDED, LOOSE = SOLVERS["guarded"], dict(stepsize_controller=pid(1e-5, 1e-8))
 
 def pulses(t, y, centre):
     """Each lasts 0.02, and so adds 1. A comparison has one outcome on both sides."""
-    x = t - centre - 0.4 * np.arange(7)
+    x = t - centre - 0.4 * np.arange(10)
     conditions = [
         (x[0] > -0.01) & (x[0] < 0.01),
         jnp.abs(x[1]) < 0.01,
@@ -25,15 +25,18 @@ def pulses(t, y, centre):
         jnp.exp(-x[3] * x[3]) > np.exp(-1e-4),
         jnp.cos(x[4] / 50) > np.cos(0.01 / 50),
         jnp.sqrt(1 - x[5] ** 2) > np.sqrt(1 - 1e-4),
+        jnp.cosh(x[6]) < np.cosh(0.01),
+        jnp.sin(x[7] / 50 + np.pi / 2) > np.cos(0.01 / 50),
+        jnp.tan(x[8] / 70) ** 2 < np.tan(0.01 / 70) ** 2,
     ]
-    tent = 1e4 * jnp.maximum(0.01 - abs(x[6]), 0)
+    tent = -1e4 * jnp.minimum(jnp.maximum(x[9], -x[9]) - 0.01, 0)
     return jnp.append(50.0 * jnp.stack(conditions), tent)
 
 
 @each_solver
 def test_pulses_in_time(solver):
-    for centre in np.linspace(3, 97, 7):
-        sol = solve(positive(pulses), 0, 100, 50, np.zeros(7), centre, solver, **LOOSE)
+    for centre in np.linspace(3, 96, 7):
+        sol = solve(positive(pulses), 0, 100, 50, np.zeros(10), centre, solver, **LOOSE)
         assert_allclose(sol.ys, 1, rtol=1e-6)
 
 
@@ -126,6 +129,11 @@ def test_fixed_steps_keep_their_order_across_a_threshold():
     exact = logistic(1, 0.2 * (2 - np.log(2 / 0.3 - 1) / 2))
     ends = [solve(term, 0, 2, dt, 0.3).ys[0] for dt in (1 / 16, 1 / 64, 1 / 256)]
     assert_allclose(observed_orders(np.abs(np.array(ends) - exact)) / 2, 2, atol=0.25)
+
+
+def test_a_fixed_step_with_more_pieces_than_it_keeps_curves_for():
+    term = nsfd.MassActionTerm(lambda t, y, _: jnp.floor(t))
+    assert_allclose(solve(term, 0, 40, 40, 0.0).ys, sum(range(40)), rtol=1e-12)
 
 
 @pytest.mark.slow

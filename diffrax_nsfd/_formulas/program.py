@@ -1,7 +1,8 @@
 """Evaluates many formulas, with one array operation for all that share a shape."""
 
 import functools as ft
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from itertools import islice
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ import scipy.sparse as sp
 
 from .._core.namespace import namespace
 from .._structure.sparsity import sparse_product, take
-from .arrangement import SUM, Arrangement, Node
+from .arrangement import SUM, Arrangement, Node, Place
 from .branches import inline_into_branches
 from .expression import TIME, Definitions, Expression, Input, Varies
 from .shapes import Shape, evaluate
@@ -52,14 +53,36 @@ def _weighted_sum(weights: Sequence[float], values: Sequence[Any], dtype: Any) -
     return np.zeros((), dtype) if total is None else total
 
 
+class _Source(NamedTuple):
+    """A whole earlier stage, or some blocks of the present one joined together."""
+
+    stage: Varies
+    blocks: tuple[int, ...] = ()
+
+
 class _Group(NamedTuple):
+    """Nodes of one level and shape. Their values make one block."""
+
     shape: Shape
-    # For each slot, its stage and its row in each member. For sums, their matrix.
-    slots: list[tuple[Varies, np.ndarray]] | sp.csr_array
+    # For each slot, its source and its row there in each member.
+    slots: list[tuple[_Source, np.ndarray]]
+    sums: sp.csr_array | None = None  # For sums, the matrix that acts on the one slot.
+
+
+def _read_slots(level: list[_Group], vector_of: Callable[[_Source], Any]) -> Iterator:
+    """The values of each slot in turn. One gather serves all that share a source."""
+    slots = [slot for group in level for slot in group.slots]
+    parts = {}
+    for source in dict(slots):
+        rows = [rows for x, rows in slots if x == source]
+        picked = _pick(vector_of(source), np.concatenate(rows))
+        ends = np.cumsum(list(map(len, rows)))[:-1]
+        parts[source] = iter(namespace(picked).split(picked, ends))
+    return (next(parts[source]) for source, _ in slots)
 
 
 class _Stage:
-    """Its values are its inputs, then its nodes by level and shape."""
+    """Its values are a block of inputs, then a block of nodes for each group."""
 
     def __init__(
         self, stage: Varies, values: list, earlier: list["_Stage"], reads: int
@@ -79,23 +102,35 @@ class _Stage:
         self.rows = np.argsort(np.array(order, int))
         self._rows = [*(x.rows for x in earlier), self.rows]
         self._nodes = [nodes[i] for i in order[len(self.inputs) :]]
-        self._levels, size = [], len(self.inputs)
-        for level in [] if self.written_out else levels.values():
-            groups = [[nodes[i] for i in members] for members in level.values()]
-            self._levels.append([self._group(members, size) for members in groups])
-            size += sum(map(len, groups))
+        groups = [members for level in levels.values() for members in level.values()]
+        self._starts = np.cumsum([0, len(self.inputs), *map(len, groups)])
+        self._levels = [
+            [self._group([nodes[i] for i in members]) for members in level.values()]
+            for level in ([] if self.written_out else levels.values())
+        ]
 
-    def _group(self, members: list[Node], size: int) -> _Group:
+    def _locate(self, places: Sequence[Place]) -> tuple[_Source, np.ndarray]:
+        stage = places[0].stage
+        rows = self._rows[stage][[x.row for x in places]]
+        if stage != self.stage:
+            return _Source(stage), rows
+        # The solvers follow a switch back through whole arrays. If every block were
+        # joined, each threshold would seem to depend on all of the field.
+        blocks = np.unique(np.searchsorted(self._starts, rows, "right") - 1)
+        joined = np.concatenate([np.arange(*self._starts[i : i + 2]) for i in blocks])
+        return _Source(stage, tuple(blocks.tolist())), np.searchsorted(joined, rows)
+
+    def _group(self, members: list[Node]) -> _Group:
         shape = members[0].shape
-        if shape == SUM:
-            rows = np.repeat(np.arange(len(members)), [len(x.slots) for x in members])
-            columns = self.rows[[slot.row for x in members for slot in x.slots]]
-            weights = [weight for x in members for weight in x.weights]
-            matrix = sp.csr_array((weights, (rows, columns)), (len(members), size))
-            return _Group(shape, matrix)
-        slots = zip(*(x.slots for x in members), strict=True)
-        located = lambda at, places: (at, self._rows[at][[x.row for x in places]])
-        return _Group(shape, [located(x[0].stage, x) for x in slots])
+        if shape != SUM:
+            slots = zip(*(x.slots for x in members), strict=True)
+            return _Group(shape, list(map(self._locate, slots)))
+        source, terms = self._locate([slot for x in members for slot in x.slots])
+        terms, columns = np.unique(terms, return_inverse=True)
+        rows = np.repeat(np.arange(len(members)), [len(x.slots) for x in members])
+        weights = [weight for x in members for weight in x.weights]
+        matrix = sp.csr_array((weights, (rows, columns)), (len(members), len(terms)))
+        return _Group(shape, [(source, terms)], matrix)
 
     def run(self, inputs: _Values, earlier: list[_Values], dtype: Any) -> _Values:
         with np.errstate(all="ignore"):
@@ -118,21 +153,27 @@ class _Stage:
         return values
 
     def _together(self, inputs: _Values, earlier: list[_Values], dtype: Any) -> Any:
-        vector = ft.cache(lambda at: _as_vector(earlier[at], dtype))
-        values = _as_vector(inputs, dtype)
+        blocks = [_as_vector(inputs, dtype)]
+
+        @ft.cache
+        def vector_of(source: _Source) -> Any:
+            if source.stage != self.stage:
+                return _as_vector(earlier[source.stage], dtype)
+            return _join([blocks[i] for i in source.blocks])
+
         for level in self._levels:
-            results = [values]
-            for shape, slots in level:
-                if isinstance(slots, list):
-                    sources = [
-                        values if at == self.stage else vector(at) for at, _ in slots
-                    ]
-                    picked = list(map(_pick, sources, (rows for _, rows in slots)))
-                    results.append(evaluate(shape, picked.__getitem__, dtype))
+            values = _read_slots(level, vector_of)
+            for shape, slots, sums in level:
+                operands = list(islice(values, len(slots)))
+                if sums is None:
+                    blocks.append(evaluate(shape, operands.__getitem__, dtype))
                 else:
-                    results.append(sparse_product(slots, values))
-            values = namespace(*results).concatenate(results)
-        return values
+                    blocks.append(sparse_product(sums, *operands))
+        return _join(blocks)
+
+
+def _join(vectors: list[Any]) -> Any:
+    return namespace(*vectors).concatenate(vectors)
 
 
 def _cast(x: Any, dtype: Any) -> Any:

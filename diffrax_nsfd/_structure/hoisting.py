@@ -58,9 +58,17 @@ def _split(jaxpr: Any, count: int) -> tuple[Any, Any, list[int]]:
         else:
             late.append(eqn)
 
-    groups: dict[Any, list] = {}
     reads = variables([*(v for eqn in late for v in eqn.invars), *jaxpr.outvars])
-    for v in dict.fromkeys(v for v in reads if v in sources):
+    reads = dict.fromkeys(v for v in reads if v in sources)
+    # The parts of an array are passed as that one array, and split again. Thousands of
+    # arrays in a loop would take minutes to compile.
+    for eqn in reversed(early):
+        if eqn.primitive.name == "split" and any(v in reads for v in eqn.outvars):
+            late.insert(0, eqn)
+            reads = {v: None for v in [*reads, *eqn.invars] if v not in eqn.outvars}
+
+    groups: dict[Any, list] = {}
+    for v in reads:
         scalar = v.aval.shape == () and jnp.issubdtype(v.aval.dtype, jnp.floating)
         key = (sources[v], v.aval.dtype) if scalar else v
         groups.setdefault(key, []).append(v)

@@ -23,6 +23,10 @@ def _slice(eqn: Any, x: np.ndarray) -> np.ndarray:
     return x[tuple(map(slice, *ends, eqn.params["strides"] or [1] * x.ndim))]
 
 
+def _split(eqn: Any, x: np.ndarray) -> list[np.ndarray]:
+    return np.split(x, np.cumsum(eqn.params["sizes"])[:-1], eqn.params["axis"])
+
+
 def _gather(eqn: Any, x: np.ndarray, indices: np.ndarray) -> np.ndarray | None:
     """Only for single entries of a vector, and within its bounds."""
     single = eqn.params["dimension_numbers"].collapsed_slice_dims == (0,)
@@ -37,6 +41,7 @@ _IN_NUMPY: dict[str, Callable[..., Any]] = {
     "concatenate": lambda eqn, *xs: np.concatenate(xs, eqn.params["dimension"]),
     "gather": _gather,
     "slice": _slice,
+    "split": _split,
     "squeeze": lambda eqn, x: x.reshape(eqn.outvars[0].aval.shape),
     "stack": lambda eqn, *xs: np.stack(xs, eqn.params["axis"]),
     "unstack": lambda eqn, x: list(np.moveaxis(x, eqn.params["axis"], 0)),

@@ -39,6 +39,8 @@ def monotone_value_at(points: Sequence[Array], s: Array) -> Array:
     each leg of the control polygon is added in a share that depends on `s` only through
     operations that keep order, and rounding keeps order too.
     """
+    if len(points) == 2:
+        return _on_chord(*points, s)
     fixed, along = lax.stop_gradient((list(points), s))
     first, last = fixed[0], fixed[-1]
     ratios = _weights_before_over_after(len(points) - 1, along)
@@ -54,6 +56,14 @@ def monotone_value_at(points: Sequence[Array], s: Array) -> Array:
     y = jnp.where(along == 0, first, jnp.where(along == 1, last, y))
     usual = value_at(points, s)
     return round_to(usual, jnp.where(ordered, y, usual))
+
+
+def _on_chord(y0: Array, y1: Array, s: Array) -> Array:
+    """A straight line needs far less work to keep its order."""
+    low, high = jnp.minimum(y0, y1), jnp.maximum(y0, y1)
+    share = jnp.where(y1 >= y0, s, 1 - s)
+    y = jnp.where(share == 1, high, jnp.minimum(low + share * (high - low), high))
+    return round_to(value_at([y0, y1], s), y)
 
 
 def slope_at(points: Array, s: Array) -> Array:

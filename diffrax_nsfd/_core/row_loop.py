@@ -24,13 +24,16 @@ def for_each_row(update: Callable[..., Array]) -> Callable[..., Array]:
 
     @custom_vmap
     def loop(table: Array, *arrays: Array) -> Array:
-        def body(k: Array, v: Array) -> Array:
+        def advance(now: tuple[Array, Array]) -> tuple[Array, Array]:
+            k, v = now
             row = jnp.unstack(at(table, k))
             value = update(k, row, *arrays[:-1], v)
-            return lax.dynamic_update_index_in_dim(v, value, row[0], 0)
+            return k + 1, lax.dynamic_update_index_in_dim(v, value, row[0], 0)
 
-        # Unsigned indices need no check for wrapping round.
-        return lax.fori_loop(np.uint32(0), np.uint32(len(table)), body, arrays[-1])
+        # JAX checks whether a signed index wraps round, which would take a third of the
+        # time. The counter of a `fori_loop` is signed, so this loop keeps its own.
+        unfinished = lambda now: now[0] < len(table)
+        return lax.while_loop(unfinished, advance, (np.uint32(0), arrays[-1]))[1]
 
     @loop.def_vmap
     def _(size: int, batched: list[bool], table: Array, *arrays: Array) -> tuple:

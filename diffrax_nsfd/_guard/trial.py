@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._core.private import unvmap_any
 from .._core.reductions import any_of, largest, maximum
 from .._core.rounding import NEGLIGIBLE, ULPS, Rounding
 from .._core.status import NONFINITE, OK, OUTSIDE, UNDECIDED, status_if
@@ -71,11 +72,8 @@ class Trial:
         self.status = proposal.status
         shift = jnp.zeros_like(y0)
         if region is not None and proposal.lift is not None:
-            # Under error control, an undershoot as small as rounding is not lifted
-            # here. `check_domain_to_rounding` removes it.
-            projected_below = self.eps if adaptive else 0
-            shift = _limit_undershoot(region, self._start, proposal, projected_below)
-            shift = lax.stop_gradient(shift) if adaptive else shift
+            limit = _limit_if_undershot if adaptive else _limit_undershoot
+            shift = limit(region, self._start, proposal)
         self._increment = proposal.increment + shift
         self.y1 = self._start + self._increment
         # Whatever the guard changes counts as error.
@@ -218,8 +216,20 @@ class Trial:
         return jnp.stack(controls), cut / 2 * worst(map(jnp.abs, offsets))
 
 
+def _limit_if_undershot(region: Region, y0: Array, proposal: Proposal) -> Array:
+    """For an adaptive step. A lift costs a linear solve, and few steps need one.
+
+    An undershoot as small as rounding is left for `check_domain_to_rounding`.
+    """
+    undershot = region.unsigned(y0 + proposal.increment < -region.eps * largest(y0))
+    limit = lambda: lax.stop_gradient(
+        _limit_undershoot(region, y0, proposal, projected_below=region.eps)
+    )
+    return lax.cond(unvmap_any(any_of(undershot)), limit, lambda: jnp.zeros_like(y0))
+
+
 def _limit_undershoot(
-    region: Region, y0: Array, proposal: Proposal, projected_below: float
+    region: Region, y0: Array, proposal: Proposal, projected_below: float = 0
 ) -> Array:
     """The part of the method's lift that brings an undershoot just above zero.
 

@@ -11,7 +11,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._core.reductions import total
 from .._core.rounding import Rounding
 from .._guard.proposal import AbstractMethod, Estimate, Proposal
 from .._linear.choice import Factoriser
@@ -64,7 +63,8 @@ class Tableau:
 
 def _combine(weights: Array | np.ndarray, k: Array) -> Array:
     # XLA would hand a matrix product or a large sum to a library, outside the loop.
-    return total(jnp.asarray(weights, k.dtype)[:, None] * k, axis=0)
+    weights = jnp.unstack(jnp.asarray(weights, k.dtype))
+    return ft.reduce(lax.add, map(jnp.multiply, weights, jnp.unstack(k)))
 
 
 class Rosenbrock(AbstractMethod):

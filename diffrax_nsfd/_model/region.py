@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._core.private import unvmap_any
 from .._core.reductions import SHORT, any_of, largest, total
 from .._core.rounding import ULPS, round_to
 
@@ -62,8 +63,9 @@ class Region(eqx.Module):
 
     def totals(self, y: Array) -> Array:
         if y.shape[-1] > SHORT:
-            # A GPU would otherwise round the factors to fewer digits.
-            return jnp.matmul(y, self.weights.T, precision="highest")
+            # XLA would fuse a transpose into the product, and make it ten times slower.
+            # With less precision, a GPU would round the factors to fewer digits.
+            return jnp.inner(y, self.weights, precision="highest")
         return total(self.weights * y[..., None, :])
 
     def unsigned(self, condition: Array) -> Array:
@@ -118,12 +120,16 @@ class Region(eqx.Module):
         lifted = jnp.where(ran_out, 0, reflected)
         y = jnp.where(self.unsigned(end < self.eps * start), lifted, end)
         if len(self.bounds):
-            excess = (self.totals(y) - self.bounds) / self.totals(jnp.abs(y))
-            excess = jnp.where(self._drifted(y), excess, 0)
-            y -= jnp.abs(y) * _worst_cap(self.weights, excess)
+            drifted = unvmap_any(any_of(self._drifted(y)))
+            y = jax.lax.cond(drifted, lambda: self._under_caps(y), lambda: y)
         # Without the barrier, XLA repeats all of this for each use of the result.
         y = jax.lax.optimization_barrier(jnp.where(self.enforced, y, end))
         return round_to(y1, y)
+
+    def _under_caps(self, y: Array) -> Array:
+        excess = (self.totals(y) - self.bounds) / self.totals(jnp.abs(y))
+        excess = jnp.where(self._drifted(y), excess, 0)
+        return y - jnp.abs(y) * _worst_cap(self.weights, excess)
 
     def overshoots(
         self, point: Array, offset: Array, scale: Array

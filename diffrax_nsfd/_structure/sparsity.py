@@ -23,7 +23,7 @@ def take(array: Array, rows: np.ndarray) -> Array:
     """`array[rows]`. Without the checks it is traced and compiled much sooner."""
     others = tuple(range(rows.ndim, rows.ndim + array.ndim - 1))
     dimensions = jax.lax.GatherDimensionNumbers(others, (0,), (0,))
-    rows, sizes = rows.astype(np.int32)[..., None], (1, *array.shape[1:])
+    rows, sizes = rows.astype(np.uint32)[..., None], (1, *array.shape[1:])
     return jax.lax.gather(array, rows, dimensions, sizes, mode="promise_in_bounds")
 
 

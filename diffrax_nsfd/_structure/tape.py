@@ -97,11 +97,16 @@ def _arrange(recorder: Recorder, inputs: list[np.ndarray], outputs: list[int]) -
     constants, steps = of_kind(float), {i: entries[i] for i in of_kind(Operation)}
     early = _needed(entries, [i for i, x in steps.items() if x.operator])
     mixed, products = ([i for i in steps if early[i] == x] for x in (True, False))
+    operators: Any = [*dict.fromkeys([None, *(x.operator for x in steps.values())])]
+    # The processor runs fastest through like operations that do not wait on each other.
+    depths = np.zeros(len(entries), int)
+    for i in mixed:
+        depths[i] = 1 + max(depths[j] for j in steps[i].operands)
+    mixed.sort(key=lambda i: (depths[i], operators.index(steps[i].operator)))
     order = [*(j for i in read for j in inputs[i].ravel()), *constants]
     places = np.zeros(len(entries), np.uint32)
     places[order + mixed + products] = np.arange(len(order) + len(steps))
 
-    operators: Any = [*dict.fromkeys([None, *(x.operator for x in steps.values())])]
     row = lambda i: (i, *(steps[i].operands * OPERANDS)[:OPERANDS])
     table = lambda labels: places[np.array([*map(row, labels)], int)].reshape(-1, 4)
     numbers = np.array([operators.index(steps[i].operator) for i in mixed], np.uint32)

@@ -41,6 +41,10 @@ def nearest(word: str, options: Iterable[str], template: str) -> str:
     folded, word = {option.casefold(): option for option in options}, word.casefold()
     # Other programs put brackets round a species, to mean its concentration.
     word = word.strip("[]")
+    # In SBML, a parameter that is local to a reaction is called `reaction.parameter`.
+    for name, option in folded.items():
+        if name.endswith(f".{word}") and word not in folded:
+            return template.format(option)
     # Of those that are equally near, the one that starts most alike comes first.
     names = sorted(folded, key=lambda name: -len(commonprefix([word, name])))
     for slips in range(3 if len(word) >= _LONG_NAME else 2):

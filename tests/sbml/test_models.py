@@ -186,3 +186,10 @@ def test_a_key_that_would_have_no_effect_is_refused(change, message):
     model = nsfd.read_sbml(transport(3))
     with pytest.raises(ValueError, match=message):
         model.term.vf(0, model.y0, model.args | change)
+
+
+def test_a_local_parameter_is_suggested_by_its_whole_name():
+    decay = reaction("decay", dict(A=1), {}, "V1 * A", V1=1)
+    document = sbml(compartment("cell", 1), species("A", initialAmount=1), decay)
+    with pytest.raises(ValueError, match="nearest is 'decay.V1'"):
+        nsfd.simulate(nsfd.read_sbml(document), [1], args=dict(V1=2))

@@ -45,7 +45,7 @@ def _split(jaxpr: Any, count: int) -> tuple[Any, Any, list[int]]:
     or none has.
     """
     constants, inputs = jaxpr.invars[:count], jaxpr.invars[count:]
-    size = lambda atoms: max((getattr(v.aval, "size", 0) for v in atoms), default=0)
+    size = lambda atoms: sum(getattr(v.aval, "size", 0) for v in atoms)
     sources, early, late = {v: frozenset([v]) for v in constants}, [], []
     for eqn in jaxpr.eqns:
         operands = variables(eqn.invars)

@@ -10,6 +10,7 @@ from scipy.special import lambertw
 
 import diffrax_nsfd as nsfd
 from diffrax_nsfd._model.problem import flatten_problem
+from diffrax_nsfd._structure.tracing import equations
 
 from ..helpers import each_solver, finite_differences, pid, solve
 
@@ -185,6 +186,37 @@ def test_the_program_does_not_grow_with_the_reactions():
         ).field.structure.length
 
     assert length(40) == length(160)
+
+
+MANY_SHAPES = [
+    f"X{i:02} -> ; k{i} * X{i:02}^{i + 1} / (K + X{i:02})" for i in range(64)
+]
+ARGS_OF_SHAPES = {f"k{i}": np.float64(2) for i in range(64)} | dict(K=np.float64(3))
+
+
+@pytest.mark.slow
+def test_many_shapes_of_law_share_their_gathers_and_their_constants():
+    """Each of either would take time to compile."""
+    network, y = Network("\n".join(MANY_SHAPES)), np.linspace(0.9, 1.1, 64)
+
+    def rate(K):
+        args = ARGS_OF_SHAPES | dict(K=K)
+        field = flatten_problem(network.term, 0.0, network.state(), args).field
+        program = jax.make_jaxpr(f := field.for_many_calls())(0.0, y)
+        primitives = [eqn.primitive.name for eqn in equations(program.jaxpr)]
+        assert len(program.consts) < 8 and primitives.count("gather") < 8
+        return f(0.0, y)
+
+    exact = -2 * y ** np.arange(1, 65) / (3 + y)
+    assert_allclose(jax.jvp(rate, (3.0,), (1.0,)), [exact, -exact / (3 + y)], 1e-13)
+
+
+def test_a_threshold_is_read_without_the_rest_of_a_large_field():
+    lines = ["load := X00 + X01", "-> X00; 1 if load > 2 else 0", *MANY_SHAPES]
+    network = Network("\n".join(lines))
+    problem = flatten_problem(network.term, 0.0, network.state(), ARGS_OF_SHAPES)
+    levels = problem.with_switches().field.modes.switches.levels.program.jaxpr
+    assert "integer_pow" not in {eqn.primitive.name for eqn in equations(levels)}
 
 
 @pytest.mark.slow

@@ -51,6 +51,9 @@ class Proposal(NamedTuple):
     # Given the logarithm of each state's growth in the step, and a set of states,
     # whether those surely cannot grow so much by feeding each other.
     grows_slower: Callable[[Array, Array], Array] | None = None
+    # Given a rate in terms of h/2 J, and a set of empty states, whether those grow more
+    # slowly than that by feeding each other. Every method but an `explicit` one has it.
+    feedback_below: Callable[[float, Array], Array] | None = None
 
 
 class AbstractMethod(eqx.Module):

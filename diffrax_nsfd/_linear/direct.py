@@ -51,7 +51,12 @@ def dense_rounding(entries: Array, size: Array) -> Rounding:
     return Rounding(jnp.abs(entries) @ size, jnp.diagonal(entries))
 
 
-class SparseSystem(System):
+class _DirectSystem(System):
+    def feedback_below(self, rate: float, empty: Array) -> Array:
+        return self.grows_slower(jnp.full(empty.shape, rate, self.K.state.dtype), empty)
+
+
+class SparseSystem(_DirectSystem):
     def __init__(self, K: Scaled, factors: Factors, max_growth: float, pivot: bool):
         super().__init__(K)
         self.factors, self.in_order = factors, factors.modest_growth(max_growth)
@@ -85,7 +90,7 @@ class SparseSystem(System):
         return self.factors.grows_slower(rates, among)
 
 
-class DenseSystem(System):
+class DenseSystem(_DirectSystem):
     def __init__(self, K: Scaled, sparsity: Sparsity, solver: lx.AbstractLinearSolver):
         super().__init__(K)
         if (entries := K.entries(*sparsity.pattern.nonzero())) is None:

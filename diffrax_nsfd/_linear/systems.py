@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core.private import unvmap_any
-from .._core.reductions import largest
+from .._core.reductions import any_of, largest
 from .._core.rounding import Rounding
 from .._core.status import NONFINITE, SINGULAR, STALLED, status_if
 from .._structure.sparsity import Sparsity
@@ -68,6 +68,16 @@ class System(abc.ABC):
         of `K` off the diagonal is made positive.
         """
         return jnp.asarray(False)
+
+    def feedback_below(self, rate: float, empty: Array) -> Array:
+        """Whether these `empty` states grow slower than `rate` by feeding each other.
+
+        None of them can lower the rate of another, so the largest row sum of `K` among
+        them bounds their growth. It may be far too large, so a direct solver uses
+        `grows_slower`, which is exact for such states.
+        """
+        sums = lax.stop_gradient(self.K(empty.astype(self.K.state.dtype)))
+        return ~any_of(empty & ~(sums < rate))
 
     def status(
         self, b: Array, x: Array, eps: float, later: Array | None = None

@@ -59,7 +59,8 @@ class Blend(AbstractMethod):
         status = jnp.maximum(status, jnp.max(statuses))
         # K₂'s factor is a square, so a decaying state cannot undershoot in it.
         lift = lambda undershoot: ends[1] - blend
-        return Proposal(blend, status, estimate, system.rounding, lift)
+        parts = blend, status, estimate, system.rounding, lift
+        return Proposal(*parts, feedback_below=system.feedback_below)
 
     def _switch(self, t: Array, h: Array, y: Array) -> Array:
         """The error that a jump in time could cause, even before the first midpoint."""

@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core.reductions import any_of, largest
-from .._core.rounding import ULPS, Rounding
+from .._core.rounding import ULPS
 from .._core.status import INACCURATE, OK, SINGULAR, status_if
 from .._guard.proposal import AbstractMethod, Estimate, Proposal
 from .._model.field import Field
@@ -69,8 +69,9 @@ class Composition(AbstractMethod):
             error = increment - rule - (curvatures[0] - curvatures[1]) / 60
             return Estimate(error, jnp.stack([first, second, third, last]), error)
 
-        def rounding(size: Array) -> Rounding:
-            return self.scheme.linearise(t, h, y0)[1].rounding(size)
+        system = lambda: self.scheme.linearise(t, h, y0)[1]
+        rounding = lambda size: system().rounding(size)
+        feedback_below = lambda rate, empty: system().feedback_below(rate, empty)
 
         def unstable() -> Array:
             # It is the same test backwards, so a divided step is divided alike there.
@@ -81,7 +82,8 @@ class Composition(AbstractMethod):
             harmless += 4 * ULPS * self.field.layout.eps * largest(size)
             return any_of(curvature > _RESOLVED * slope + harmless)
 
-        return Proposal(increment, status, estimate, rounding, unstable=unstable)
+        parts = increment, status, estimate, rounding
+        return Proposal(*parts, unstable=unstable, feedback_below=feedback_below)
 
     def _compose(self, t: Array, h: Array, y0: Array) -> tuple[Array, Array]:
         fractions = FRACTIONS[self.order]

@@ -105,8 +105,12 @@ class Rosenbrock(AbstractMethod):
             return _LIFT_REACH * (undershoot - system.solve(undershoot))
 
         status = system.status(first, k[0], field.layout.eps, later=k[-1])
-        slower = lambda rises, among: system.grows_slower(tableau.gamma * rises, among)
-        return Proposal(sums[0], status, estimate, rounding, lift, grows_slower=slower)
+        gamma = tableau.gamma
+        return Proposal(
+            *(sums[0], status, estimate, rounding, lift),
+            grows_slower=lambda rises, among: system.grows_slower(gamma * rises, among),
+            feedback_below=lambda rate, x: system.feedback_below(2 * gamma * rate, x),
+        )
 
     def _stages(
         self,

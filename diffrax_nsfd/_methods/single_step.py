@@ -34,4 +34,5 @@ class SingleStep(AbstractMethod):
             error = jnp.minimum(jnp.abs(defect), _RINGING_MARGIN * jnp.abs(filtered))
             return Estimate(error, offset[None], system.solve(filtered))
 
-        return Proposal(increment, status, estimate, system.rounding)
+        parts = increment, status, estimate, system.rounding
+        return Proposal(*parts, feedback_below=system.feedback_below)

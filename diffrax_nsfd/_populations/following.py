@@ -12,7 +12,7 @@ from .._core.reductions import any_of, largest
 from .._core.rounding import ULPS, underflow
 from .._guard.trial import Trial
 from .growth import discount_filling, is_rising, own_factors
-from .washout import discount_inflow
+from .washout import RESOLVED, discount_empty, discount_inflow
 
 # The local error allowed in a population, relative to its own size. At order 2 these
 # take about four and nine steps to grow or decay by a factor of e, and lose 0.5% and
@@ -22,9 +22,6 @@ _LOOSEST_RTOL, _TIGHTEST_RTOL = 1e-3, 1e-4
 # over all states. So that many accurate states cannot hide it, it is also held to this
 # multiple of a small population's tolerance.
 _DILUTION = 10
-# A state's own growth or decay is slow on the scale of a step if its diagonal entry of
-# h/2 J is below this.
-_RESOLVED = 0.05
 # A state that keeps more than this fraction of itself over a step is taken to be fed by
 # others. A step that wrongly damped a fast mode would leave less.
 _SUSTAINED = 1 / 4
@@ -110,17 +107,9 @@ class Populations(eqx.Module):
         rounding = trial.rounding
         noise = largest(y1 - y0) if rounding.normwise else rounding.noise
         noise *= ULPS * trial.eps
-        ratios = error / (allowed(rounding.diagonal > _RESOLVED) + noise)
-        # A state that fills from empty grows as a high power of time, so its relative
-        # error is the same however short the step is. Later inflow washes that error
-        # out, so it is not counted.
-        filling = (y0 <= floor) & (jnp.abs(rounding.diagonal) <= _RESOLVED)
-        # The same goes for a fast-decaying state that is below its floor and has
-        # undershot zero. The guard puts it back, so it has no relative accuracy to
-        # keep.
-        undershot = y0 + lax.stop_gradient(trial.proposal.increment) < 0
-        filling |= (y0 <= floor) & undershot & (rounding.diagonal < 0)
-        return discount_inflow(trial, jnp.where(followed & ~filling, ratios, 0), rtol)
+        ratios = error / (allowed(rounding.diagonal > RESOLVED) + noise)
+        ratios = jnp.where(followed, ratios, 0)
+        return discount_inflow(trial, discount_empty(trial, ratios, y0 <= floor), rtol)
 
     def carry_error(self, trial: Trial) -> tuple["Populations", Array]:
         """Grows errors from below the floor at each state's own rate.

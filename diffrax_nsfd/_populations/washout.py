@@ -13,9 +13,11 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core.private import unvmap_any
-from .._core.reductions import largest
+from .._core.reductions import any_of, largest
 from .._guard.trial import Trial
 
+# Growth or decay is slow on the scale of a step if its rate in h/2 J is below this.
+RESOLVED = 0.05
 # A step that multiplies a state by less than this makes too little error to excuse.
 _STEEP = 1.2
 # Feedback may explain at most this share of the rate at which the states are rising.
@@ -27,6 +29,26 @@ _STEPS_AHEAD = 4
 _MAX_DISCOUNT, _MAX_ERROR = 100, 0.1
 # An error below this share of what is allowed does not hold the step back.
 _LIMITING = 0.01
+
+
+def discount_empty(trial: Trial, ratios: Array, empty: Array) -> Array:
+    """The `ratios` of error to tolerance, less those of states that start `empty`.
+
+    Such a state has the same relative error however short the step is.
+    """
+    feedback_below, diagonal = trial.proposal.feedback_below, trial.rounding.diagonal
+    assert feedback_below is not None
+    excused = empty & (jnp.abs(diagonal) <= RESOLVED)
+    # A fast-decaying state may also dip below zero before its inflow gets going. The
+    # guard puts it back, so it has no relative accuracy to keep.
+    undershot = lax.stop_gradient(trial.y0 + trial.proposal.increment) < 0
+    excused |= empty & undershot & (diagonal < 0)
+    # But states that feed each other, as the exposed and the infectious do, can grow
+    # although each by itself decays. A long step would miss that growth for good.
+    matters = any_of(excused & (ratios > 1))
+    slow = lambda: feedback_below(RESOLVED, empty & (ratios > 0))
+    resolved = lax.cond(unvmap_any(matters), slow, lambda: ~matters)
+    return jnp.where(excused & (resolved | ~matters), 0, ratios)
 
 
 def discount_inflow(trial: Trial, ratios: Array, rtol: Array | float) -> Array:

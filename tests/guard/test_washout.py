@@ -1,5 +1,6 @@
 """An error that inflow will wash out is excused. One that will last is not."""
 
+import diffrax as dfx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.linalg import expm
 
 import diffrax_nsfd as nsfd
 
-from ..helpers import pid, positive, solve
+from ..helpers import each_solver, pid, positive, solve
 
 SIZE, OPTIONS = 12, dict(stepsize_controller=pid(1e-6, 1e-6))
 
@@ -58,3 +59,37 @@ def test_the_gradient_through_a_cascade():
     exact = lambda k: (expm(10 * rates(k)) @ y0)[-1]
     slopes = [(exact(k + 1e-6 * e) - exact(k - 1e-6 * e)) / 2e-6 for e in np.eye(3)]
     assert_allclose(jax.grad(ours)(k), slopes, rtol=1e-3)
+
+
+def imported_cases(t, y, k):
+    """A trickle from the first state into two that feed each other, and may decay."""
+    S, E, I = y
+    cases, decay = 2 * S * I + 1e-14 * S, k
+    return jnp.stack([-cases, cases - decay * E, E - decay * I / 2])
+
+
+def check_growth_from_empty(solver):
+    term, y0 = positive(imported_cases), np.array([1.0, 0, 0])
+    options = dict(stepsize_controller=pid(1e-6, 1e-6), adjoint=dfx.ForwardMode())
+
+    @jax.jit
+    def ours(dt0, decay):
+        end = lambda k: solve(term, 0, 15, dt0, y0, k, solver, **options).ys[0, 2]
+        return jax.jvp(end, (decay,), (1.0,))
+
+    matrix = lambda k: np.array([[0, 0, 0], [1e-14, -k, 2], [0, 1, -k / 2]])
+    exact = lambda k: expm(15 * matrix(k))[2, 0]
+    for decay in 0.0, 1.0:
+        slope = (exact(decay + 1e-4) - exact(decay - 1e-4)) / 2e-4
+        for dt0 in np.geomspace(0.01, 15, 20):
+            assert_allclose(ours(dt0, decay), [exact(decay), slope], rtol=0.05)
+
+
+@each_solver
+def test_a_long_first_step_misses_no_growth_between_empty_states(solver):
+    check_growth_from_empty(solver)
+
+
+@pytest.mark.slow
+def test_nor_does_it_with_no_factors_to_show_that_growth():
+    check_growth_from_empty(nsfd.Rodas5P(linear_solver="preconditioned"))

@@ -7,7 +7,6 @@ import functools as ft
 from collections.abc import Callable
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
@@ -33,7 +32,7 @@ def for_each_row(update: Callable[..., Array]) -> Callable[..., Array]:
         # JAX checks whether a signed index wraps round, which would take a third of the
         # time. The counter of a `fori_loop` is signed, so this loop keeps its own.
         unfinished = lambda now: now[0] < len(table)
-        return lax.while_loop(unfinished, advance, (np.uint32(0), arrays[-1]))[1]
+        return lax.while_loop(unfinished, advance, (jnp.uint32(0), arrays[-1]))[1]
 
     @loop.def_vmap
     def _(size: int, batched: list[bool], table: Array, *arrays: Array) -> tuple:

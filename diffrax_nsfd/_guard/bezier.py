@@ -40,7 +40,7 @@ def monotone_value_at(points: Sequence[Array], s: Array) -> Array:
     operations that keep order, and rounding keeps order too.
     """
     if len(points) == 2:
-        return _on_chord(*points, s)
+        return _on_chord(points[0], points[1], s)
     fixed, along = lax.stop_gradient((list(points), s))
     first, last = fixed[0], fixed[-1]
     ratios = _weights_before_over_after(len(points) - 1, along)

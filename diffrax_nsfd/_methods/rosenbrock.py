@@ -63,8 +63,8 @@ class Tableau:
 
 def _combine(weights: Array | np.ndarray, k: Array) -> Array:
     # XLA would hand a matrix product or a large sum to a library, outside the loop.
-    weights = jnp.unstack(jnp.asarray(weights, k.dtype))
-    return ft.reduce(lax.add, map(jnp.multiply, weights, jnp.unstack(k)))
+    factors = jnp.unstack(jnp.asarray(weights, k.dtype))
+    return ft.reduce(lax.add, map(jnp.multiply, factors, jnp.unstack(k)))
 
 
 class Rosenbrock(AbstractMethod):

@@ -8,13 +8,10 @@ from .random_networks import SOLVERS, count
 # The manual's table has these too.
 LEFT_OUT = "Tsit5", "ReversibleNSFD(4)", "DampedNSFD(2)"
 CASES = [(x, x64) for x in SOLVERS if x not in LEFT_OUT for x64 in (True, False)]
-QUICK = ("Rodas5P", True)
 
 
-@pytest.mark.parametrize(
-    "name, x64",
-    [pytest.param(*x, marks=() if x == QUICK else pytest.mark.slow) for x in CASES],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name, x64", CASES)
 def test_each_solve_is_accurate_or_fails(name, x64):
     with jax.enable_x64(x64):
         counts = count(name, range(40))

@@ -46,6 +46,7 @@ def test_the_vector_host_table():
     assert_allclose(bound("tangent"), 6.676, atol=5e-4)
 
 
+@pytest.mark.slow
 def test_each_member_of_a_batch_gets_its_exact_bounds():
     rates = nsfd.models.vector_host_prior(150)
     closed_form = nsfd.models.vector_host_step_bound(rates)

@@ -92,12 +92,13 @@ def blind(monkeypatch):
     return lambda term: nsfd.MassActionTerm(lambda *xs: term.vf(*xs), term.domain)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "controller, accurate_dt0",
     [
         pytest.param(pid(1e-7, 1e-9), 30, id="adaptive"),
-        pytest.param(CONSTANT, 0.01, id="constant", marks=pytest.mark.slow),
-        pytest.param(CLAMPED, 0.008, id="clamped", marks=pytest.mark.slow),
+        pytest.param(CONSTANT, 0.01, id="constant"),
+        pytest.param(CLAMPED, 0.008, id="clamped"),
     ],
 )
 def test_solves_are_right_with_no_caller(blind, controller, accurate_dt0):

@@ -135,6 +135,7 @@ def test_many_parameters_through_divided_steps():
     check(loss, np.linspace(0.5, 1.5, 60))
 
 
+@pytest.mark.slow
 def test_gradient_at_an_empty_compartment():
     def infected(i0):
         y0 = jnp.stack([1 - i0, i0, 0])

@@ -50,6 +50,7 @@ def test_the_wide_prior_never_leaves(controller, x64):
         assert total.min() >= cap * (1 - 600 * np.finfo(ys.dtype).eps)
 
 
+@pytest.mark.slow
 def test_backward_solves_may_leave_the_domain():
     sol = solve(TERM, 0, -1, -0.01, Y0, RATES)
     assert sol.ys[0, 4] < -0.5
@@ -119,6 +120,7 @@ def test_an_unbounded_domain_is_kept(controller):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver, controller",
     [
@@ -150,6 +152,7 @@ def test_undershoot_from_cancellation_in_the_field_is_rounding():
     assert sol.ys.min() >= 0 and sol.ys[:, 2].max() < 1e-15
 
 
+@pytest.mark.slow
 def test_a_small_state_is_not_clipped_beside_a_large_one(float32):
     f = lambda t, y, k: jnp.stack([0 * y[0], -k * t * y[1], k * t * y[1]])
     sol = solve(nsfd.MassActionTerm(f), 0, 2, 1, np.array([1e8, 1, 0]), 5.0)

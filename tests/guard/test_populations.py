@@ -35,6 +35,7 @@ def epidemic(t, y, k):
 EPIDEMIC = nsfd.MassActionTerm(epidemic)
 
 
+@pytest.mark.slow
 @each_solver
 def test_an_epidemic_starts_on_time_from_any_seed(solver):
     # The first step is thousands of generations long, or ends where the imports begin.

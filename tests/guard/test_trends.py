@@ -60,6 +60,7 @@ def assert_one_way(ys):
     assert changes[:, 0].max() <= 0 and changes[:, 3:].min() >= 0
 
 
+@slow
 @each_solver
 def test_daily_cases_in_float32(solver, float32):
     options = dict(ts=DAYS, stepsize_controller=pid(1e-5, 1e-6))
@@ -158,7 +159,8 @@ def test_a_slight_leak_fails_soon(solver):
     assert_allclose(sol.ys["E"][0], 0.42)
 
 
-@pytest.mark.parametrize("leak", [3e-5, pytest.param(1e-12, marks=slow)])
+@slow
+@pytest.mark.parametrize("leak", [3e-5, 1e-12])
 def test_check_model_names_a_slight_leak(leak):
     report = nsfd.check_model(LEAKING.term, LEAKING.state(), dict(leak=leak), t1=60)
     assert report.leaves_domain.face == "G = 0" and report.leaves_domain.time < 1e-3

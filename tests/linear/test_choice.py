@@ -79,6 +79,7 @@ DENSE = nsfd.MassActionTerm(lambda t, y, A: A @ y, None)
 SIZE = 40
 
 
+@pytest.mark.slow
 def test_iteration_resolves_small_states_as_elimination_does():
     random, eye = np.random.default_rng(0), np.eye(SIZE)
     scales = np.repeat([1, 1e-25, 1e-200, 0], SIZE // 4)

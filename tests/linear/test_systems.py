@@ -78,6 +78,7 @@ def invasion(t, y, k):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", ["dense", lx.QR()], ids=["LU", "QR"])
 def test_a_small_population_takes_on_no_rounding_from_the_others(path):
     # This step is long enough for the row of `S` to be the pivot of `J`.

@@ -83,14 +83,10 @@ def running_out(t, y, k):
 RUNNING_OUT, FULL = positive(running_out), np.array([1.0, 1.7, 4, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, x64",
-    [("fixed", True)]
-    + [
-        pytest.param(*case, marks=pytest.mark.slow)
-        for case in [(x, True) for x in list(METHODS)[1:]]
-        + [("fixed", False), ("damped adaptive", False)]
-    ],
+    [(x, True) for x in METHODS] + [("fixed", False), ("damped adaptive", False)],
 )
 def test_states_that_run_out_end_at_exactly_zero(name, x64):
     ts = np.linspace(0, 8, 17)

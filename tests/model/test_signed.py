@@ -22,6 +22,7 @@ def forced(t, y, args):
     return dict(clock=jnp.stack([v, -x]), N=-(3 + 3 * x) * y["N"])
 
 
+@pytest.mark.slow
 @each_solver
 def test_the_other_states_keep_their_guarantee(solver):
     term = nsfd.MassActionTerm(forced, nsfd.Domain(signed=dict(clock=True, N=False)))
@@ -33,6 +34,7 @@ def test_the_other_states_keep_their_guarantee(solver):
     assert_allclose(fine["N"], np.exp(3 * np.sin(ts) - 3 * ts), rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_a_signed_readout_leaves_the_certificate():
     def with_readout(t, y, k):
         return jnp.append(sir(t, y, k), k[2] * y[3] - y[0] * y[1])

@@ -115,6 +115,7 @@ def test_inward_but_unbounded():
     )
 
 
+@pytest.mark.slow
 def test_a_field_that_is_not_quadratic():
     report = nsfd.check_model(
         SATURATING, np.array([1.0, 0, 0]), dict(V=1, K=0.3, drain=0.5)

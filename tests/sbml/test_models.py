@@ -102,6 +102,7 @@ def test_gradients_reach_every_parameter():
     assert_allclose(jax.jit(jax.grad(total))(x), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_growing_compartment_dilutes_and_a_switch_is_offered():
     model = nsfd.read_sbml(
         sbml(

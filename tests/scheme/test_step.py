@@ -89,6 +89,7 @@ def test_fixed_points_are_the_equilibria(term, h):
         assert np.linalg.norm(step(term, h, y, RATES)[0] - y) >= 0.999 * least > 0
 
 
+@pytest.mark.slow
 @both_paths
 def test_eigenvalues_at_equilibria(term):
     jacobian = jax.jit(jax.jacfwd(lambda y, h: step(term, h, y, RATES)[0]))

@@ -108,16 +108,15 @@ def exact_top_up(p):
 P = np.array([0.5, 0.5, 2.0, 2.5])
 
 
+@slow
 @pytest.mark.parametrize(
     "mode, options, rtol",
     [
         (jax.jacfwd, {}, 1e-5),
-        pytest.param(jax.jacrev, {}, 1e-5, marks=slow),
-        pytest.param(jax.jacrev, dict(solver=dfx.Tsit5()), 1e-4, marks=slow),
-        pytest.param(jax.jacfwd, dict(solver=dfx.Kvaerno5()), 1e-3, marks=slow),
-        pytest.param(
-            jax.jacfwd, dict(solver=nsfd.ReversibleNSFD(), dt0=0.01), 1e-4, marks=slow
-        ),
+        (jax.jacrev, {}, 1e-5),
+        (jax.jacrev, dict(solver=dfx.Tsit5()), 1e-4),
+        (jax.jacfwd, dict(solver=dfx.Kvaerno5()), 1e-3),
+        (jax.jacfwd, dict(solver=nsfd.ReversibleNSFD(), dt0=0.01), 1e-4),
     ],
     ids=["forward", "reverse", "Tsit5", "Kvaerno5", "fixed"],
 )
@@ -141,6 +140,7 @@ def append(digit):
     return lambda t, y, _: 10 * y + digit
 
 
+@slow
 def test_events_that_coincide_occur_in_the_order_listed():
     events = [
         At([2, 0], append(1)),

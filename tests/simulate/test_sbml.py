@@ -15,6 +15,7 @@ from ..sbml.documents import DECAY, element, math, parameter, sbml
 slow = pytest.mark.slow
 
 
+@slow
 def test_the_order_of_events():
     model = nsfd.read_antimony("""
         x = 0; y = 0; due = 3
@@ -66,7 +67,8 @@ DIVISION = nsfd.read_antimony("""
 """)
 
 
-@pytest.mark.parametrize("mode", [jax.jacfwd, pytest.param(jax.jacrev, marks=slow)])
+@slow
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_a_compartment_that_is_resized_keeps_its_amounts(mode):
     def ours(p):
         sol = nsfd.simulate(DIVISION, [3.0], args=dict(k=p[0], level=p[1]))

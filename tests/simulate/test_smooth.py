@@ -59,6 +59,7 @@ def test_a_frame_and_a_plot():
     assert_allclose(line.get_xydata(), np.c_[TS, exact_b(0.5, TS)], rtol=1e-6)
 
 
+@slow
 def test_both_modes_need_no_option():
     # `share` is infinite at the start, which must not reach the gradient of `B`.
     b = lambda k: chain(k)["B"][2]

@@ -44,6 +44,7 @@ def factor(order, z):
     return np.prod((1 + halves) / (1 - halves), axis=-1)
 
 
+@pytest.mark.slow
 @both_orders
 def test_order_at_steps_and_between_them(order):
     ts, solver = np.linspace(0, 4, 311), nsfd.ReversibleNSFD(order)
@@ -86,6 +87,7 @@ def test_where_the_factor_keeps_stability(order):
 ISOMERS = nsfd.MassActionTerm(lambda t, y, k: k / 2 * (y[::-1] - y))
 
 
+@pytest.mark.slow
 @both_orders
 def test_an_equilibrium_still_attracts_at_a_pole(order):
     pole, solver = -2 / FRACTIONS[order].min(), nsfd.ReversibleNSFD(order)

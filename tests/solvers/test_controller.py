@@ -47,6 +47,7 @@ def test_h_max_replaces_the_bound():
     assert_allclose(np.diff(ts), [20] * 5)
 
 
+@pytest.mark.slow
 def test_backward_solves_retrace_the_grid():
     # Over 23 days, the way back would magnify rounding alone past the tolerance.
     ts, ys = clamped_grid(0, 13, 30)

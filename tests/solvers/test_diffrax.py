@@ -78,6 +78,7 @@ def test_step_to(term):
     assert_allclose(sol.ys, exact(ts), rtol=5e-5)
 
 
+@pytest.mark.slow
 @both_paths
 def test_half_solver(term):
     solver = dfx.HalfSolver(nsfd.ReversibleNSFD())
@@ -208,6 +209,7 @@ def test_our_terms_with_diffrax_solvers(term, solver):
     assert_allclose(sol.ys, exact(3), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_our_controller_with_a_diffrax_solver():
     controller = nsfd.ClampedStepSize()
     sol = solve(

@@ -52,6 +52,7 @@ def test_steps_are_clamped_as_for_a_term_with_that_domain(wrap):
     assert sol.stats["num_steps"] == np.ceil(30 / (0.9 * bound)) > 10
 
 
+@slow
 def test_both_domains_hold():
     signed = nsfd.MassActionTerm(sir, nsfd.Domain(signed=True))
     report = nsfd.check_model(signed, START, K, domain=CLOSED_3, t1=1)

@@ -110,6 +110,7 @@ def test_error_falls_with_tolerance_between_steps_too(name, term):
     assert np.all(np.divide(errors[:-1], errors[1:]) > 3)
 
 
+@pytest.mark.slow
 @every_solver
 def test_dosing_jumps(name):
     def f(t, y, args):
@@ -122,6 +123,7 @@ def test_dosing_jumps(name):
     assert_allclose(sol.ys, [0, peak, peak * np.exp(-2.25)], rtol=5e-5)
 
 
+@pytest.mark.slow
 @both_orders
 def test_robertson_to_1e11(order):
     model, ts = nsfd.models.robertson(), np.geomspace(1e-5, 1e11, 200)

@@ -31,7 +31,6 @@ from ..helpers import (
 )
 
 GUARDED = nsfd.Guarded(dfx.Tsit5())
-slow = lambda *values: pytest.param(*values, marks=pytest.mark.slow)
 name_of = lambda x: type(x).__name__
 
 
@@ -53,14 +52,15 @@ def test_the_control_points_give_the_solvers_own_curve(solver):
     assert butcher.order == solver.order(SIR)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver, controller",
     [
         (dfx.Tsit5(), pid(1e-7, 1e-9)),
         (dfx.Heun(), CONSTANT),
-        slow(dfx.Euler(), CLAMPED),
-        slow(dfx.Midpoint(), pid(1e-4, 1e-6)),
-        slow(dfx.Dopri8(), CONSTANT),
+        (dfx.Euler(), CLAMPED),
+        (dfx.Midpoint(), pid(1e-4, 1e-6)),
+        (dfx.Dopri8(), CONSTANT),
     ],
     ids=name_of,
 )
@@ -74,6 +74,7 @@ def test_steps_that_need_no_guard_are_the_solvers_own(solver, controller):
     assert_allclose(ours.ys, theirs.ys, rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_a_long_field_runs_its_stages_in_a_loop_to_the_same_result(monkeypatch):
     monkeypatch.setattr(runge_kutta, "_MAX_UNROLLED", 0)
     term = nsfd.MassActionTerm(lambda t, y, k: (2 + jnp.sin(t)) * sir(t, y, k))
@@ -85,6 +86,7 @@ def test_a_long_field_runs_its_stages_in_a_loop_to_the_same_result(monkeypatch):
     assert_allclose(ours, theirs, rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_with_no_domain_it_is_the_wrapped_solver():
     term, ts = nsfd.MassActionTerm(sir, None), np.linspace(0, 60, 50)
     run = lambda x, dt0: solve(term, 0, 60, dt0, START, K, x, ts, throw=False)
@@ -134,7 +136,8 @@ def test_other_solvers_are_refused(solver, hint):
         nsfd.Guarded(solver)
 
 
-@pytest.mark.parametrize("controller", [pid(1e-7, 1e-9), slow(CONSTANT)], ids=name_of)
+@pytest.mark.slow
+@pytest.mark.parametrize("controller", [pid(1e-7, 1e-9), CONSTANT], ids=name_of)
 def test_a_step_takes_six_evaluations_of_a_field_with_no_derivative(controller):
     calls = []
 
@@ -178,9 +181,8 @@ def exchange(t, y, k):
 EXCHANGE = nsfd.MassActionTerm(exchange)
 
 
-@pytest.mark.parametrize(
-    "solver", [dfx.Tsit5(), slow(dfx.Heun()), slow(dfx.Bosh3())], ids=name_of
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [dfx.Tsit5(), dfx.Heun(), dfx.Bosh3()], ids=name_of)
 def test_unstable_fixed_steps_are_divided(solver):
     y0, term = np.array([1.0, 0.8, 1e-6]), EXCHANGE
     for k in np.geomspace(1, 300, 25):

@@ -47,6 +47,7 @@ def cost_of_a_switch(solver, rtol):
     return max(error(stop, np.inf) - error(stop, stop) for stop in STOPS)
 
 
+@pytest.mark.slow
 @each_solver
 def test_an_undeclared_switch_costs_no_more_than_it_costs_tsit5(solver):
     for rtol in (1e-4, 1e-6):
@@ -54,6 +55,7 @@ def test_an_undeclared_switch_costs_no_more_than_it_costs_tsit5(solver):
         assert ours < theirs
 
 
+@pytest.mark.slow
 @each_solver
 def test_a_network_misses_no_pulse_that_it_knows_of(solver):
     text = "0 -> A; 100 * (3 < mod(t, 24) < 3.01) + 500 * (late < t < late + 0.01)"
@@ -96,6 +98,7 @@ def clamped(t0, t1, dt0, y0, window, jumps, solver=None, **options):
     )
 
 
+@pytest.mark.slow
 def test_steps_land_on_jumps_and_are_even_between_them():
     window, saveat = np.array([1.03, 1.04]), dfx.SaveAt(t0=True, steps=True)
     # Out of order, repeated, at both ends and beyond them.

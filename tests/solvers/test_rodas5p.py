@@ -105,14 +105,13 @@ CHAIN_RATES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "controller, x64, atol",
     [
         (pid(1e-6, 1e-9), True, 1e-6),
-        pytest.param(CONSTANT, True, 2e-3, marks=pytest.mark.slow),
-        pytest.param(
-            dfx.PIDController(1e-4, 1e-7), False, 1e-4, marks=pytest.mark.slow
-        ),
+        (CONSTANT, True, 2e-3),
+        (dfx.PIDController(1e-4, 1e-7), False, 1e-4),
     ],
     ids=["adaptive", "fixed", "float32"],
 )

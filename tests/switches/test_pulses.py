@@ -33,6 +33,7 @@ def pulses(t, y, centre):
     return jnp.append(50.0 * jnp.stack(conditions), tent)
 
 
+@pytest.mark.slow
 @each_solver
 def test_pulses_in_time(solver):
     for centre in np.linspace(3, 96, 7):
@@ -110,7 +111,8 @@ def logistic(y0, time):
     return 2 / (1 + (2 / y0 - 1) * np.exp(-2 * time))
 
 
-@pytest.mark.parametrize("order", [2, pytest.param(4, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("order", [2, 4])
 def test_fixed_steps_keep_their_order_and_are_reversible(order):
     term, solver = nsfd.MassActionTerm(lockdown), nsfd.ReversibleNSFD(order)
     exact = logistic(0.3, 1 / np.e - 0.5 * (2 - 1 / np.e))
@@ -131,6 +133,7 @@ def test_fixed_steps_keep_their_order_across_a_threshold():
     assert_allclose(observed_orders(np.abs(np.array(ends) - exact)) / 2, 2, atol=0.25)
 
 
+@pytest.mark.slow
 def test_a_fixed_step_with_more_pieces_than_it_keeps_curves_for():
     term = nsfd.MassActionTerm(lambda t, y, _: jnp.floor(t))
     assert_allclose(solve(term, 0, 40, 40, 0.0).ys, sum(range(40)), rtol=1e-12)

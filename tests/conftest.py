@@ -1,3 +1,4 @@
+import gc
 from pathlib import Path
 
 import jax
@@ -5,6 +6,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 jax.config.update("jax_enable_x64", True)
+# Tracing makes millions of objects, and by default Python scans them again and again.
+gc.set_threshold(100_000, 50, 100)
 
 # The usual limit is 65,530, and one test can add 15,000.
 MAX_MAPPINGS = 40_000
@@ -17,6 +20,22 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--optimise", action="store_true", help="optimise the slow tests' code too"
+    )
+
+
+@pytest.fixture(autouse=True)
+def _optimisation(request):
+    # A slow test's time goes on compiling, and optimising the machine code is nearly a
+    # third of that. XLA rewrites and fuses a program in the same way without it.
+    marked = request.node.get_closest_marker
+    wanted = request.config.getoption("--optimise") or marked("optimised")
+    skipped = bool(marked("slow")) and not wanted
+    jax.config.update("jax_disable_most_optimizations", skipped)
 
 
 @pytest.fixture
@@ -33,3 +52,4 @@ def _release_compiled_code():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > MAX_MAPPINGS:
         jax.clear_caches()
+        gc.collect()

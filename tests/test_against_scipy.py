@@ -5,6 +5,7 @@ import pytest
 
 from .random_networks import SOLVERS, count
 
+pytestmark = pytest.mark.optimised
 # The manual's table has these too.
 LEFT_OUT = "Tsit5", "ReversibleNSFD(4)", "DampedNSFD(2)"
 CASES = [(x, x64) for x in SOLVERS if x not in LEFT_OUT for x64 in (True, False)]

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 from .helpers import CONSTANT, SIR, K, each_solver, pid, solve
 
+pytestmark = pytest.mark.optimised
 DAYS = np.linspace(0, 200, 401)
 
 

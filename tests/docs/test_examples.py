@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+pytestmark = pytest.mark.optimised
 matplotlib.use("agg")
 EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
 

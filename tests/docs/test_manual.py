@@ -7,6 +7,7 @@ import pytest
 
 import diffrax_nsfd as nsfd
 
+pytestmark = pytest.mark.optimised
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs" / "manual").glob("*.md"))]
 

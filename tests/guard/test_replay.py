@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from ..helpers import SOLVERS, positive
 from ..random_networks import draw, field
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.optimised]
 
 
 def with_clock(t, y, args):

@@ -22,6 +22,7 @@ from ..helpers import (
     succeeded,
 )
 
+pytestmark = pytest.mark.optimised
 DAYS = np.arange(366.0)
 slow = pytest.mark.slow
 

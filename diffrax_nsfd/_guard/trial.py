@@ -125,7 +125,10 @@ class Trial:
         cancellation = self.eps * noise + NEGLIGIBLE * scale
         swamped = jnp.minimum(jnp.abs(y0), self.eps * scale)
         slack += jnp.where(normwise, cancellation + swamped, 0)
-        outside = ~region.admits(y0, increment, slack, rounding.flux)
+        # A state that starts at its cap, and is drained by the end of a long cascade,
+        # can rise by a trace however short the step is. That must not fail the step.
+        trace = jnp.minimum(cancellation, self.eps * size)
+        outside = ~region.admits(y0, increment, slack, rounding.flux, trace)
         self.fail_if(region.enforced & outside, OUTSIDE)
         # A state that ends further below zero than it began above may have run out. But
         # a step that is long enough to be unstable does that to a decay too.

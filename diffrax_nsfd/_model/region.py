@@ -95,15 +95,17 @@ class Region(eqx.Module):
         lost = self.unsigned(y1 < self.eps * y0)
         return ~any_of(lost) & ~any_of(self._drifted(y1))
 
-    def admits(self, y0: Array, increment: Array, slack: Array, flux: Array) -> Array:
+    def admits(
+        self, y0: Array, increment: Array, slack: Array, flux: Array, trace: Array
+    ) -> Array:
         """Whether `y0 + increment` is inside, given that it may undershoot by `slack`.
 
         Caps are judged on `increment`, whose rounding error shrinks with the step, so
         that many small steps cannot hide a real violation. `flux` is the size of the
-        terms that were summed to give `increment`.
+        terms that were summed to give `increment`, and a further `trace` is ignored.
         """
         room = self.bounds - self.totals(y0)
-        noise = self.cap_tolerance * self.totals(flux + jnp.abs(increment))
+        noise = self.totals(self.cap_tolerance * (flux + jnp.abs(increment)) + trace)
         capped = self.totals(increment) <= jnp.maximum(room, 0) + noise
         started_inside = room >= -2 * self.margin(y0)
         negative = self.unsigned(y0 + increment < -slack)

@@ -1,5 +1,7 @@
 """An error that inflow will wash out is excused. One that will last is not."""
 
+import math
+
 import diffrax as dfx
 import jax
 import jax.numpy as jnp
@@ -10,7 +12,7 @@ from scipy.linalg import expm
 
 import diffrax_nsfd as nsfd
 
-from ..helpers import each_solver, pid, positive, solve
+from ..helpers import each_solver, pid, positive, solve, succeeded
 
 SIZE, OPTIONS = 12, dict(stepsize_controller=pid(1e-6, 1e-6))
 
@@ -93,3 +95,31 @@ def test_a_long_first_step_misses_no_growth_between_empty_states(solver):
 @pytest.mark.slow
 def test_nor_does_it_with_no_factors_to_show_that_growth():
     check_growth_from_empty(nsfd.Rodas5P(linear_solver="preconditioned"))
+
+
+def drained(t, y, k):
+    """State i of the chain is tⁱ / i!, and the last one drains a pool at its cap."""
+    chain, pool = y[:-1], y[-1:]
+    return jnp.concatenate([np.zeros(1), chain[:-1], -k * chain[-1] * pool])
+
+
+DRAINED = nsfd.MassActionTerm(drained, nsfd.Domain([(np.eye(SIZE + 1)[-1], 1.0)]))
+FULL = np.eye(SIZE + 1)[0] + np.eye(SIZE + 1)[-1]
+
+
+def drain(k, solver):
+    options = dict(adjoint=dfx.ForwardMode(), throw=False, **OPTIONS)
+    sol = solve(DRAINED, 0, 5, 1e-3, FULL, k, solver, **options)
+    return sol.ys[0, -1], sol
+
+
+@each_solver
+def test_a_cascade_may_drain_a_state_from_its_cap_but_not_fill_it(solver):
+    run = lambda k: jax.jvp(lambda k: drain(k, solver), (k,), (1.0,), has_aux=True)
+    exposure = 5.0**SIZE / math.factorial(SIZE)
+    left, slope, sol = run(2.0)
+    exact = np.exp(-2 * exposure) * np.array([1, -exposure])
+    assert_allclose([left, slope], exact, rtol=5e-3)
+    # The method's error can raise the pool by a trace, however short the first step is.
+    assert succeeded(sol) and sol.stats["num_rejected_steps"] < 40
+    assert not succeeded(run(-2.0)[2])

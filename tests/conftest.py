@@ -5,6 +5,8 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+from .helpers import precision
+
 jax.config.update("jax_enable_x64", True)
 # Tracing makes millions of objects, and by default Python scans them again and again.
 gc.set_threshold(100_000, 50, 100)
@@ -41,7 +43,7 @@ def _optimisation(request):
 @pytest.fixture
 def float32():
     """JAX's default precision."""
-    with jax.enable_x64(False):
+    with precision(x64=False):
         yield
 
 

@@ -1,8 +1,8 @@
 """A quick sample of the random networks."""
 
-import jax
 import pytest
 
+from .helpers import precision
 from .random_networks import SOLVERS, count
 
 pytestmark = pytest.mark.optimised
@@ -14,7 +14,7 @@ CASES = [(x, x64) for x in SOLVERS if x not in LEFT_OUT for x64 in (True, False)
 @pytest.mark.slow
 @pytest.mark.parametrize("name, x64", CASES)
 def test_each_solve_is_accurate_or_fails(name, x64):
-    with jax.enable_x64(x64):
+    with precision(x64):
         counts = count(name, range(40))
     assert counts["wrong"] == counts["negative"] == 0
     # Three of these are too stiff for `Tsit5` itself to finish.

@@ -19,6 +19,7 @@ from ..helpers import (
     Y0,
     flatten,
     pid,
+    precision,
     reference,
     sir,
     solve,
@@ -34,7 +35,7 @@ DAYS = np.arange(366.0)
 @fixed_controllers
 @pytest.mark.parametrize("x64", [True, False], ids=["float64", "float32"])
 def test_the_wide_prior_never_leaves(controller, x64):
-    with jax.enable_x64(x64):
+    with precision(x64):
         run = lambda k: solve(
             TERM, 0, 365, 30, Y0, k, ts=DAYS, stepsize_controller=controller
         )

@@ -3,7 +3,6 @@
 import dataclasses
 
 import diffrax as dfx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -17,6 +16,7 @@ from ..helpers import (
     each_solver,
     pid,
     positive,
+    precision,
     reference,
     sir,
     solve,
@@ -101,7 +101,7 @@ def test_regrowth_under_half_solver_and_in_float32():
     solver = dfx.HalfSolver(nsfd.DampedNSFD(4))
     assert abs(np.log(regrowth(TREATED["domain"], solver, **LOOSE))) < 0.35
     exact = reference(treated, [60.0], FED, DOSED, atol=1e-40)[0, 1]
-    with jax.enable_x64(False):
+    with precision(x64=False):
         options = dict(solver=nsfd.DampedNSFD(4), stepsize_controller=pid(1e-5, 1e-2))
         sol = solve(TREATED["domain"], 0, 60, 0.1, FED, DOSED, **options)
     assert_allclose(sol.ys[0, 1], exact, rtol=0.07)

@@ -17,6 +17,7 @@ from ..helpers import (
     flatten,
     pid,
     positive,
+    precision,
     reference,
     solve,
     succeeded,
@@ -69,7 +70,7 @@ def test_daily_cases_in_float32(solver, float32):
     assert ys.dtype == np.float32
     assert_one_way(ys)
     assert_allclose(ys[:, :4].sum(axis=1), 1e6, rtol=1e-5)
-    with jax.enable_x64(True):
+    with precision(x64=True):
         assert_allclose(ys, reference(seasonal, DAYS, SEED, RATES), rtol=0.02, atol=1)
 
 

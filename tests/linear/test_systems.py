@@ -17,6 +17,7 @@ from ..helpers import (
     finite_differences,
     pid,
     positive,
+    precision,
     reference,
     solve,
     step,
@@ -156,7 +157,7 @@ def test_small_systems_call_no_lapack(term):
 @pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False], ids=["float64", "float32"])
 def test_thirty_thousand_states_with_default_options(x64):
-    with jax.enable_x64(x64):
+    with precision(x64):
         term, y0, k = ring_problem(10_000)
         [y] = np.asarray(solve(term, 0, 4, 0.125, y0, k).ys)
     assert y.min() >= 0

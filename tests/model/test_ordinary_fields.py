@@ -13,6 +13,7 @@ from ..helpers import (
     SOLVERS,
     pid,
     positive,
+    precision,
     solve,
     succeeded,
 )
@@ -90,7 +91,7 @@ RUNNING_OUT, FULL = positive(running_out), np.array([1.0, 1.7, 4, 0])
 )
 def test_states_that_run_out_end_at_exactly_zero(name, x64):
     ts = np.linspace(0, 8, 17)
-    with jax.enable_x64(x64):
+    with precision(x64):
         ties = ([1.0, 1 + gap, 4, 0] for gap in (0, 2e-16, 1e-15, 4e-15, 1e-13))
         for y0 in (FULL, *map(np.array, ties)):
             k = np.array([0.37, 0.9])

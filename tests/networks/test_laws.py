@@ -12,7 +12,7 @@ import diffrax_nsfd as nsfd
 from diffrax_nsfd._model.problem import flatten_problem
 from diffrax_nsfd._structure.tracing import equations
 
-from ..helpers import each_solver, finite_differences, pid, solve
+from ..helpers import each_solver, finite_differences, pid, precision, solve
 
 Network = nsfd.ReactionNetwork
 UPTAKE = Network("uptake: S -> P; Vmax * S / (Km + S)")
@@ -254,7 +254,7 @@ def test_gradients_reach_a_dose_and_the_time_of_its_end(x64):
 
     exact = lambda x: x[0] / x[1] / x[2] * np.expm1(x[2] * x[1]) * np.exp(-4 * x[2])
     xs = np.array([[5, 0.01, 0.3], [2, 1.3, 0.6]])
-    with jax.enable_x64(x64):
+    with precision(x64):
         values, gradients = jax.jit(jax.vmap(jax.value_and_grad(left)))(xs)
     assert_allclose(values, exact(xs.T), rtol=1e-4)
     assert_allclose(gradients[1], finite_differences(exact, xs[1]), rtol=1e-3)

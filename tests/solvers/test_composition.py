@@ -18,6 +18,7 @@ from ..helpers import (
     finite_differences,
     observed_orders,
     pid,
+    precision,
     reference,
     solve,
     step,
@@ -104,7 +105,7 @@ def test_an_equilibrium_still_attracts_at_a_pole(order):
 def test_the_wide_prior_never_leaves(order, x64):
     draws, days = nsfd.models.vector_host_prior(256), np.arange(366.0)
     solver = nsfd.ReversibleNSFD(order)
-    with jax.enable_x64(x64):
+    with precision(x64):
         run = lambda k: solve(VECTOR_HOST.term, 0, 365, 5, Y0, k, solver, days)
         ys = np.asarray(jax.vmap(run)(draws).ys)
     assert ys.min() >= 0

@@ -23,6 +23,7 @@ from ..helpers import (
     finite_differences,
     pid,
     positive,
+    precision,
     reference,
     same,
     sir,
@@ -161,7 +162,7 @@ def test_a_step_takes_six_evaluations_of_a_field_with_no_derivative(controller):
 def test_the_wide_prior_never_leaves(x64, controller):
     draws, days = nsfd.models.vector_host_prior(256), np.arange(366.0)
     options = dict(ts=days, stepsize_controller=controller)
-    with jax.enable_x64(x64):
+    with precision(x64):
         run = lambda k: solve(VECTOR_HOST.term, 0, 365, 10, Y0, k, GUARDED, **options)
         ys = np.asarray(jax.vmap(run)(draws).ys)
     assert ys.min() >= 0

@@ -13,6 +13,7 @@ from ..helpers import (
     each_solver,
     finite_differences,
     pid,
+    precision,
     solve,
 )
 
@@ -120,7 +121,7 @@ def test_steps_land_on_jumps_and_are_even_between_them():
 @pytest.mark.parametrize("x64", [True, False], ids=["float64", "float32"])
 def test_no_stage_samples_across_a_jump(solver, x64):
     window, ts = np.array([0.7, 2.1]), [0.7, 2.1, 3]
-    with jax.enable_x64(x64):
+    with precision(x64):
         sol = clamped(0, 3, 0.1, 0.0, window, window, solver, ts=ts)
     assert_allclose(sol.ys, [0, infused(2.1, window), infused(3, window)], atol=1e-5)
 

@@ -17,6 +17,7 @@ from ..helpers import (
     observed_orders,
     pid,
     positive,
+    precision,
     reference,
     same,
     solve,
@@ -118,7 +119,7 @@ CHAIN_RATES = [
 def test_a_long_chain_fills_and_empties(controller, x64, atol):
     y0, ts = np.eye(LINKS + 1)[0], np.linspace(0, 30, 62)
     for k in CHAIN_RATES:
-        with jax.enable_x64(x64):
+        with precision(x64):
             sol = solve(
                 CHAIN, 0, 30, 0.1, y0, k, RODAS, ts, stepsize_controller=controller
             )

@@ -12,7 +12,7 @@ from diffrax_nsfd._model.problem import flatten_problem
 from diffrax_nsfd._structure.sparsity import sparse_product
 from diffrax_nsfd._structure.tape import _tape_of_values
 
-from ..helpers import positive
+from ..helpers import positive, precision
 
 SIZE = 24
 EVERY_ENTRY = np.indices((SIZE, SIZE)).reshape(2, -1)
@@ -48,7 +48,7 @@ def test_values_and_slopes_for_a_batch(wide, dtype, tolerance):
         return field.sample(t, y), field.jacobian_entries(t, y)(*EVERY_ENTRY)
 
     ys, k = states(3).astype(dtype), np.array([0.7, 1.3], dtype)
-    with jax.enable_x64(wide):
+    with precision(wide):
         values, slopes = jax.jit(jax.vmap(both, (0, None)))(ys, k)
     assert values.dtype == slopes.dtype == dtype
     for y, value, slope in zip(ys.astype(float), values, slopes, strict=True):

@@ -4,6 +4,7 @@ import functools as ft
 import math
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +12,9 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core.rounding import round_to
+
+# The control points of a curve, and a fraction of the way along it.
+Curve: TypeAlias = tuple[list[Array], Array]
 
 
 def value_at(points: Sequence[Array], s: Array) -> Array:

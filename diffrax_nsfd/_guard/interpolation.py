@@ -1,5 +1,6 @@
 """Dense output that cannot leave the domain."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax as dfx
@@ -9,10 +10,12 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._core.layout import Layout
+from .._core.private import unvmap_any
 from .._core.promotion import standard_promotion
 from .._core.reductions import total
 from .._core.rounding import shortest_step
-from .bezier import chord_points, monotone_value_at
+from .._core.trees import choose
+from .bezier import Curve, chord_points, monotone_value_at
 from .pieces import Pieces, clip_value
 
 # Every fixed step returns room for its knots, so a large state gets fewer.
@@ -61,6 +64,16 @@ class Knots(NamedTuple):
             curves,
         )
 
+    def at(self, s: Array) -> Curve:
+        """The stretch that holds the fraction `s` of the step."""
+        passed = total((self.fractions < s).astype(jnp.int32))
+        right = jnp.clip(passed, 1, len(self.fractions) - 1)
+        start, end = self.fractions[right - 1], self.fractions[right]
+        along = (s - start) / jnp.where(end > start, end - start, 1)
+        controls = self.controls[right] if self.controls.size else ()
+        points = [self.states[right - 1], *controls, self.states[right]]
+        return points, _within_unit_interval(along)
+
 
 class ConvexInterpolation(dfx.AbstractLocalInterpolation):
     """A Bézier curve over a whole step, or between each two knots of a divided one.
@@ -94,28 +107,25 @@ class ConvexInterpolation(dfx.AbstractLocalInterpolation):
         # Times can round to just outside the step, and the weights must stay positive.
         s = _within_unit_interval(s) if self.pieces is None else clip_value(s)
         controls = () if self.controls is None else self.controls
-        y = monotone_value_at([self.y0, *controls, self.y1], s)
-        if self.pieces is not None:
-            rounding = shortest_step(jnp.asarray(t0, span.dtype)) / span
-            divided = self.pieces.evaluate(self.y0, s, rounding.astype(s.dtype))
-            y = jnp.where(self.pieces.used > 0, divided, y)
-        if self.knots is not None:
-            y = jnp.where(self.knots.fractions[-1] > 0, _between(self.knots, s), y)
+        curve: Curve = [self.y0, *controls, self.y1], s
+        if (knots := self.knots) is not None:
+            curve = _if_divided(knots.fractions[-1] > 0, lambda: knots.at(s), curve)
+        if (pieces := self.pieces) is None:
+            return self.layout.unflatten(monotone_value_at(*curve))
+        rounding = shortest_step(jnp.asarray(t0, span.dtype)) / span
+        piece = lambda: pieces.at(s, rounding.astype(s.dtype))
+        y = monotone_value_at(*_if_divided(pieces.used > 0, piece, curve))
+        at_start = (pieces.used > 0) & ~(s > 0)
+        y = jnp.where(at_start, self.y0 + pieces.first_slope * s, y)
         return self.layout.unflatten(y)
+
+
+def _if_divided(divided: Array, part: Callable[[], Curve], whole: Curve) -> Curve:
+    # Looking a part up is slow in a batch, and most steps are whole.
+    look_up = lambda: choose(divided, part(), whole)
+    return lax.cond(unvmap_any(divided), look_up, lambda: whole)
 
 
 def _within_unit_interval(s: Array) -> Array:
     # Unlike `clip`, this keeps the whole derivative at 0 and at 1.
     return jnp.where(s < 0, 0, jnp.where(s > 1, 1, s))
-
-
-def _between(knots: Knots, s: Array) -> Array:
-    right = jnp.clip(
-        total((knots.fractions < s).astype(jnp.int32)), 1, len(knots.fractions) - 1
-    )
-    start, end = knots.fractions[right - 1], knots.fractions[right]
-    weight = _within_unit_interval((s - start) / jnp.where(end > start, end - start, 1))
-    controls = knots.controls[right] if knots.controls.size else ()
-    return monotone_value_at(
-        [knots.states[right - 1], *controls, knots.states[right]], weight
-    )

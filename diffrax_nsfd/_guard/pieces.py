@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core.reductions import total
-from .bezier import chord_points, monotone_value_at
+from .bezier import Curve, chord_points
 
 # Every step returns room for this many curves.
 MAX_PIECES = 12
@@ -54,8 +54,8 @@ class Pieces(NamedTuple):
             points=jnp.where(here[:, None, None], curve, self.points),
         )
 
-    def evaluate(self, y0: Array, s: Array, rounding: Array) -> Array:
-        """The state at the fraction `s` of the step.
+    def at(self, s: Array, rounding: Array) -> Curve:
+        """The piece that holds the fraction `s` of the step.
 
         A time within `rounding` of a switch counts as being before it.
         """
@@ -63,8 +63,7 @@ class Pieces(NamedTuple):
         index = total(passed.astype(jnp.int32))
         start, end = self._start(index), self.ends[index]
         along = clip_value((s - start) / jnp.where(end > start, end - start, 1))
-        y = monotone_value_at(jnp.unstack(self.points[index]), along)
-        return jnp.where(s > 0, y, y0 + self.first_slope * s)
+        return list(jnp.unstack(self.points[index])), along
 
 
 def clip_value(s: Array) -> Array:

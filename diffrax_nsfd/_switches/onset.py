@@ -32,7 +32,9 @@ def unseen_inflow(field: Field, t: Array, h: Array, y: Array, since: Array) -> A
 
     def sample() -> Array:
         times = t + h * np.append(_SEEN, _PROBES).astype(h.dtype)
-        f = lax.map(lambda t: field.sample(t, y), times)
+        # `Field.sample` would compile sooner, but be slower than the step itself.
+        rate = field.for_many_calls()
+        f = lax.map(lambda t: rate(t, y), times)
         seen, probed = jnp.split(f, [len(_SEEN)])
         expected = total(jnp.asarray(_PREDICTION, y.dtype)[..., None] * seen, axis=1)
         noise = ULPS * field.layout.eps * jnp.abs(seen).max(axis=0)

@@ -5,7 +5,7 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-from .helpers import precision
+from .precision import precision
 
 jax.config.update("jax_enable_x64", True)
 # Tracing makes millions of objects, and by default Python scans them again and again.

@@ -1,8 +1,6 @@
 """Shared problems, and answers that do not come from the package."""
 
-import contextlib
 import dataclasses
-import gc
 
 import diffrax as dfx
 import equinox as eqx
@@ -71,22 +69,6 @@ each_solver = pytest.mark.parametrize(
 )
 # No test saves more times than this.
 SAVED_TIMES = 512
-
-
-@contextlib.contextmanager
-def precision(x64):
-    """`jax.enable_x64`, for tests that share NumPy arrays between the two precisions.
-
-    JAX remembers how it converted an array for as long as some trace holds the result,
-    even a trace that is garbage, and would hand that over in the wrong precision.
-    """
-    changes = x64 != jax.enable_x64.value
-    if changes:
-        gc.collect()
-    with jax.enable_x64(x64):
-        yield
-    if changes:
-        gc.collect()
 
 
 @jax.custom_vjp

@@ -2,7 +2,7 @@
 
 import pytest
 
-from .helpers import precision
+from .precision import precision
 from .random_networks import SOLVERS, count
 
 pytestmark = pytest.mark.optimised

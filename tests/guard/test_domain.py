@@ -19,12 +19,12 @@ from ..helpers import (
     Y0,
     flatten,
     pid,
-    precision,
     reference,
     sir,
     solve,
     succeeded,
 )
+from ..precision import precision
 
 TERM = VECTOR_HOST.term
 fixed_controllers = pytest.mark.parametrize("controller", [CONSTANT, CLAMPED])

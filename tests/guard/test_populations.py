@@ -11,16 +11,8 @@ from scipy.special import lambertw
 
 import diffrax_nsfd as nsfd
 
-from ..helpers import (
-    SOLVERS,
-    each_solver,
-    pid,
-    positive,
-    precision,
-    reference,
-    sir,
-    solve,
-)
+from ..helpers import SOLVERS, each_solver, pid, positive, reference, sir, solve
+from ..precision import precision
 
 LOOSE = dict(stepsize_controller=pid(1e-3, 1e-2))
 

@@ -17,11 +17,11 @@ from ..helpers import (
     flatten,
     pid,
     positive,
-    precision,
     reference,
     solve,
     succeeded,
 )
+from ..precision import precision
 
 pytestmark = pytest.mark.optimised
 DAYS = np.arange(366.0)

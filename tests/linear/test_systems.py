@@ -17,11 +17,11 @@ from ..helpers import (
     finite_differences,
     pid,
     positive,
-    precision,
     reference,
     solve,
     step,
 )
+from ..precision import precision
 
 PATHS = [
     "sparse",

@@ -9,14 +9,8 @@ from numpy.testing import assert_allclose
 
 import diffrax_nsfd as nsfd
 
-from ..helpers import (
-    SOLVERS,
-    pid,
-    positive,
-    precision,
-    solve,
-    succeeded,
-)
+from ..helpers import SOLVERS, pid, positive, solve, succeeded
+from ..precision import precision
 
 METHODS = {
     "fixed": dict(solver=nsfd.ReversibleNSFD()),

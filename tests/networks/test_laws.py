@@ -12,7 +12,8 @@ import diffrax_nsfd as nsfd
 from diffrax_nsfd._model.problem import flatten_problem
 from diffrax_nsfd._structure.tracing import equations
 
-from ..helpers import each_solver, finite_differences, pid, precision, solve
+from ..helpers import each_solver, finite_differences, pid, solve
+from ..precision import precision
 
 Network = nsfd.ReactionNetwork
 UPTAKE = Network("uptake: S -> P; Vmax * S / (Km + S)")

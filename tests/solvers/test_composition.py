@@ -18,11 +18,11 @@ from ..helpers import (
     finite_differences,
     observed_orders,
     pid,
-    precision,
     reference,
     solve,
     step,
 )
+from ..precision import precision
 
 # The quick tests take order 6 alone.
 both_orders = pytest.mark.parametrize(

@@ -23,13 +23,13 @@ from ..helpers import (
     finite_differences,
     pid,
     positive,
-    precision,
     reference,
     same,
     sir,
     solve,
     succeeded,
 )
+from ..precision import precision
 
 GUARDED = nsfd.Guarded(dfx.Tsit5())
 name_of = lambda x: type(x).__name__

@@ -9,13 +9,8 @@ from numpy.testing import assert_allclose
 
 import diffrax_nsfd as nsfd
 
-from ..helpers import (
-    each_solver,
-    finite_differences,
-    pid,
-    precision,
-    solve,
-)
+from ..helpers import each_solver, finite_differences, pid, solve
+from ..precision import precision
 
 
 def infusion(t, y, window):

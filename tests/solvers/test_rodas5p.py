@@ -17,13 +17,13 @@ from ..helpers import (
     observed_orders,
     pid,
     positive,
-    precision,
     reference,
     same,
     solve,
     step,
     succeeded,
 )
+from ..precision import precision
 
 RODAS = nsfd.Rodas5P()
 

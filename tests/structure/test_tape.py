@@ -12,7 +12,8 @@ from diffrax_nsfd._model.problem import flatten_problem
 from diffrax_nsfd._structure.sparsity import sparse_product
 from diffrax_nsfd._structure.tape import _tape_of_values
 
-from ..helpers import positive, precision
+from ..helpers import positive
+from ..precision import precision
 
 SIZE = 24
 EVERY_ENTRY = np.indices((SIZE, SIZE)).reshape(2, -1)

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array
 
 from .._core.reductions import maximum
-from .._core.rounding import NEGLIGIBLE, nudged, scattered
+from .._core.rounding import NEGLIGIBLE, ULPS, nudged, scattered
 from .._model.field import Field
-from .._model.region import Region, Trends
+from .._model.region import Faces, Region, Trends
 from .._structure.sparsity import MAX_COLOURS
 from .._structure.tracing import equations
 
@@ -49,25 +49,29 @@ def rates_at(field: Field, times: Array, y: Array) -> tuple[Array, Array]:
     return f, field.layout.eps**0.5 * (jnp.abs(f) + change)
 
 
-def leaks(region: Region, y: Array, f: Array, noise: Array) -> tuple[Array, Array]:
+def leaks(region: Region, y: Array, f: Array, noise: Array) -> Faces:
     """The empty states that fall, and the full caps that rise, in every row of `f`."""
     falling = f < -maximum(noise + NEGLIGIBLE * jnp.abs(y))[:, None]
-    full = region.totals(y) >= region.bounds - region.margin(y)
     rising = jnp.all(region.totals(f) > region.totals(noise), axis=0)
-    return region.unsigned((y == 0) & jnp.all(falling, axis=0)), full & rising
+    drained = region.unsigned((y == 0) & jnp.all(falling, axis=0))
+    return Faces(drained, region.full(y) & rising)
 
 
-def leaks_at(field: Field, region: Region, t: Array, y: Array) -> tuple[Array, Array]:
+def leaks_at(field: Field, region: Region, t: Array, y: Array) -> Faces:
     return leaks(region, y, *rates_at(field, jnp.reshape(t, 1), y))
 
 
-def drains(field: Field, t: Array, y: Array) -> Array:
-    """The empty states that fall, even if the others' rounding errors are larger."""
-    field, t, y = jax.lax.stop_gradient((field, t, y))
+def slight_leaks(field: Field, region: Region, t: Array, y: Array) -> Faces:
+    """As `leaks_at`, but it finds a leak that is only just above rounding."""
+    field, region, t, y = jax.lax.stop_gradient((field, region, t, y))
     rate = lambda y: field.sample_written(t, y)
     f, nearby = jax.lax.map(rate, jnp.stack([y, nudged(y)]))
     # A floor such as `maximum(y, 1e-40)` drains an empty state, but negligibly.
-    return (y == 0) & (f < -(jnp.abs(f - nearby) + NEGLIGIBLE * maximum(jnp.abs(y))))
+    noise = jnp.abs(f - nearby) + NEGLIGIBLE * maximum(jnp.abs(y))
+    # A cap is full only to rounding, and its total adds up rates that cancel.
+    cancellation = region.totals(ULPS * noise + region.cap_tolerance * jnp.abs(f))
+    rising = region.totals(f) > cancellation
+    return Faces((y == 0) & (f < -noise), region.full(y) & rising)
 
 
 @eqx.filter_jit
@@ -94,18 +98,16 @@ def probe_trends(field: Field, region: Region, t: Array, y: Array) -> Trends:
     return jax.lax.scan(probe, untested, jnp.asarray(octaves))[0]
 
 
-def probe_faces(
-    field: Field, region: Region, t: Array, y: Array
-) -> tuple[Array, Array]:
+def probe_faces(field: Field, region: Region, t: Array, y: Array) -> Faces:
     """Which states' zero faces, and which caps, leak at the point beside `y`."""
 
     def leaking_states(emptied: Array) -> Array:
-        return leaks_at(field, region, t, y * (1 - emptied))[0]
+        return leaks_at(field, region, t, y * (1 - emptied)).states
 
     def leaking_cap(index: Array, weights: Array, scale: Array) -> Array:
         point = jnp.where(weights > 0, y * scale, y)
         inside = (scale >= 0) & ~jnp.any(region.overfull(point))
-        return inside & leaks_at(field, region, t, point)[1][index]
+        return inside & leaks_at(field, region, t, point).caps[index]
 
     sparsity = field.structure.sparsity
     states, caps = jnp.zeros(y.size, bool), jnp.zeros(0, bool)
@@ -115,4 +117,4 @@ def probe_faces(
     if count := len(region.bounds):
         scales = region.bounds / region.totals(y)
         caps = jax.vmap(leaking_cap)(jnp.arange(count), region.weights, scales)
-    return states, caps
+    return Faces(states, caps)

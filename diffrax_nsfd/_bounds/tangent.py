@@ -19,7 +19,7 @@ from .quadratic import Quadratic, map_rows
 from .simplices import Simplices, extents, positive_part, simplices_of, weighs_signed
 
 
-class Faces(NamedTuple):
+class FaceVerdicts(NamedTuple):
     """One entry for each state's zero face, one for each cap, and one for infinity."""
 
     rate: Array  # `L`, which is infinite where none was found.
@@ -32,7 +32,7 @@ class Faces(NamedTuple):
         return jnp.where(rate > 0, 1 / rate, jnp.where(rate <= 0, jnp.inf, 0))
 
 
-def examine_faces(field: Quadratic, region: Region, y0: Array) -> Faces:
+def examine_faces(field: Quadratic, region: Region, y0: Array) -> FaceVerdicts:
     """The rate `L` of each face, and which way the field points there.
 
     States that may be negative are allowed if they enter linearly and act on no other
@@ -57,10 +57,10 @@ def examine_faces(field: Quadratic, region: Region, y0: Array) -> Faces:
     # be said to leak.
     valid = ~jnp.broadcast_to(weighs_signed(region), region.bounds.shape)
     outward &= jnp.hstack([~signed, valid, True])
-    return Faces(jnp.where(coupled, jnp.inf, rate), inward & ~coupled, outward)
+    return FaceVerdicts(jnp.where(coupled, jnp.inf, rate), inward & ~coupled, outward)
 
 
-def _examine_unsigned(field: Quadratic, region: Region, y0: Array) -> Faces:
+def _examine_unsigned(field: Quadratic, region: Region, y0: Array) -> FaceVerdicts:
     simplices = simplices_of(region)
     noise = ULPS * region.eps
     uncapped = jnp.isinf(simplices.extent)
@@ -78,7 +78,7 @@ def _examine_unsigned(field: Quadratic, region: Region, y0: Array) -> Faces:
     # Uncapped states are probed at their initial size, as they have no other scale.
     probe = jnp.where(uncapped, jnp.abs(y0), simplices.extent)
     zero_rate, zero_inward = _zero_faces(field, simplices, noise)
-    return Faces(
+    return FaceVerdicts(
         jnp.hstack([zero_rate, rate[:-1], growth[-1]]),
         jnp.hstack([zero_inward, inward[:-1], True]),
         jnp.hstack([_zero_face_leaks(field, probe, noise), outward[:-1], False]),

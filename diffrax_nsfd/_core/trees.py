@@ -1,6 +1,7 @@
 """Operations on every array in a PyTree."""
 
 import functools as ft
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -9,9 +10,17 @@ import jax.tree_util as jtu
 from jax import lax
 from jaxtyping import Array
 
+from .private import unvmap_any
+
 
 def choose(condition: Array, a: Any, b: Any) -> Any:
     return jtu.tree_map(ft.partial(jnp.where, condition), a, b)
+
+
+def choose_lazily(condition: Array, work_out: Callable[[], Any], otherwise: Any) -> Any:
+    """As `choose`, but a batch skips the work unless one of its members needs it."""
+    chosen = lambda: choose(condition, work_out(), otherwise)
+    return lax.cond(unvmap_any(condition), chosen, lambda: otherwise)
 
 
 def stop_gradient_of_arrays(tree: Any) -> Any:

@@ -61,10 +61,12 @@ def diagnose(
         gains, room = region.totals(f), region.bounds - region.totals(y)
         real = gains > region.cap_tolerance * region.totals(jnp.abs(f))
         to_full = jnp.append(jnp.where(real, room / gains, jnp.inf), jnp.inf)
+        cap = jnp.argmin(to_full)
+        members = jnp.vstack([region.weights, jnp.ones_like(f)])[cap]
         leak = choose(
             to_zero.min() <= to_full.min(),
             Failure.of(Reason.LEAKING_STATE, t, jnp.argmin(to_zero)),
-            Failure.of(Reason.LEAKING_CAP, t, jnp.argmax(f), jnp.argmin(to_full)),
+            Failure.of(Reason.LEAKING_CAP, t, jnp.argmax(members * f), cap),
         )
         heading_out = jnp.isfinite(jnp.minimum(to_zero.min(), to_full.min()))
         suspects += [((solver_state.status == OUTSIDE) & heading_out, leak)]

@@ -1,6 +1,5 @@
 """Dense output that cannot leave the domain."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax as dfx
@@ -10,11 +9,10 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._core.layout import Layout
-from .._core.private import unvmap_any
 from .._core.promotion import standard_promotion
 from .._core.reductions import total
 from .._core.rounding import shortest_step
-from .._core.trees import choose
+from .._core.trees import choose_lazily
 from .bezier import Curve, chord_points, monotone_value_at
 from .pieces import Pieces, clip_value
 
@@ -108,22 +106,17 @@ class ConvexInterpolation(dfx.AbstractLocalInterpolation):
         s = _within_unit_interval(s) if self.pieces is None else clip_value(s)
         controls = () if self.controls is None else self.controls
         curve: Curve = [self.y0, *controls, self.y1], s
+        # Looking a part up is slow in a batch, and most steps are whole.
         if (knots := self.knots) is not None:
-            curve = _if_divided(knots.fractions[-1] > 0, lambda: knots.at(s), curve)
+            curve = choose_lazily(knots.fractions[-1] > 0, lambda: knots.at(s), curve)
         if (pieces := self.pieces) is None:
             return self.layout.unflatten(monotone_value_at(*curve))
         rounding = shortest_step(jnp.asarray(t0, span.dtype)) / span
         piece = lambda: pieces.at(s, rounding.astype(s.dtype))
-        y = monotone_value_at(*_if_divided(pieces.used > 0, piece, curve))
+        y = monotone_value_at(*choose_lazily(pieces.used > 0, piece, curve))
         at_start = (pieces.used > 0) & ~(s > 0)
         y = jnp.where(at_start, self.y0 + pieces.first_slope * s, y)
         return self.layout.unflatten(y)
-
-
-def _if_divided(divided: Array, part: Callable[[], Curve], whole: Curve) -> Curve:
-    # Looking a part up is slow in a batch, and most steps are whole.
-    look_up = lambda: choose(divided, part(), whole)
-    return lax.cond(unvmap_any(divided), look_up, lambda: whole)
 
 
 def _within_unit_interval(s: Array) -> Array:

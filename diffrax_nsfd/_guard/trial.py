@@ -11,7 +11,7 @@ from .._core.private import unvmap_any
 from .._core.reductions import any_of, largest, maximum
 from .._core.rounding import NEGLIGIBLE, ULPS, Rounding
 from .._core.status import NONFINITE, OK, OUTSIDE, UNDECIDED, status_if
-from .._model.region import Region, Trends
+from .._model.region import Faces, Region, Trends
 from . import trends
 from .bezier import chord_points
 from .depletion import run_to_empty, runs_out
@@ -21,6 +21,10 @@ from .proposal import AbstractMethod, Estimate, Proposal
 # would leave it at zero, from where it could never grow again. Much more would stop
 # fast modes from decaying.
 _LIFT = 17 / 16
+# A total that passes its cap by this share of what is allowed for rounding may be
+# leaking. Rounding itself seldom gives so much. But where longer steps are rejected,
+# the controller settles on steps that give at least a fifth.
+_SUSPECT = 1 / 8
 
 
 class Outcome(NamedTuple):
@@ -33,7 +37,7 @@ class Outcome(NamedTuple):
     memory: Any = None  # See `Proposal`.
     emptied: Any = False  # Whether it began by running a state down to zero.
     trends: Trends | None = None  # As they stand after the step.
-    undershot: Array | None = None  # The states that the method took below zero.
+    overstepped: Faces | None = None  # Those that the method passed, if only slightly.
 
     def curve_from(self, y0: Array) -> Array:
         """All the control points of the step's curve."""
@@ -80,6 +84,7 @@ class Trial:
         self._correction = jnp.abs(shift) + jnp.abs(self._start - y0)
         self.fail_if(any_of(~jnp.isfinite(self.y1)), NONFINITE)
         self._trends, self._straightened, self._undefined = None, 0, None
+        self._outgrown = None
         if field.extended:
             self._undefined = lambda: any_of(field.undefined(t + h / 2, self.y1))
 
@@ -128,7 +133,10 @@ class Trial:
         # A state that starts at its cap, and is drained by the end of a long cascade,
         # can rise by a trace however short the step is. That must not fail the step.
         trace = jnp.minimum(cancellation, self.eps * size)
-        outside = ~region.admits(y0, increment, slack, rounding.flux, trace)
+        summed = region.cap_tolerance * (rounding.flux + jnp.abs(increment))
+        cap_slack = region.totals(summed + trace)
+        outside = ~region.admits(y0, increment, Faces(slack, cap_slack))
+        self._outgrown = region.outgrown(y0, increment, _SUSPECT * cap_slack)
         self.fail_if(region.enforced & outside, OUTSIDE)
         # A state that ends further below zero than it began above may have run out. But
         # a step that is long enough to be unstable does that to a decay too.
@@ -175,8 +183,10 @@ class Trial:
         out = Outcome(y1, status, memory=self.proposal.memory, emptied=self.emptied)
         if self.region is None:
             return out
-        undershot = self.region.unsigned(self._start + self.proposal.increment < 0)
-        return out._replace(trends=self._trends, undershot=undershot)
+        if self._outgrown is not None:
+            undershot = self.region.unsigned(self._start + self.proposal.increment < 0)
+            out = out._replace(overstepped=Faces(undershot, self._outgrown))
+        return out._replace(trends=self._trends)
 
     def outcome_with_estimate(self, curved: bool = True) -> Outcome:
         """Adds the error estimate and, if `curved`, an interpolant."""

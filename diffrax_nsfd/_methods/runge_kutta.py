@@ -11,10 +11,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._core.private import unvmap_any
 from .._core.reductions import any_of, largest
 from .._core.rounding import ULPS, Rounding
 from .._core.status import OK
+from .._core.trees import choose_lazily
 from .._guard.proposal import AbstractMethod, Estimate, Explicit, Proposal
 from .._model.field import Field, recomputed
 from .butcher import Butcher
@@ -59,9 +59,7 @@ class RungeKutta(AbstractMethod):
     def slope(self, t: Array, y: Array) -> Array:
         if (known := self.known) is None:
             return self.field.f(t, y)
-        moved = any_of(y != known.y)
-        afresh = lambda: jnp.where(moved, self.field.f(t, y), known.f)
-        return lax.cond(unvmap_any(moved), afresh, lambda: known.f)
+        return choose_lazily(any_of(y != known.y), lambda: self.field.f(t, y), known.f)
 
     def propose(self, t: Array, h: Array, y0: Array) -> Proposal:
         butcher, length = self.butcher, h.astype(y0.dtype)

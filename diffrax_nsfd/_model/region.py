@@ -18,6 +18,13 @@ from .._core.rounding import ULPS, round_to
 _DECAY_IF_OVERSHOT = 1 / 8
 
 
+class Faces(NamedTuple):
+    """Something for each face of the domain: a state at zero, or a total at its cap."""
+
+    states: Array
+    caps: Array
+
+
 class Trends(NamedTuple):
     """The states that the field has never been seen to lower, and never to raise."""
 
@@ -83,6 +90,10 @@ class Region(eqx.Module):
         size = jnp.maximum(jnp.abs(self.bounds), self.totals(jnp.abs(y)))
         return self.cap_tolerance * size
 
+    def full(self, y: Array) -> Array:
+        """For each cap, whether `y` has reached it, to rounding."""
+        return self.totals(y) >= self.bounds - self.margin(y)
+
     def overfull(self, y: Array) -> Array:
         """For each cap, whether `y` is beyond it by more than rounding."""
         return ~(self.totals(y) <= self.bounds + self.margin(y))
@@ -95,21 +106,21 @@ class Region(eqx.Module):
         lost = self.unsigned(y1 < self.eps * y0)
         return ~any_of(lost) & ~any_of(self._drifted(y1))
 
-    def admits(
-        self, y0: Array, increment: Array, slack: Array, flux: Array, trace: Array
-    ) -> Array:
-        """Whether `y0 + increment` is inside, given that it may undershoot by `slack`.
+    def outgrown(self, y0: Array, increment: Array, noise: Array) -> Array:
+        """For each cap, whether a step takes its total past it by more than `noise`.
 
-        Caps are judged on `increment`, whose rounding error shrinks with the step, so
-        that many small steps cannot hide a real violation. `flux` is the size of the
-        terms that were summed to give `increment`, and a further `trace` is ignored.
+        This is judged on `increment`, whose rounding error shrinks with the step, so
+        that many small steps cannot hide a real violation.
         """
-        room = self.bounds - self.totals(y0)
-        noise = self.totals(self.cap_tolerance * (flux + jnp.abs(increment)) + trace)
-        capped = self.totals(increment) <= jnp.maximum(room, 0) + noise
-        started_inside = room >= -2 * self.margin(y0)
-        negative = self.unsigned(y0 + increment < -slack)
-        return ~any_of(negative) & ~any_of(~(capped & started_inside))
+        room = jnp.maximum(self.bounds - self.totals(y0), 0)
+        return ~(self.totals(increment) <= room + noise)
+
+    def admits(self, y0: Array, increment: Array, slack: Faces) -> Array:
+        """Whether `y0 + increment` is inside, or past no face by more than `slack`."""
+        started_inside = self.bounds - self.totals(y0) >= -2 * self.margin(y0)
+        outgrown = self.outgrown(y0, increment, slack.caps) | ~started_inside
+        negative = self.unsigned(y0 + increment < -slack.states)
+        return ~any_of(negative) & ~any_of(outgrown)
 
     def project(self, y0: Array, y1: Array, ran_out: Array | bool = False) -> Array:
         """Removes the rounding that `admits` let through, so that it cannot add up.

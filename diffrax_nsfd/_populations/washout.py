@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from .._core.private import unvmap_any
 from .._core.reductions import any_of, largest
+from .._core.trees import choose_lazily
 from .._guard.trial import Trial
 
 # Growth or decay is slow on the scale of a step if its rate in h/2 J is below this.
@@ -68,5 +69,4 @@ def discount_inflow(trial: Trial, ratios: Array, rtol: Array | float) -> Array:
         return jnp.where(grows_slower(_FEEDBACK_SHARE * rises, steep), lenient, strict)
 
     worthwhile = (strict > _LIMITING) & (lenient < strict / 2)
-    excused = lax.cond(unvmap_any(worthwhile), by_inflow, lambda: strict)
-    return jnp.where(worthwhile, excused, strict)
+    return choose_lazily(worthwhile, by_inflow, strict)

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.integrate
 import scipy.optimize
 
-from .._bounds.probes import drains, leaks_at
+from .._bounds.probes import slight_leaks
 from .._model.problem import Problem
 from .host import MAX_DENSE, on_host
 
@@ -36,8 +36,7 @@ def find_exit(problem: Problem, t1: float, faces: list[str]) -> Exit | None:
     unsigned = np.asarray(region.unsigned(jnp.ones(y0.size, bool)))
     onto_domain = lambda y: np.where(unsigned, np.maximum(y, 0), y)
     room = lambda y: np.hstack([np.where(unsigned, y, np.inf), bounds - weights @ y])
-    outward = lambda t, y: [drains(field, t, y), leaks_at(field, region, t, y)[1]]
-    leaks = on_host(lambda t, y: jnp.hstack(outward(t, y)), y0)
+    leaks = on_host(lambda t, y: jnp.hstack(slight_leaks(field, region, t, y)), y0)
     f = on_host(lambda t, y: field.f(t, y), y0)
 
     start = np.asarray(y0, float)

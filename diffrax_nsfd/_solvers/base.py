@@ -34,7 +34,7 @@ from .._populations.following import Populations
 from .._stepping.accuracy import GROSS, Tolerance
 from .._stepping.adaptive import adaptive_step, state_for_wrapper
 from .._stepping.fixed import fixed_step
-from .._stepping.leaks import stop_if_leaking
+from .._stepping.leaks import no_oversteps, stop_if_leaking
 from .._stepping.policies import Uncontrolled, UnderControl
 from .._stepping.substeps import Subdivision
 from .._stepping.switched import Switching, SwitchMemory, switched_step
@@ -140,15 +140,15 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         populations = None
         if followed is not None and self.population_floor is not None:
             populations = Populations.starting_at(y, followed, self.population_floor)
-        bounds = trends = undershoots = None
+        bounds = trends = oversteps = None
         if region is not None:
-            bounds, undershoots = region.bounds, jnp.zeros(y.shape, jnp.int8)
+            bounds, oversteps = region.bounds, no_oversteps(region)
             trends = self._starting_trends(problem)
         # JAX drops an error check whose result is not used. Every step reads the
         # status, so the check is attached to that.
         status = report(faults, caller.throw)
         switching = field.switches and SwitchMemory.starting_at(field.modes, t, y)
-        memories = self._empty_memory(y), first_marker(), switching, trends, undershoots
+        memories = self._empty_memory(y), first_marker(), switching, trends, oversteps
         return SolverState(limit, bounds, status, populations, *memories)
 
     @standard_promotion()
@@ -197,9 +197,9 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
             problem = problem._replace(field=field)
             out, y1, curve, state = solver._switched(problem, end, state, plan, solve)
 
-        if isinstance(plan, Adaptive) and state.undershoots is not None:
-            out, counts = stop_if_leaking(problem, out, state.undershoots)
-            state = dataclasses.replace(state, status=out.status, undershoots=counts)
+        if isinstance(plan, Adaptive) and state.oversteps is not None:
+            out, counts = stop_if_leaking(problem, out, state.oversteps)
+            state = dataclasses.replace(state, status=out.status, oversteps=counts)
         if isinstance(plan, Adaptive) and plan.wrapped:
             y1 = state_for_wrapper(out._replace(y1=y1), t, h, y, plan.control)
         if backsolving:

@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from .._core.pickles import restore_with_defaults
 from .._guard.trial import Outcome
-from .._model.region import Trends
+from .._model.region import Faces, Trends
 from .._populations.following import Populations
 from .._stepping.accuracy import Accuracy
 from .._stepping.switched import SwitchMemory
@@ -25,7 +25,7 @@ class SolverState(eqx.Module):
     marker: Array | None = None  # See `_derivatives/replay.py`.
     switching: SwitchMemory | None = None
     trends: Trends | None = None
-    undershoots: Array | None = None  # See `_stepping/leaks.py`.
+    oversteps: Faces | None = None  # See `_stepping/leaks.py`.
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         restore_with_defaults(self, state)

@@ -13,12 +13,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._core.private import unvmap_any
 from .._core.promotion import standard_promotion
 from .._core.reductions import any_of
 from .._core.rounding import NEAR_SHORTEST, ULPS, shortest_step
 from .._core.status import OK, OUTSIDE, status_if
-from .._core.trees import choose
+from .._core.trees import choose, choose_lazily
 from .._derivatives.rules import conditional_loop, loop, mask_failed_derivative
 from .._guard.bezier import part_of, slope_at
 from .._guard.pieces import MAX_PIECES, Pieces
@@ -150,10 +149,9 @@ class Division(NamedTuple):
         def entered() -> Position:
             # Under `vmap`, a member with nothing to cross must stay in its mode.
             idle = at._replace(released=at.released | ~left)
-            new = enter(Flow.of(field), idle, t, self.h, self.backsolve, now.arrival)
-            return choose(left, new, at)
+            return enter(Flow.of(field), idle, t, self.h, self.backsolve, now.arrival)
 
-        at = lax.cond(unvmap_any(left), entered, lambda: at)
+        at = choose_lazily(left, entered, at)
         afresh = now.stretch.ruler.finished | left
         if not field.modes.on_state.all():
             span = first, jnp.where(afresh, last, first)

@@ -122,4 +122,7 @@ def test_a_cascade_may_drain_a_state_from_its_cap_but_not_fill_it(solver):
     assert_allclose([left, slope], exact, rtol=5e-3)
     # The method's error can raise the pool by a trace, however short the first step is.
     assert succeeded(sol) and sol.stats["num_rejected_steps"] < 40
-    assert not succeeded(run(-2.0)[2])
+    # This leak starts so gently that short steps hide it in rounding.
+    sol = run(-2.0)[2]
+    assert sol.result == dfx.RESULTS.dt_min_reached
+    assert sol.stats["num_steps"] < 1000

@@ -123,7 +123,11 @@ def solve(name, network):
     return dfx.diffeqsolve(
         nsfd.NonlocalTerm.from_vector_field(field, nsfd.Domain()),
         SOLVERS[name],
-        *(0, TS[-1], None, network.y0, network),
+        0,
+        TS[-1],
+        None,
+        network.y0,
+        network,
         saveat=dfx.SaveAt(ts=TS.tolist()),
         stepsize_controller=nsfd.ClampedStepSize() if "dt0" in name else controller,
         throw=False,

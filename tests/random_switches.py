@@ -96,7 +96,13 @@ def draw(seed):
 
 def _loss(p, network, term, solver, controller, dt0):
     sol = dfx.diffeqsolve(
-        *(term, solver, 0, END, dt0, network.y0, (network, p)),
+        term,
+        solver,
+        0,
+        END,
+        dt0,
+        network.y0,
+        (network, p),
         saveat=dfx.SaveAt(ts=TS),
         stepsize_controller=controller,
         max_steps=8192,

@@ -17,7 +17,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
 # Up to this many states, writing out an operation on each is quick to compile.
-SHORT = 12
+FEW_STATES = 12
 # XLA leaves a reduction of up to this many entries as a plain loop.
 _PLAIN = 32
 # One of up to this many, as over a domain's caps, is cheaper with no loop at all.
@@ -25,13 +25,13 @@ _WRITTEN_OUT = 3
 
 
 def total(x: Array, axis: int = -1) -> Array:
-    if 0 < x.shape[axis] <= SHORT:
+    if 0 < x.shape[axis] <= FEW_STATES:
         return ft.reduce(lax.add, jnp.unstack(x, axis=axis))
     return jnp.sum(x, axis=axis)
 
 
 def maximum(x: Array, axis: int = -1) -> Array:
-    if 0 < x.shape[axis] <= SHORT:
+    if 0 < x.shape[axis] <= FEW_STATES:
         return ft.reduce(lax.max, jnp.unstack(x, axis=axis))
     return jnp.max(x, axis=axis)
 

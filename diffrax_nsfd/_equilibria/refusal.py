@@ -5,6 +5,7 @@ the derivative for that parameter is missing. Forward mode can see which paramet
 moving, but reverse mode must judge each of them, so the two have checks of their own.
 """
 
+import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -18,6 +19,8 @@ from .._core.reductions import any_of
 from .._core.rounding import scattered
 from .._derivatives.linear_map import linear_map
 
+# How many terms the `leaks` in `sensitivity.py` gives.
+_TERMS = 3
 PATH_DEPENDENT = (
     "the equilibrium is not fixed by the field and its conserved totals, so "
     "`nsfd.steady_state` has no derivative to give. It depends on the path, as an "
@@ -54,7 +57,11 @@ def checked(
     tolerance: Array,
     throw: bool,
 ) -> Array:
-    """`dy`, unless it is refused. `dy0` holds the direction of `y0`, if that moves."""
+    """`dy`, unless it is refused. `dy0` holds the direction of `y0`, if that moves.
+
+    `project` keeps only the part of a vector that changes the totals. So a direction
+    `dp` breaks a total if it changes the projected sum of the `leaks`.
+    """
 
     def forward(operands: list[Array]) -> list[Array]:
         *directions, dy = operands
@@ -69,9 +76,11 @@ def checked(
         back = lambda f: jax.vjp(f, jnp.zeros_like(cotangent))[1](cotangent)[0]
         weights = back(project)
         # With their signs mixed, the weights show the size of the terms that cancel.
+        # Two mixtures are tried, each with a row for each of the terms of `leaks`.
         size = jnp.abs(weights) + jnp.abs(back(solve))
-        shares = scattered(jnp.ones_like(size, shape=6 * size.size), 1) - 1
-        rows = [jnp.tile(weights, (1, 3, 1)), size * shares.reshape(2, 3, -1)]
+        shape = 2, _TERMS, size.size
+        shares = scattered(jnp.ones_like(size, shape=math.prod(shape)), 1) - 1
+        rows = [jnp.tile(weights, (1, _TERMS, 1)), size * shares.reshape(shape)]
         [pulled] = lax.map(jax.vjp(leaks, parameters)[1], jnp.concatenate(rows))
         broken = [jnp.abs(x[0]) > tolerance * jnp.abs(x[1:]).sum(0) for x in pulled]
         broken += [False] * len(dy0)

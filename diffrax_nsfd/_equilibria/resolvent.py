@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._linear.choice import Factoriser, LinearSolver, choose
+from .._linear.choice import Factoriser, LinearSolver, choose_route
 from .._linear.systems import Scaled, System
 from .._model.field import Field
 
@@ -33,4 +33,5 @@ def resolvent(
         K = Scaled(h, block, y, field.transposable)
     # Pivoting would form the whole matrix.
     options = dict(max_growth=field.layout.eps**-0.5, pivot=False, fuse=False)
-    return Factoriser(sparsity, choose(method, sparsity, stiff=True), **options)(K)
+    route = choose_route(method, sparsity, stiff=True)
+    return Factoriser(sparsity, route, **options)(K)

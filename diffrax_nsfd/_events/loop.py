@@ -115,11 +115,8 @@ class Loop(eqx.Module):
 
     def _start(self, z: Array, failure: Failure) -> Progress:
         rules, options, zero = self.rules, self.options, jnp.int32(0)
-        t, still, delay = (
-            lax.stop_gradient(self.t0),
-            jnp.zeros_like(z),
-            change_of(self.t0),
-        )
+        t, still = lax.stop_gradient(self.t0), jnp.zeros_like(z)
+        delay = change_of(self.t0)
         z = Motion(self.velocity, t, still).carry(z, -delay)
         cause = self._cause(z, still, delay, zero)
         queue = Queue.empty(rules, cause).noticing(
@@ -140,10 +137,17 @@ class Loop(eqx.Module):
         unfollowed = Populations.unfollowed(y)
         dt0 = options.first_step(self._span)
         return Progress(
-            *(t, z, still, queue, zero, _Counts(zero, past, zero, zero, zero)),
-            _Handover(y, dt0, jnp.zeros_like(y), unfollowed),
-            *(record, jnp.zeros(2, jnp.int32), dfx.RESULTS.successful),
-            failure.or_else(any_of(unknown), fault),
+            t=t,
+            z=z,
+            drift=still,
+            queue=queue,
+            last_event=zero,
+            counts=_Counts(zero, past, zero, zero, zero),
+            handover=_Handover(y, dt0, jnp.zeros_like(y), unfollowed),
+            record=record,
+            steps=jnp.zeros(2, jnp.int32),
+            result=dfx.RESULTS.successful,
+            failure=failure.or_else(any_of(unknown), fault),
         )
 
     def _event(self, now: Progress) -> Progress:

@@ -99,7 +99,13 @@ def solve_stretch(
     on_the_way = None if ts is None else dfx.SubSaveAt(ts=ts, fn=flat)
     subs = on_the_way, dfx.SubSaveAt(t1=True, fn=flat)
     sol: Any = dfx.diffeqsolve(
-        *(term, wrap(solver), t0, t1, dt0, layout.unflatten(problem.y), args),
+        term,
+        wrap(solver),
+        t0,
+        t1,
+        dt0,
+        layout.unflatten(problem.y),
+        args,
         saveat=dfx.SaveAt(subs=subs, solver_state=True, controller_state=True),
         stepsize_controller=steer(options.controller(shared)),
         adjoint=(

@@ -36,8 +36,9 @@ _TO_CONTROLS = np.linalg.inv(
 # A stretch that is this fraction of a step, and still in doubt, is judged by its end.
 _FINEST = 2.0**-24
 # The search finds a change only once it is larger than rounding. So the exact moment is
-# then looked for within this fraction of the step before that.
-_ROUNDING_WINDOW = 2.0**-16
+# then looked for within this fraction of the step before that, or if it is longer,
+# within this many last places of the time.
+_ROUNDING_WINDOW, _ROUNDING_ULPS = 2.0**-16, 64
 
 
 class Triggers(eqx.Module):
@@ -133,7 +134,8 @@ def moment_of_change(
     examine = ft.partial(_probe, watches, curve)
     high = jnp.minimum(first_change(examine, start, beyond, _FINEST), beyond)
     low = jnp.maximum(high - _ROUNDING_WINDOW * (beyond - start), start)
-    low = jnp.maximum(jnp.minimum(low, high - 64 * jnp.spacing(abs(high))), start)
+    least = _ROUNDING_ULPS * jnp.spacing(abs(high))
+    low = jnp.maximum(jnp.minimum(low, high - least), start)
 
     def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket

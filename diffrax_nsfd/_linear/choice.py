@@ -8,7 +8,7 @@ from typing import TypeAlias
 import equinox as eqx
 import lineax as lx
 
-from .._core.reductions import SHORT
+from .._core.reductions import FEW_STATES
 from .._structure.sparsity import Sparsity
 from .direct import MAX_DENSE, DenseSystem, SparseSystem
 from .elimination import Looped, WrittenOut
@@ -46,7 +46,7 @@ def _dense_cost(size: int) -> int:
     return _LAPACK_OVERHEAD + _LAPACK_PER_ENTRY * size**2 + updates
 
 
-def choose(
+def choose_route(
     requested: LinearSolver, sparsity: Sparsity, stiff: bool
 ) -> LinearSolver | Schedule:
     """The schedule of a sparse elimination, or else another way to solve."""
@@ -76,8 +76,8 @@ def choose(
 
 
 def stiff_cost(sparsity: Sparsity) -> int:
-    """Of the linear algebra in one stiff step, by the route that `choose` takes."""
-    route = choose("auto", sparsity, stiff=True)
+    """Of the linear algebra in one stiff step, by the default route."""
+    route = choose_route("auto", sparsity, stiff=True)
     if isinstance(route, Schedule):
         return len(route.factor) + _SOLVES_PER_STEP * len(route.solve)
     if route == "dense":
@@ -104,7 +104,8 @@ class Factoriser(eqx.Module):
     def __call__(self, K: Scaled) -> System:
         sparsity, method = self.sparsity, self.method
         if isinstance(method, Schedule):
-            short = len(method.factor) <= _MAX_WRITTEN_OUT and sparsity.size <= SHORT
+            few = sparsity.size <= FEW_STATES
+            short = few and len(method.factor) <= _MAX_WRITTEN_OUT
             kind = WrittenOut if short and self.fuse else Looped
             factors = kind(method, K)
             return SparseSystem(K, factors, self.max_growth, self.pivot)

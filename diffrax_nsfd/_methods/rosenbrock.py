@@ -107,7 +107,11 @@ class Rosenbrock(AbstractMethod):
         status = system.status(first, k[0], field.layout.eps, later=k[-1])
         gamma = tableau.gamma
         return Proposal(
-            *(sums[0], status, estimate, rounding, lift),
+            increment=sums[0],
+            status=status,
+            estimate=estimate,
+            rounding=rounding,
+            lift=lift,
             grows_slower=lambda rises, among: system.grows_slower(gamma * rises, among),
             feedback_below=lambda rate, x: system.feedback_below(2 * gamma * rate, x),
         )

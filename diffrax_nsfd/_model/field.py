@@ -57,13 +57,10 @@ class Field(eqx.Module):
 
         That is so where we have extended a fractional power to negative numbers.
         """
-        if (
-            self.mode is not None
-            and regularise(self.written, "time") is not self.written
-        ):
-            return any(
-                x.primitive.name in FRACTIONAL for x in equations(self.written.jaxpr)
-            )
+        written = self.written
+        # A locked field has its powers of time extended too.
+        if self.mode is not None and regularise(written, "time") is not written:
+            return any(x.primitive.name in FRACTIONAL for x in equations(written.jaxpr))
         return not self.quadratic and bool(self.structure.operations & FRACTIONAL)
 
     @property
@@ -99,11 +96,9 @@ class Field(eqx.Module):
 
     @property
     def _regular(self) -> Traced:
-        return (
-            regularise(self.written)
-            if self.mode is None
-            else self.modes.field(self.mode)
-        )
+        if self.mode is None:
+            return regularise(self.written)
+        return self.modes.field(self.mode)
 
     def require_jacobian(self) -> None:
         if not self.structure.has_jacobian:

@@ -130,9 +130,8 @@ def _cover(
         return
     for state in order:
         if constraints.reachable[state] and not covered[state]:
-            if (
-                w := constraints.smallest_with(state, loosest or constraints)
-            ) is not None:
+            w = constraints.smallest_with(state, loosest or constraints)
+            if w is not None:
                 found.append(w)
                 covered |= w > 0
 

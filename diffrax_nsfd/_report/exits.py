@@ -10,7 +10,7 @@ import scipy.optimize
 
 from .._bounds.probes import slight_leaks
 from .._model.problem import Problem
-from .host import MAX_DENSE, on_host
+from .host import HOST_ULPS, MAX_DENSE, on_host
 
 # Enough to place the exit to the digits that are printed.
 _RTOL = 1e-7
@@ -29,10 +29,8 @@ def find_exit(problem: Problem, t1: float, faces: list[str]) -> Exit | None:
     """Solves with SciPy until it crosses a face on which the field points outwards."""
     field, region, t0, y0 = problem
     assert region is not None
-    weights, bounds = (
-        np.asarray(region.weights, float),
-        np.asarray(region.bounds, float),
-    )
+    weights = np.asarray(region.weights, float)
+    bounds = np.asarray(region.bounds, float)
     unsigned = np.asarray(region.unsigned(jnp.ones(y0.size, bool)))
     onto_domain = lambda y: np.where(unsigned, np.maximum(y, 0), y)
     room = lambda y: np.hstack([np.where(unsigned, y, np.inf), bounds - weights @ y])
@@ -42,7 +40,7 @@ def find_exit(problem: Problem, t1: float, faces: list[str]) -> Exit | None:
     start = np.asarray(y0, float)
     smallest = np.abs(start[start != 0]).min(initial=1)
     # The field is no more precise than its own arithmetic.
-    rtol = max(_RTOL, 100 * field.layout.eps)
+    rtol = max(_RTOL, HOST_ULPS * field.layout.eps)
     options: dict[str, Any] = dict(rtol=rtol, atol=_ATOL * smallest)
     method = scipy.integrate.LSODA
     if y0.size > MAX_DENSE:

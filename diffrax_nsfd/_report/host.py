@@ -12,6 +12,8 @@ from .._model.field import Field
 MAX_DENSE = 400
 # With no end given, a trial runs for this many of the slowest time scales.
 _TIME_SCALES = 100
+# What SciPy works out from the field is uncertain by this many of its last places.
+HOST_ULPS = 100
 
 
 def on_host(function: Callable[[Array, Array], Array], like: Array) -> Callable:
@@ -29,5 +31,5 @@ def default_end(field: Field, t0: Array, y0: Array) -> float:
         # How each state's rate responds if all grow together. Mixing then cancels out.
         growth = lambda t, y: jax.jvp(lambda y: field.f(t, y), (y,), (y,))[1] / y
         rates = np.abs(np.nan_to_num(on_host(growth, y0)(t0, y0), posinf=0, neginf=0))
-    moving = rates[rates > 100 * field.layout.eps * rates.max()]
+    moving = rates[rates > HOST_ULPS * field.layout.eps * rates.max()]
     return float(t0) + _TIME_SCALES / (moving.min() if moving.size else 1)

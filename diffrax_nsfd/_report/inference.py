@@ -15,6 +15,9 @@ from .._model.domain import AtLeast, Domain
 from .._model.field import Field
 from .._model.totals import Flows, bounded_totals
 
+# A coefficient comes from a few operations on the rates, each of which rounds.
+_COEFFICIENT_ULPS = 8
+
 
 def require_concrete(value: Array, function: str) -> None:
     if isinstance(value, jax.core.Tracer):
@@ -43,8 +46,8 @@ def monomials(field: Field, t: Array) -> tuple[np.ndarray, sp.csr_array, Flows] 
     turnover = np.abs(linear.diagonal())
     decays = linear @ sp.diags_array(1 / np.where(turnover > 0, turnover, 1))
     others = sp.csr_array(sp.hstack([linear, products]))
-    flows = Flows(sp.csr_array(b[:, None]), others, decays, 8 * field.layout.eps)
-    return b, linear, flows
+    noise = _COEFFICIENT_ULPS * field.layout.eps
+    return b, linear, Flows(sp.csr_array(b[:, None]), others, decays, noise)
 
 
 @standard_promotion()

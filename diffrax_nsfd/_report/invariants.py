@@ -15,6 +15,12 @@ from .._model.flattening import kinetics_of
 from .._model.totals import Flows, conserved_totals
 from .inference import monomials
 
+# A sample of the field adds up many terms, so it is rounded more than one of them is.
+_SAMPLE_ULPS = 64
+# A singular value is zero if it is within the first of these multiples of the entries'
+# rounding. The weights that follow are trusted to the second.
+_RANK_MARGIN, _WEIGHT_MARGIN = 8, 100
+
 
 def _flows(term: dfx.AbstractTerm, field: Field, t: Array, y: Array) -> Flows:
     if (kinetics := kinetics_of(term)) and (flows := kinetics.flows()):
@@ -31,23 +37,23 @@ def _flows(term: dfx.AbstractTerm, field: Field, t: Array, y: Array) -> Flows:
     )
     others = sp.csr_array(samples[np.isfinite(samples).all(axis=1)].T.astype(float))
     nothing = sp.csr_array((y.size, y.size))
-    return Flows(nothing, others, nothing, 64 * field.layout.eps)
+    return Flows(nothing, others, nothing, _SAMPLE_ULPS * field.layout.eps)
 
 
 def invariants(term: dfx.AbstractTerm, field: Field, t: Array, y: Array) -> np.ndarray:
     """A basis of the linear invariants, with non-negative weights where possible."""
     flows = _flows(term, field, t, y)
     columns = sp.csc_array(sp.hstack([flows.inflows, flows.others])).toarray()
-    columns /= np.maximum(np.abs(columns).max(axis=0), 1e-300)
+    columns /= np.maximum(np.abs(columns).max(axis=0), np.finfo(float).tiny)
     # Each state is taken in units of its own change, or a slow one would seem constant.
     units = np.abs(columns).max(axis=1, initial=0)
     units[units == 0] = 1
     triangle = np.linalg.qr(columns.T / units, mode="r")
-    space = scipy.linalg.null_space(triangle, rcond=8 * flows.noise).T
+    space = scipy.linalg.null_space(triangle, rcond=_RANK_MARGIN * flows.noise).T
     if len(space) == 0:
         return space
     pivots = np.sort(scipy.linalg.qr(space, mode="r", pivoting=True)[-1][: len(space)])
-    digits = -math.ceil(math.log10(100 * flows.noise))
+    digits = -math.ceil(math.log10(_WEIGHT_MARGIN * flows.noise))
     reduced = np.linalg.solve(space[:, pivots], space)
     reduced[np.abs(reduced) < 10.0**-digits] = 0
     significant = np.vectorize(lambda x: float(f"{x:.{digits}g}"))

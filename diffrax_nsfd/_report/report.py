@@ -9,6 +9,9 @@ from .exits import Exit
 from .stability import Stability
 from .stiffness import Stiffness
 
+# A sum with more terms than this is shortened, as is a list with more items.
+_MAX_TERMS, _MAX_ITEMS = 12, 6
+
 
 class Total(NamedTuple):
     weights: dict[str, float]
@@ -21,13 +24,14 @@ def write_sum(weights: Mapping[str, float]) -> str:
         f"{'-' if w < 0 else '+'} {'' if abs(w) == 1 else f'{abs(w):.6g} '}{name}"
         for name, w in weights.items()
     ]
-    shown = terms if len(terms) <= 12 else [*terms[:10], "+ ...", terms[-1]]
-    return " ".join(shown).removeprefix("+ ")
+    if len(terms) > _MAX_TERMS:
+        terms = [*terms[: _MAX_TERMS - 2], "+ ...", terms[-1]]
+    return " ".join(terms).removeprefix("+ ")
 
 
 def _listed(items: list[str], separator: str = "; ") -> str:
-    more = [f"and {len(items) - 6} more"] if len(items) > 6 else []
-    return separator.join(items[:6] + more)
+    shown, rest = items[:_MAX_ITEMS], items[_MAX_ITEMS:]
+    return separator.join(shown + [f"and {len(rest)} more"] if rest else shown)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

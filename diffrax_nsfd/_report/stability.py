@@ -12,11 +12,14 @@ from jaxtyping import Array
 from .._linear.choice import Factoriser
 from .._model.field import Field
 from .._scheme.step import Scheme
+from .host import HOST_ULPS
 
 Verdict = Literal["stable", "unstable", "marginal"]
 
 # A point is an equilibrium if its flows cancel to this, as four typed digits do.
 _EQUILIBRIUM_RTOL = 1e-4
+# As many as the solvers allow by default.
+_NEWTON_STEPS = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +54,7 @@ def compare_stability(
             f"changes there at a rate of {f[worst]:.3g}. Refine it with a root finder."
         )
     factorise = Factoriser(field.structure.sparsity, "dense")
-    scheme = Scheme(field, factorise, field.quadratic, None, 16)
+    scheme = Scheme(field, factorise, field.quadratic, None, _NEWTON_STEPS)
     advance = lambda y: y + scheme.step(t, jnp.asarray(step, t.dtype), y).increment
     discrete = np.asarray(jax.jit(jax.jacfwd(advance))(point), float)
     if not np.isfinite(discrete).all():
@@ -63,7 +66,7 @@ def compare_stability(
     eigenvalues, multipliers = (
         np.linalg.eigvals(basis.T @ matrix @ basis) for matrix in (jacobian, discrete)
     )
-    noise = 100 * field.layout.eps
+    noise = HOST_ULPS * field.layout.eps
     return Stability(
         step,
         tuple(np.sort_complex(eigenvalues).tolist()),

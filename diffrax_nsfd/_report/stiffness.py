@@ -16,6 +16,8 @@ from .host import MAX_DENSE, default_end, on_host
 
 # Enough to meet the stiffness of the standard test problems.
 _MAX_TRIAL_STEPS = 600
+# As a fraction of the largest state. Stiffness often lies in states that are small.
+_TRIAL_ATOL = 1e-9
 # With no end given, the solution counts as settled after this part of all its change.
 _SETTLED = 0.9
 # That may still be far later than the user will stop, so stiffness must be this clear.
@@ -67,7 +69,7 @@ def survey(field: Field, t0: Array, y0: Array, t1: float | None) -> Survey:
     method, options, radius = _method(field, y0)
     times, states = [float(t0)], [np.asarray(y0, float)]
     end = default_end(field, t0, y0) if t1 is None else t1
-    atol = 1e-9 * (np.abs(states[0]).max() or 1)
+    atol = _TRIAL_ATOL * (np.abs(states[0]).max() or 1)
     f = on_host(field.f, y0)
     trial = method(f, times[0], states[0], end, atol=atol, **options)
     while trial.status == "running" and len(times) < _MAX_TRIAL_STEPS:
@@ -82,11 +84,8 @@ def survey(field: Field, t0: Array, y0: Array, t1: float | None) -> Survey:
         count = min(count, settled + 2)
     fastest = np.nan_to_num([radius(times[i], states[i]) for i in range(count)])
     needed = fastest[:-1] * np.abs(np.diff(times[:count])) / _STABLE_STEP
-    explicit, accurate, horizon = (
-        needed.sum(),
-        count,
-        float(times[count - 1] - times[0]),
-    )
+    explicit, accurate = needed.sum(), count
+    horizon = float(times[count - 1] - times[0])
     if method is scipy.integrate.RK45:
         # Its own steps are explicit, so most say nothing of accuracy, and it may stall.
         accurate = np.sum(needed < 1 / 2)

@@ -8,7 +8,7 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from .._formulas.errors import ReactionError
-from .document import parse
+from .document import MAX_CAUSE, parse
 from .model import SBMLModel, model_of
 from .xml_text import read_source, read_xml
 
@@ -22,8 +22,6 @@ _SPOILT = "import_"
 # to it as a question mark, which is also harmless in a comment and an error elsewhere.
 _NOT_ASCII = re.compile(r"[^\0-\x7f]")
 _COMMENT_OR_STRING = re.compile(r'"[^"]*"|/\*.*?\*/|(#|//).*')
-# The package can quote pages of the SBML specification.
-_MAX_CAUSE = 400
 
 
 def _antimony() -> Any:
@@ -61,7 +59,7 @@ def _to_sbml(text: str) -> str:
     found = re.search(r"line (\d+):\s*(.*)", error, re.DOTALL)
     if found is None:
         raise ReactionError(f"Antimony cannot read this: {error}")
-    line, cause = int(found[1]), textwrap.shorten(found[2], _MAX_CAUSE).rstrip(".")
+    line, cause = int(found[1]), textwrap.shorten(found[2], MAX_CAUSE).rstrip(".")
     written = _COMMENT_OR_STRING.sub("", "".join(text.split("\n")[line - 1 : line]))
     if letter := _NOT_ASCII.search(written):
         cause = f"{letter[0]!r} cannot be read. Outside comments, write only ASCII"

@@ -8,6 +8,9 @@ from typing import Any
 from .._formulas.errors import ReactionError, quote
 from .xml_text import on_line
 
+# libSBML and Antimony can quote pages of the specification, so their errors are cut.
+MAX_CAUSE = 400
+
 
 def libsbml() -> Any:
     try:
@@ -54,7 +57,8 @@ def parse(text: str) -> Any:
             lines = [x.strip() for x in error.getMessage().splitlines() if x.strip()]
             detail = [x for x in lines if not x.startswith("Reference:")][-1:]
             cause = ". ".join([error.getShortMessage().rstrip("."), *detail])
-            raise on_line(error.getLine(), textwrap.shorten(cause, 400).rstrip("."))
+            cause = textwrap.shorten(cause, MAX_CAUSE).rstrip(".")
+            raise on_line(error.getLine(), cause)
     if (model := document.getModel()) is None:
         raise ReactionError("The SBML document holds no model.")
     for species in model.getListOfSpecies():

@@ -94,10 +94,14 @@ class Settling(dfx.AbstractAdaptiveStepSizeController):
         share = 1 / (old.steps + 2).astype(y1.dtype)
         doubled = abs(y1) > 2 * old.height
         new = Journey(
-            *(old.steps, old.quiet_steps + quiet, jnp.where(quiet, old.h, h), velocity),
-            *(old.mean + share * (y1 - old.mean), old.gone_negative | (y1 < 0)),
-            jnp.where(doubled, abs(y1), old.height),
-            jnp.where(doubled, abs(velocity), old.climb),
+            steps=old.steps,
+            quiet_steps=old.quiet_steps + quiet,
+            h=jnp.where(quiet, old.h, h),
+            velocity=velocity,
+            mean=old.mean + share * (y1 - old.mean),
+            gone_negative=old.gone_negative | (y1 < 0),
+            height=jnp.where(doubled, abs(y1), old.height),
+            climb=jnp.where(doubled, abs(velocity), old.climb),
         )
         new = choose(keep, new, old)._replace(steps=old.steps + 1)
         done = (new.quiet_steps >= self.patience) & keep & quiet

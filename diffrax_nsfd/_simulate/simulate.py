@@ -95,11 +95,17 @@ def simulate(
     events = list(events) if isinstance(events, Iterable) else [events]
     y0 = y0.y if isinstance(y0, SteadyState) else y0
     request = _Request(
-        *(Subject(model, y0, args), number(t0, "t0"), ts),
-        *(merge_doses(events), len(events), solver),
-        *(tolerance(rtol, "rtol"), tolerance(atol, "atol")),
-        None if dt0 is None else number(positive(dt0, "dt0"), "dt0"),
-        *(max_steps, max_events),
+        subject=Subject(model, y0, args),
+        t0=number(t0, "t0"),
+        ts=ts,
+        events=merge_doses(events),
+        listed_events=len(events),
+        solver=solver,
+        rtol=tolerance(rtol, "rtol"),
+        atol=tolerance(atol, "atol"),
+        dt0=None if dt0 is None else number(positive(dt0, "dt0"), "dt0"),
+        max_steps=max_steps,
+        max_events=max_events,
     )
     simulation = _simulate(request)
     return raising(simulation) if throw else simulation

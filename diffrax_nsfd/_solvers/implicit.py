@@ -3,7 +3,7 @@
 import equinox as eqx
 import lineax as lx
 
-from .._linear.choice import METHODS, Factoriser, LinearSolver, choose
+from .._linear.choice import METHODS, Factoriser, LinearSolver, choose_route
 from .._model.field import Field
 from .base import AbstractGuardedSolver, Use
 
@@ -22,7 +22,7 @@ class AbstractLinearlyImplicit(AbstractGuardedSolver):
     def _factoriser(self, field: Field, use: Use, fuse: bool = True) -> Factoriser:
         field.require_jacobian()
         sparsity = field.structure.sparsity
-        method = choose(self.linear_solver, sparsity, self.for_stiff_problems)
+        method = choose_route(self.linear_solver, sparsity, self.for_stiff_problems)
         if use == "adaptive":
             # A shorter step needs no pivoting, and error control needs fewer digits.
             growth = field.layout.eps ** (-1 / 3)

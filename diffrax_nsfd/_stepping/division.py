@@ -202,7 +202,7 @@ class Division(NamedTuple):
             can_halve = ruler.fraction / 2 >= ruler.smallest
             halve = can_halve & substeps.worth_retrying(self.region, status)
         unlock = (status != OK) & ~now.unlocked & self.has_thresholds
-        return unlock & (~halve | (ruler.fraction < substeps.SHORT)), halve
+        return unlock & (~halve | (ruler.fraction < substeps.VERY_SHORT)), halve
 
     def advance(self, now: _Progress, reverse_mode: bool) -> _Progress:
         (at, stretch), so_far, policy = self._measure(now), now.so_far, self.policy
@@ -231,11 +231,8 @@ class Division(NamedTuple):
             if isinstance(policy, UnderControl):
                 ignored = smooth & self._spurious(at, crossed, points[-1], along_curve)
                 at, redo = at._replace(released=at.released | ignored), any_of(ignored)
-                ahead, again, ok = (
-                    choose(redo, stretch, ahead),
-                    again | redo,
-                    ok & ~redo,
-                )
+                ahead = choose(redo, stretch, ahead)
+                again, ok = again | redo, ok & ~redo
             arrival = choose(smooth & ok, along_curve, arrival)
 
         finished = ahead.ruler.finished & (direction * ahead.t >= direction * self.t1)

@@ -25,7 +25,7 @@ from .ruler import Ruler
 _EMPTY_NORMWISE_BELOW = 1 / 8
 # After sixteen halvings the same is assumed of any state. A step this short may also be
 # an Euler step to where a state runs out, with no loss of accuracy.
-SHORT = 2.0**-16
+VERY_SHORT = 2.0**-16
 # A relative error that forty halvings have not cured comes from a kink, or from a state
 # that starts empty, and no longer from the length of the step.
 _ACCURATE_BELOW = 2.0**-40
@@ -40,7 +40,7 @@ class Subdivision(NamedTuple):
     inner_controls: int = 0  # Those of the interpolant. With none it is the chord.
 
 
-class Divided(NamedTuple):
+class Subdivided(NamedTuple):
     y1: Array  # As far as it got.
     status: Array
     knots: Knots
@@ -75,7 +75,7 @@ def attempt(
     curved: bool,
 ) -> Outcome:
     fraction, smallest = ruler.fraction, ruler.smallest
-    short = fraction < SHORT
+    short = fraction < VERY_SHORT
     trial = Trial(method, region, t, h, y0, may_empty=short)
     empty = y0 <= NEGLIGIBLE * jnp.max(jnp.abs(y0))
     trial.check_domain_to_rounding(short | (empty & (fraction < _EMPTY_NORMWISE_BELOW)))
@@ -93,7 +93,7 @@ def take_substeps(
     y0: Array,
     accuracy: Accuracy | None,
     first_fraction: Array,
-) -> Divided:
+) -> Subdivided:
     """Takes equal parts, halving any substep that fails and doubling back after."""
     inputs = (subdivision, region, t, h, y0, accuracy, first_fraction)
     forward = subdivision.method.field.structure.forward_differentiable
@@ -103,7 +103,7 @@ def take_substeps(
 # Derivative rules ask for this several times, and jitting it traces it once.
 @eqx.filter_jit
 @standard_promotion()
-def _loop(inputs: tuple, reverse_mode: bool) -> Divided:
+def _loop(inputs: tuple, reverse_mode: bool) -> Subdivided:
     subdivision, region, t, h, y0, accuracy, first_fraction = inputs
     method, parts, max_attempts, inner_controls = subdivision
     curved = inner_controls > 0
@@ -141,6 +141,6 @@ def _loop(inputs: tuple, reverse_mode: bool) -> Divided:
         max_steps=max_attempts,
         kind="bounded" if reverse_mode else "lax",
     )
-    return Divided(
+    return Subdivided(
         end.y, status_if(end.ruler.finished, OK, end.last_failure), end.knots
     )

@@ -24,7 +24,7 @@ from .._model.region import Region
 from .._switches.backsolve import Backsolve
 from .._switches.crossing import Crossing, Flow
 from .._switches.position import Arrival, Position, enter
-from .._switches.saltation import change_of, move_in_time, without_derivative
+from .._switches.saltation import change_of, move_in_time, with_nan_derivative_if
 from .._switches.search import hull, inside
 from . import adaptive
 from .division import Divided, Division
@@ -32,6 +32,8 @@ from .policies import Policy, UnderControl, attempt_whole, locked
 
 # An error above 1 rejects a step, however the controller's norm rounds.
 _REJECTED = 2
+# A step that got nowhere counts as having got this far, so that its error is finite.
+_LEAST_COVERED = 1 / 100
 
 
 class SwitchMemory(NamedTuple):
@@ -100,7 +102,7 @@ def _resume(
         thresholds & switches.each("on_state")
     )
     if switches.each("on_state").any():
-        y = without_derivative(y, thresholds)
+        y = with_nan_derivative_if(y, thresholds)
         if solve.backsolve is not None:
             resting = Crossing(flow, mode, mode, t, h, jnp.zeros_like(y))
             y = jnp.where(solve.backsolve.is_lost(resting, y), jnp.nan, y)
@@ -126,11 +128,10 @@ def switched_step(
     first, last = inside(t0, t1, jnp.sign(h))
     watch = start.watch(flow.modes)
     on_state = flow.modes.on_state
-    controlled, span = isinstance(policy, UnderControl), jnp.stack([first, last])
+    controlled = isinstance(policy, UnderControl)
+    span = jnp.stack([first, last])
 
-    divided = (
-        jnp.asarray(False) if isinstance(policy, UnderControl) else policy.parts != 1
-    )
+    divided = jnp.asarray(False) if controlled else policy.parts != 1
     if not on_state.all():
         divided |= ~watch.only(~on_state).stays(span, jnp.stack([start.y, start.y]))
     length = jnp.where(running & ~divided, h, 0)
@@ -186,15 +187,11 @@ def _outcome(
     # report an error that reaches the tolerance when the step is just full.
     crowding = (parts.taken - 1) / MAX_PIECES
     overflowed = parts.status == OUTSIDE
-    shortfall = jnp.maximum(
-        1 / jnp.maximum(parts.covered, 1 / 100), _REJECTED ** (1 / solve.error_order)
-    )
-    ratio = (
-        jnp.where(overflowed, shortfall, crowding).astype(y0.dtype) ** solve.error_order
-    )
-    error = lax.stop_gradient(
-        jnp.maximum(parts.error, ratio * policy.control.scale(y0, y1))
-    )
+    order, covered = solve.error_order, jnp.maximum(parts.covered, _LEAST_COVERED)
+    shortfall = jnp.maximum(1 / covered, _REJECTED ** (1 / order))
+    ratio = jnp.where(overflowed, shortfall, crowding).astype(y0.dtype) ** order
+    error = jnp.maximum(parts.error, ratio * policy.control.scale(y0, y1))
+    error = lax.stop_gradient(error)
     if parts.populations is None:
         return out._replace(error=error)
     return out._replace(

@@ -9,7 +9,7 @@ _Value = TypeVar("_Value")
 # It takes the interpreter, an equation and its inputs, and gives the outputs.
 Rule: TypeAlias = Callable[[Any, Any, list[Any]], Sequence[Any]]
 
-CALLS = {"jit", "pjit", "closed_call", "checkpoint", "remat2"}
+CALLS = {"jit", "closed_call", "checkpoint", "remat2"}
 
 
 class Interpreter(Generic[_Value]):
@@ -48,11 +48,9 @@ class Interpreter(Generic[_Value]):
 
 def bind(eqn: Any, operands: Sequence[Any]) -> list[Any]:
     """Carries out one equation on arrays."""
-    functions, params = (), eqn.primitive.get_bind_params(eqn.params)
-    if isinstance(params, tuple):  # Before JAX 0.10, the functions come apart.
-        functions, params = params
+    params = eqn.primitive.get_bind_params(eqn.params)
     with eqn.ctx.manager:
-        out = eqn.primitive.bind(*functions, *operands, **params)
+        out = eqn.primitive.bind(*operands, **params)
     return list(out) if eqn.primitive.multiple_results else [out]
 
 

@@ -14,7 +14,7 @@ from .interpreter import bind
 
 def _broadcast(eqn: Any, x: np.ndarray) -> np.ndarray:
     shape, kept = eqn.params["shape"], eqn.params["broadcast_dimensions"]
-    added = [axis for axis in range(len(shape)) if axis not in kept]
+    added = tuple(axis for axis in range(len(shape)) if axis not in kept)
     return np.broadcast_to(np.expand_dims(x, added), shape)
 
 

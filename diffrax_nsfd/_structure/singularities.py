@@ -71,9 +71,8 @@ _divide.defjvps(lambda dx, _, x, y: dx / y, lambda dy, ratio, x, y: -ratio / y *
 @ft.lru_cache(maxsize=CACHED_PROGRAMS)
 def _replacement(primitive: Any, params: tuple) -> Callable[..., Array]:
     function = ft.partial(primitive.bind, **dict(params))
-    regular = _with_finite_slopes(
-        _divide if primitive.name == "div" else function, False
-    )
+    function = _divide if primitive.name == "div" else function
+    regular = _with_finite_slopes(function, is_slope=False)
 
     @jax.jit
     def regularised(x: Array, *rest: Array) -> Array:

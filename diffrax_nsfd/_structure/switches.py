@@ -46,7 +46,9 @@ class Switches:
         """For each constant of the field, whether a level depends on it."""
         program = self.levels.program
         read = {v for eqn in program.jaxpr.eqns for v in variables(eqn.invars)}
-        return [v in read for v in program.jaxpr.invars[len(program.constants) : -4]]
+        inputs = program.jaxpr.invars[len(program.constants) :]
+        *constants, _kept, _mode, _t, _y = inputs
+        return [v in read for v in constants]
 
     @ft.cached_property
     def levels_have_forward_mode(self) -> bool:
@@ -82,10 +84,8 @@ def _find(jaxpr: Any, count: int, signed: bool, max_knots: int) -> Switches | No
 
     survey, found = Locker(None, None, max_knots), []
     jax.make_jaxpr(lambda *inputs: found.append(run(survey, inputs).source))(*avals)
-    size, kept_shape = (
-        sum(x.size for x in survey.sites),
-        (len(survey.chosen), max_knots),
-    )
+    size = sum(x.size for x in survey.sites)
+    kept_shape = len(survey.chosen), max_knots
     if size == 0:
         return None
     kept = jax.ShapeDtypeStruct(kept_shape, jnp.int32)

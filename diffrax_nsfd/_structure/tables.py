@@ -56,7 +56,5 @@ def most_prominent(table: Table, knots: Array, count: int) -> Array:
 def edges_around(edges: Array, cell: Array) -> tuple[Array, Array]:
     """The lower and upper edge of each cell. The outermost cells have one for both."""
     flat = cell.reshape(*edges.shape[:-1], -1)
-    at = lambda i: jnp.take_along_axis(edges, i, axis=-1, mode="clip")
-    return at(jnp.maximum(flat - 1, 0)).reshape(cell.shape), at(flat).reshape(
-        cell.shape
-    )
+    at = lambda i: jnp.take_along_axis(edges, i, -1, "clip").reshape(cell.shape)
+    return at(jnp.maximum(flat - 1, 0)), at(flat)

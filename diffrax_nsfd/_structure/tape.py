@@ -111,10 +111,13 @@ def _arrange(recorder: Recorder, inputs: list[np.ndarray], outputs: list[int]) -
     table = lambda labels: places[np.array([*map(row, labels)], int)].reshape(-1, 4)
     numbers = np.array([operators.index(steps[i].operator) for i in mixed], np.uint32)
     return _Tape(
-        *(recorder.dtype, read),
-        np.array([entries[i] for i in constants], recorder.dtype),
-        operators[1:],
-        *(np.column_stack([table(mixed), numbers]), table(products), places[outputs]),
+        dtype=recorder.dtype,
+        read=read,
+        constants=np.array([entries[i] for i in constants], recorder.dtype),
+        operators=operators[1:],
+        mixed=np.column_stack([table(mixed), numbers]),
+        products=table(products),
+        outputs=places[outputs],
     )
 
 

@@ -14,13 +14,16 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.core
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import Jaxpr, Literal
 from jaxtyping import Array
 
 # Enough for the fields, splits and adjoints of several models that are used in turn.
 CACHED_PROGRAMS = 64
+# Newer JAX has merged these two classes, and may drop the second name.
+_PROGRAMS = Jaxpr, getattr(jax.extend.core, "ClosedJaxpr", Jaxpr)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,7 +36,7 @@ class Keyed:
 
 def fingerprint(x: Any) -> Hashable:
     """Equal only for values, or programs, that are interchangeable."""
-    if isinstance(x, (Jaxpr, ClosedJaxpr)):
+    if isinstance(x, _PROGRAMS):
         program = _program_fingerprint(getattr(x, "jaxpr", x))
         return program, fingerprint(getattr(x, "consts", ()))
     if type(x) in (tuple, list):
@@ -82,7 +85,7 @@ def equations(jaxpr: Any) -> Iterator[Any]:
         yield eqn
         for value in eqn.params.values():
             for inner in value if isinstance(value, tuple) else [value]:
-                if isinstance(inner, (Jaxpr, ClosedJaxpr)):
+                if isinstance(inner, _PROGRAMS):
                     yield from equations(inner)
 
 
@@ -113,7 +116,7 @@ def trace(function: Callable[..., Array], *inputs: Array) -> Traced:
     That is not done to floats when a solver is stepped by hand. They may then be `args`
     that change at every step, and each new value would be compiled.
     """
-    closed = jax.make_jaxpr(function)(*inputs)
+    closed: Any = jax.make_jaxpr(function)(*inputs)
     jaxpr, by_hand = closed.jaxpr, all(map(_is_concrete, inputs))
     constants = dict(zip(jaxpr.constvars, closed.consts, strict=True))
     literals = {

@@ -111,7 +111,7 @@ class Crossing(NamedTuple):
         rate = lambda mode: self.rates(self.old, y, velocity(mode))
         before, after = jnp.sign(lax.map(rate, jnp.stack([self.old, self.new])))
         crossed = self.modes.on_state & (self.old != self.new)
-        return crossed & (before * after < 0)
+        return (before * after < 0) & crossed
 
     def _both_sides(self, y: Array) -> tuple[Array, Array, Array]:
         """The old and new field, at `y` and then at a point within rounding of it.

@@ -97,7 +97,7 @@ def cross(crossing: Crossing, y: Array) -> Array:
     return derivative_only(_cross, y, crossing, moves)
 
 
-def without_derivative(y: Array, condition: Array) -> Array:
+def with_nan_derivative_if(y: Array, condition: Array) -> Array:
     """`y`, whose derivative is NaN if `condition`."""
     spoil = lambda y, condition: y * jnp.where(condition, jnp.nan, 1).astype(y.dtype)
     return derivative_only(spoil, y, condition, lambda _: True)

@@ -33,7 +33,13 @@ def overhead():
 
         def plain(y0, args, model=model, ts=ts):
             return dfx.diffeqsolve(
-                *(model.term, nsfd.Rodas5P(), 0, ts[-1], 1e-5 * ts[-1], y0, args),
+                model.term,
+                nsfd.Rodas5P(),
+                0,
+                ts[-1],
+                1e-5 * ts[-1],
+                y0,
+                args,
                 saveat=dfx.SaveAt(ts=ts),
                 stepsize_controller=dfx.PIDController(RTOL, ATOL),
                 max_steps=100_000,

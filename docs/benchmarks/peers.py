@@ -18,7 +18,13 @@ def saved_states(problem, solver, adaptive, setting, args, max_steps=50_000):
     elif isinstance(solver, nsfd.ReversibleNSFD):
         controller = nsfd.ClampedStepSize()
     sol = dfx.diffeqsolve(
-        *(model.term, solver, 0.0, problem.ts[-1], dt0, problem.start, args),
+        model.term,
+        solver,
+        0.0,
+        problem.ts[-1],
+        dt0,
+        problem.start,
+        args,
         saveat=dfx.SaveAt(ts=problem.ts),
         stepsize_controller=controller,
         max_steps=max_steps,

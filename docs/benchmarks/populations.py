@@ -21,7 +21,13 @@ def count_steps(model, solver):
     @jax.jit
     def solve(rtol, atol):
         return dfx.diffeqsolve(
-            *(model.term, solver, 0.0, model.t1, None, model.y0, model.args),
+            model.term,
+            solver,
+            0.0,
+            model.t1,
+            None,
+            model.y0,
+            model.args,
             stepsize_controller=dfx.PIDController(rtol, atol),
             max_steps=20_000,
             throw=False,

@@ -75,7 +75,13 @@ def against_libroadrunner(folder):
         term, y0, read = model.term, nsfd.pack(model.y0), time.perf_counter() - start
         controller = dfx.PIDController(1e-8, 1e-11, jump_ts=model.jump_ts)
         sol = dfx.diffeqsolve(
-            *(term, nsfd.Rodas5P(), 0, problem.ts[-1], None, y0, model.args),
+            term,
+            nsfd.Rodas5P(),
+            0,
+            problem.ts[-1],
+            None,
+            y0,
+            model.args,
             saveat=dfx.SaveAt(ts=problem.ts),
             stepsize_controller=controller,
             max_steps=50_000,

@@ -75,7 +75,13 @@ def first_call(text):
     network = nsfd.ReactionNetwork(text)
     y0 = nsfd.pack(dict.fromkeys(network.species, 1.0))
     solve = lambda args: dfx.diffeqsolve(
-        *(network.term, nsfd.Rodas5P(), 0, 1, None, y0, args),
+        network.term,
+        nsfd.Rodas5P(),
+        0,
+        1,
+        None,
+        y0,
+        args,
         stepsize_controller=dfx.PIDController(1e-4, 1e-7),
     )
     return compile_timed(solve, dict(on=1.0, off=1.0))[1]

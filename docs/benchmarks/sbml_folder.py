@@ -4,6 +4,7 @@ python docs/benchmarks/sbml_folder.py FOLDER [--end T] [--processes N] [--files 
 
 A solve that reports a failure is run again with `signed=True`. One that differs is
 run again at a tighter tolerance, so that a sensitive model does not count as wrong.
+It also prints the time from each file to its `first` solution.
 """
 
 import argparse
@@ -119,7 +120,12 @@ def judge(path, model, end):
     ts = np.linspace(0, end, SAVES)
     if (exact := reference(path, model, ts)) is None:
         return "no reference", ""
+    start = time.perf_counter()
+    model = nsfd.read_sbml(path)
+    jax.block_until_ready(nsfd.simulate(model, ts, throw=False))
+    first = time.perf_counter() - start
     verdict, detail = compare(model, ts, exact)
+    detail = f"first {first:.1f} s, {detail}"
     if verdict is None:
         verdict, again = compare(nsfd.read_sbml(path, signed=True), ts, exact)
         verdict = f"{verdict}, once signed" if verdict else "failure reported"

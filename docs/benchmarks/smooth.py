@@ -69,7 +69,13 @@ def cases():
 
 def solve(case, solver, rtol, args):
     sol = dfx.diffeqsolve(
-        *(case.term, solver, 0.0, case.ts[-1], None, case.y0, args),
+        case.term,
+        solver,
+        0.0,
+        case.ts[-1],
+        None,
+        case.y0,
+        args,
         saveat=dfx.SaveAt(ts=case.ts) if len(case.ts) > 1 else dfx.SaveAt(t1=True),
         stepsize_controller=dfx.PIDController(rtol, rtol / 1000),
     )

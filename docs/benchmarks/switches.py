@@ -34,7 +34,12 @@ def solve_with(contact_rate, solver, controller):
     def solve(p):
         sol = dfx.diffeqsolve(
             nsfd.NonlocalTerm.from_vector_field(sir, nsfd.Domain()),
-            *(solver, 0, DAYS[-1], 0.5, jnp.array([0.999, 0.001, 0]), p),
+            solver,
+            0,
+            DAYS[-1],
+            0.5,
+            jnp.array([0.999, 0.001, 0]),
+            p,
             saveat=dfx.SaveAt(ts=DAYS),
             stepsize_controller=controller,
         )

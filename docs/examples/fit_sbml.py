@@ -27,7 +27,13 @@ def predict(log_rates, ts=MINUTES):
     """The observed concentrations, and whether the solve succeeded."""
     args = MODEL.args | dict(zip(FITTED, jnp.exp(log_rates), strict=True))
     sol = dfx.diffeqsolve(
-        *(MODEL.term, nsfd.Rodas5P(), 0, ts[-1], None, MODEL.initial(args), args),
+        MODEL.term,
+        nsfd.Rodas5P(),
+        0,
+        ts[-1],
+        None,
+        MODEL.initial(args),
+        args,
         saveat=dfx.SaveAt(ts=ts),
         stepsize_controller=dfx.PIDController(1e-4, 1e-7, jump_ts=MODEL.jump_ts),
         throw=False,

@@ -27,7 +27,11 @@ def sir(t, y, lockdown):
 
 def infected(lockdown, solver):
     return dfx.diffeqsolve(
-        *(nsfd.MassActionTerm(sir), solver, 0, DAYS[-1], None),
+        nsfd.MassActionTerm(sir),
+        solver,
+        0,
+        DAYS[-1],
+        None,
         y0=jnp.array([POPULATION - 10, 10, 0]),
         args=lockdown,
         saveat=dfx.SaveAt(ts=DAYS),

@@ -38,7 +38,12 @@ def virus_by(solver):
     @jax.jit
     def solve(atol):
         sol = dfx.diffeqsolve(
-            *(NETWORK.term, solver, 0, DAYS[-1], None, Y0),
+            NETWORK.term,
+            solver,
+            0,
+            DAYS[-1],
+            None,
+            Y0,
             saveat=dfx.SaveAt(ts=DAYS),
             stepsize_controller=dfx.PIDController(
                 RTOL, atol, jump_ts=NETWORK.jump_times()

@@ -24,7 +24,13 @@ def test_a_stored_solve_is_resumed_across_a_switch(steps):
     )
     assert network.jump_times(args) == [1.5]
     sol = dfx.diffeqsolve(
-        *(network.term, solver, 1, 2, 0.2, jax.tree.map(np.squeeze, ys), args),
+        network.term,
+        solver,
+        1,
+        2,
+        0.2,
+        jax.tree.map(np.squeeze, ys),
+        args,
         stepsize_controller=controller,
         solver_state=state,
     )

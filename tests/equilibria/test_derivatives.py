@@ -162,7 +162,13 @@ def test_the_implicit_adjoint_with_a_conserved_total(solver):
     def found(p):
         args = dict(beta=p[0], gamma=p[1], waning=p[2], death=0.0)
         return dfx.diffeqsolve(
-            *(SIRS.term, solver, 0, np.inf, None, SIRS.state(S=p[3], I=p[4]), args),
+            SIRS.term,
+            solver,
+            0,
+            np.inf,
+            None,
+            SIRS.state(S=p[3], I=p[4]),
+            args,
             stepsize_controller=pid(1e-10, 1e-12),
             event=dfx.Event(dfx.steady_state_event(1e-9, 1e-9)),
             adjoint=dfx.ImplicitAdjoint(),

@@ -22,7 +22,12 @@ def with_clock(t, y, args):
 def spans_retraced(name, rtol, count):
     def clock(k, network):
         sol = dfx.diffeqsolve(
-            *(positive(with_clock), SOLVERS[name], 0, 20, 0.1, (network.y0, 0.0)),
+            positive(with_clock),
+            SOLVERS[name],
+            0,
+            20,
+            0.1,
+            (network.y0, 0.0),
             args=(network, k),
             stepsize_controller=dfx.PIDController(rtol, rtol / 1000),
             max_steps=1024,

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import diffrax_nsfd as nsfd
-from diffrax_nsfd._linear.choice import choose
+from diffrax_nsfd._linear.choice import choose_route
 from diffrax_nsfd._linear.schedule import Schedule
 from diffrax_nsfd._structure.sparsity import sparsity_of
 
@@ -35,14 +35,14 @@ def torus(*shape):
 )
 def test_the_choice_follows_the_cost_of_elimination(sparsity, if_stiff, otherwise):
     name = lambda x: "sparse" if isinstance(x, Schedule) else x
-    assert name(choose("auto", sparsity, stiff=True)) == if_stiff
-    assert name(choose("auto", sparsity, stiff=False)) == otherwise
+    assert name(choose_route("auto", sparsity, stiff=True)) == if_stiff
+    assert name(choose_route("auto", sparsity, stiff=False)) == otherwise
 
 
 @pytest.mark.parametrize("name", ["sparse", "preconditioned"])
 def test_too_much_fill_is_named(name):
     with pytest.raises(ValueError, match=f"fills in too much for .*{name}"):
-        choose(name, sparsity_of(None, 50_000), stiff=True)
+        choose_route(name, sparsity_of(None, 50_000), stiff=True)
 
 
 def exchange(t, y, diffusion):

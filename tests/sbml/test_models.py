@@ -51,8 +51,11 @@ def transport(level):
         initially("A", "twice / cell"),
         initially("twice", "2 * dose + time"),
         reaction(
-            *("move", dict(A=1, pump=1), dict(B=2, count=1)),
-            *("cell * mass_action(k * pump, A)", level),
+            "move",
+            dict(A=1, pump=1),
+            dict(B=2, count=1),
+            "cell * mass_action(k * pump, A)",
+            level,
             k=0.4,
         ),
         level=level,

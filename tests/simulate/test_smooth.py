@@ -182,6 +182,19 @@ def test_a_failure_names_its_cause(y0, args, words):
     assert np.isinf(sol["A"][-1])
 
 
+@slow
+@pytest.mark.parametrize("solver", [None, nsfd.Guarded(dfx.Tsit5())])
+def test_growth_through_a_cap_is_named_where_it_happens(solver):
+    """The first state grows faster, but has no cap. The second doubles at log 2."""
+    domain = nsfd.Domain([(np.array([0.0, 1.0]), 2.0)])
+    term = nsfd.MassActionTerm(lambda t, y, k: k * y, domain)
+    inputs = term, [0.5, 1], np.ones(2), np.array([3.0, 1.0])
+    sol = nsfd.simulate(*inputs, solver=solver, throw=False)
+    assert "t = 0.69314" in sol.explain() and "cap 0" in sol.explain()
+    assert "`y[1]` rising" in sol.explain() and sol.stats["num_steps"] < 1000
+    assert_allclose(sol.ys[0], np.exp([1.5, 0.5]), rtol=1e-5)
+
+
 @pytest.mark.parametrize("ts", [TS[::-1], TS - 1, TS * np.nan])
 def test_times_out_of_order_are_refused(ts):
     with pytest.raises(eqx.EquinoxRuntimeError, match="`ts` must be"):

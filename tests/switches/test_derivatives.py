@@ -60,7 +60,10 @@ def test_second_derivatives_with_moving_ends_and_a_declared_jump():
 def test_dense_output_saved_times_and_events_in_reverse_mode():
     def read(p):
         sol = solve(
-            *(two_switches, p, 10.0, 9),
+            two_switches,
+            p,
+            10.0,
+            9,
             saveat=dfx.SaveAt(ts=p[3:], t1=True, dense=True),
             event=dfx.Event(lambda t, y, args, **_: y - 2.5, optx.Newton(1e-12, 1e-12)),
             max_steps=256,

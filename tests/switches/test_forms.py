@@ -21,7 +21,13 @@ WEIGHTS = np.random.default_rng(0).uniform(1, 2, (len(TS), len(PARAMETERS)))
 
 def saved(p, solver, controller, term=TERM, **options):
     return dfx.diffeqsolve(
-        *(term, solver, 0, END, 1 / 64, jnp.ones(len(p)), p),
+        term,
+        solver,
+        0,
+        END,
+        1 / 64,
+        jnp.ones(len(p)),
+        p,
         saveat=dfx.SaveAt(ts=TS),
         stepsize_controller=controller,
         **options,

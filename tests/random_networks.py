@@ -38,7 +38,7 @@ SOLVERS = {
 class Network(NamedTuple):
     """Each reaction has two factors `x**power / (1 + (x / half)**power)`."""
 
-    factors: np.ndarray  # The index `STATES` stands for the constant 1.
+    factors: np.ndarray  # The index after the last state stands for the constant 1.
     powers: np.ndarray
     inverse_halves: np.ndarray
     changes: np.ndarray
@@ -55,11 +55,11 @@ def field(t, y, network, xp=jnp):
     return (network.changes.T * (rates * saturated[0] * saturated[1])).sum(axis=1)
 
 
-def draw(seed):
-    random, eye = np.random.default_rng(seed), np.eye(STATES + 1)[:, :STATES]
-    factors, changes = np.zeros((2, REACTIONS), int), np.zeros((REACTIONS, STATES))
-    for r in range(REACTIONS):
-        a, b, c, none = *random.permutation(STATES)[:3], STATES
+def draw(seed, states=STATES, reactions=REACTIONS):
+    random, eye = np.random.default_rng(seed), np.eye(states + 1)[:, :states]
+    factors, changes = np.zeros((2, reactions), int), np.zeros((reactions, states))
+    for r in range(reactions):
+        a, b, c, none = *random.permutation(states)[:3], states
         # Source, decay, conversion, infection, catalysis and binding.
         *factors[:, r], changes[r] = [
             (none, none, 0.1 * eye[a]),
@@ -74,15 +74,15 @@ def draw(seed):
         [1, 2, 2.5, 0.8, 0.5], shape, p=[0.8, 0.06, 0.06, 0.05, 0.03]
     )
     halves = 10 ** random.uniform(-2, 0, shape)
-    saturates = (random.random(shape) < 0.3) & (factors < STATES)
+    saturates = (random.random(shape) < 0.3) & (factors < states)
     # A saturating factor is scaled to reach 1.
-    before = 10 ** random.uniform(-1, 1, REACTIONS)
+    before = 10 ** random.uniform(-1, 1, reactions)
     before /= np.where(saturates, halves**powers, 1).prod(axis=0)
-    before *= np.where(random.random(REACTIONS) < 0.03, 1e3, 1)
-    jumps = random.choice([1, 0, 0.1, 10], (2, REACTIONS), p=[0.85, 0.09, 0.03, 0.03])
-    sizes = [random.uniform(0.1, 2, STATES), 0, 10 ** random.uniform(-15, -3, STATES)]
-    y0 = np.choose(random.choice(3, STATES, p=[0.4, 0.25, 0.35]), sizes)
-    switches = random.uniform(0, TS[-1], REACTIONS)
+    before *= np.where(random.random(reactions) < 0.03, 1e3, 1)
+    jumps = random.choice([1, 0, 0.1, 10], (2, reactions), p=[0.85, 0.09, 0.03, 0.03])
+    sizes = [random.uniform(0.1, 2, states), 0, 10 ** random.uniform(-15, -3, states)]
+    y0 = np.choose(random.choice(3, states, p=[0.4, 0.25, 0.35]), sizes)
+    switches = random.uniform(0, TS[-1], reactions)
     numbers = (powers, saturates / halves, changes, *(before * jumps), switches, y0)
     # Both precisions then solve the same problem.
     return Network(factors, *(np.float32(x).astype(float) for x in numbers))

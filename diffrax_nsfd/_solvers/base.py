@@ -68,8 +68,6 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
     for_stiff_problems: eqx.AbstractClassVar[bool]
     # Whether it is made of the paper's steps, so that fixed ones are held to h̄.
     keeps_to_bound: eqx.AbstractClassVar[bool]
-    # Whether its steps round the same in both of a gradient's loops. See `replay.py`.
-    replays_in_one_function: ClassVar[bool] = True
     max_substeps: eqx.AbstractVar[int]
     population_floor: eqx.AbstractVar[float | None]
     domain: eqx.AbstractVar[Domain | None]
@@ -285,8 +283,7 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
     ) -> tuple[Array | None, SolverState]:
         if not plan.replayed or state.marker is None:
             return None, state
-        split_loop = plan.fragile or not self.replays_in_one_function
-        marker = next_marker(state.marker, split_loop)
+        marker = next_marker(state.marker)
         return marker, dataclasses.replace(state, marker=marker)
 
     def _safe_parts(self, h: Array, state: SolverState) -> tuple[Array, Array]:

@@ -40,7 +40,6 @@ class DampedNSFD(AbstractNSFD):
     """
 
     for_stiff_problems: ClassVar[bool] = True
-    replays_in_one_function: ClassVar[bool] = False
     blend_order: int
 
     def __init__(

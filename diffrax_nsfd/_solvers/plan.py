@@ -11,7 +11,6 @@ from jaxtyping import PyTree
 from .._core.caller import Caller
 from .._core.layout import Layout
 from .._core.private import WrapTerm
-from .._derivatives.replay import near_rounding
 from .._model.field import Field
 from .._model.problem import Problem
 from .._stepping.accuracy import AUTOMATIC, GROSS, Tolerance
@@ -33,7 +32,6 @@ class Adaptive(NamedTuple):
     curved: bool  # Whether any value is read from between the steps.
     wrapped: bool  # Whether a solver round ours, such as `HalfSolver`, hides its error.
     replayed: bool  # Whether a gradient would take each step again. See `replay.py`.
-    fragile: bool  # Whether a difference in rounding would soon change a step.
 
 
 class Fixed(NamedTuple):
@@ -65,7 +63,6 @@ def plan_adaptive(caller: Caller, y: PyTree) -> Adaptive:
         curved=caller.interpolates,
         wrapped=isinstance(caller.solver, dfx.AbstractWrappedSolver),
         replayed=not isinstance(caller.adjoint, dfx.ForwardMode),
-        fragile=near_rounding(layout.eps, controller.rtol),
     )
 
 

@@ -2,10 +2,10 @@
 
 python docs/benchmarks/sbml_speed.py FOLDER [--states LEAST MOST] [--batch]
 
-Each ratio is our time over CVODE's, at equal error. With `--batch`, it also times many
-parameter sets in one `vmap`, and a gradient for all the parameters. Set
-JAX_NUM_CPU_DEVICES to share that batch among several cores. A solve that reports a
-failure is run again with `signed=True`.
+Each ratio is our time over CVODE's, at equal error, or NaN if either does not reach it.
+With `--batch`, it also times many parameter sets in one `vmap`, and a gradient for all
+the parameters. Set JAX_NUM_CPU_DEVICES to share that batch among several cores. A solve
+that reports a failure is run again with `signed=True`.
 """
 
 import collections
@@ -52,12 +52,14 @@ def cvode(path, model):
     start, times = np.abs(list(model.y0.values())), TS.tolist()
     scale = start[start > 0].min(initial=1)
     scale *= runner.model.getCompartmentVolumes().min(initial=1) or 1
+    # Only the slower reset restores a parameter that an event has changed.
+    reset = runner.resetAll if runner.model.getNumEvents() else runner.reset
 
     def solve(share, rtol, members=(None,)):
         runner.integrator.relative_tolerance = rtol
         runner.integrator.absolute_tolerance = rtol * share * scale
         for values in members:
-            runner.reset()
+            reset()
             if values is not None:
                 runner.setValues(*values)
             ys = np.inf
@@ -81,9 +83,9 @@ def loosest(solve, measure):
 
 def least_times(calls, seconds):
     """Each key is a solver, an error, and perhaps a setting that it may choose."""
-    times = collections.defaultdict(lambda: np.inf)
+    times = collections.defaultdict(lambda: np.nan)
     for key, taken in best_times(calls, seconds, rounds=2, warm_up=True).items():
-        times[key[:2]] = min(times[key[:2]], taken)
+        times[key[:2]] = np.fmin(times[key[:2]], taken)
     return times
 
 

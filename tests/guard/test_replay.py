@@ -57,7 +57,7 @@ def check_retraced(name, f, networks, rtol):
             stepsize_controller=dfx.PIDController(rtol, rtol / 1000),
             # The fewer the checkpoints, the more steps are retraced in a row.
             adjoint=dfx.RecursiveCheckpointAdjoint(16),
-            max_steps=512,
+            max_steps=1024,
             throw=False,
         )
         taken = sol.solver_state[1]
@@ -66,18 +66,18 @@ def check_retraced(name, f, networks, rtol):
     gradient = jax.jit(jax.grad(tally, has_aux=True))
     results = [gradient(jnp.ones(2), network) for network in networks]
     pairs = [(slope[0], taken) for slope, (taken, solved) in results if solved]
-    assert len(pairs) > len(networks) / 3
+    assert len(pairs) > len(networks) / 2
     assert_array_equal(*np.transpose(pairs))
 
 
 @pytest.mark.parametrize("name", ["rodas5p", "guarded"])
 def test_across_switches_in_float32(name, float32):
-    check_retraced(name, field, [draw(seed) for seed in range(20)], 1e-6)
+    check_retraced(name, field, [draw(seed) for seed in range(80)], 1e-6)
 
 
-@pytest.mark.parametrize("name", ["guarded", "damped 4"])
+@pytest.mark.parametrize("name", ["rodas5p", "guarded", "damped 4"])
 def test_across_switches_in_float64(name):
-    check_retraced(name, field, [draw(seed) for seed in range(20)], 1e-6)
+    check_retraced(name, field, [draw(seed) for seed in range(40)], 1e-8)
 
 
 def mass_action(t, y, network):

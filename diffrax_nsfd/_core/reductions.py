@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 # Up to this many states, writing out an operation on each is quick to compile.
 FEW_STATES = 12
@@ -34,6 +34,14 @@ def maximum(x: Array, axis: int = -1) -> Array:
     if 0 < x.shape[axis] <= FEW_STATES:
         return ft.reduce(lax.max, jnp.unstack(x, axis=axis))
     return jnp.max(x, axis=axis)
+
+
+def inner(a: ArrayLike, b: ArrayLike) -> Array:
+    """`jnp.inner` to full precision. For a matrix and a vector, it is their product."""
+    # By default a GPU rounds the factors to fewer digits. A CPU never does, but takes
+    # "highest" to mean adding the terms one at a time, which is ten times slower.
+    on_cpu = jax.default_backend() == "cpu"
+    return jnp.inner(a, b, precision="default" if on_cpu else "highest")
 
 
 def _reduction(combine: Callable[[Array, Array], Array]) -> Callable[[Array], Array]:

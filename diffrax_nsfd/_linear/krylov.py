@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._core.reductions import inner
 from .refinement import probe, refine, resolved, to_unit
 
 # Past this, a shorter step is cheaper than more iterations.
@@ -28,17 +29,13 @@ class _Iterate(NamedTuple):
     steps: Array
 
 
-def _dot(a: Array, b: Array) -> Array:
-    return jnp.dot(a, b, precision="highest")
-
-
 def _ratio(a: Array, b: Array) -> Array:
     # A zero denominator means that this part of the iteration has nothing left to do.
     return jnp.where(b == 0, 0, a / b)
 
 
 def _norm(x: Array) -> Array:
-    return jnp.sqrt(_dot(x, x))
+    return jnp.sqrt(inner(x, x))
 
 
 def _iterate(matvec: Callable[[Array], Array], b: Array, target: Array) -> Array:
@@ -46,12 +43,12 @@ def _iterate(matvec: Callable[[Array], Array], b: Array, target: Array) -> Array
 
     def advance(now: _Iterate) -> _Iterate:
         v = matvec(now.direction)
-        alpha = _ratio(now.rho, _dot(shadow, v))
+        alpha = _ratio(now.rho, inner(shadow, v))
         s = now.residual - alpha * v
         t = matvec(s)
-        omega = _ratio(_dot(t, s), _dot(t, t))
+        omega = _ratio(inner(t, s), inner(t, t))
         residual = s - omega * t
-        rho = _dot(shadow, residual)
+        rho = inner(shadow, residual)
         beta = _ratio(rho, now.rho) * _ratio(alpha, omega)
         return _Iterate(
             x=now.x + alpha * now.direction + omega * s,
@@ -62,10 +59,10 @@ def _iterate(matvec: Callable[[Array], Array], b: Array, target: Array) -> Array
         )
 
     def unfinished(now: _Iterate) -> Array:
-        large = _dot(now.residual, now.residual) > target**2
+        large = inner(now.residual, now.residual) > target**2
         return large & (now.steps < _MAX_ITERATIONS)
 
-    start = _Iterate(jnp.zeros_like(b), b, b, _dot(shadow, b), jnp.asarray(0))
+    start = _Iterate(jnp.zeros_like(b), b, b, inner(shadow, b), jnp.asarray(0))
     return lax.while_loop(unfinished, advance, start).x
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._core.reductions import inner
 from .._core.rounding import underflow
 from .systems import LinearMap
 
@@ -88,7 +89,7 @@ def refine_entries(solve: LinearMap, matrix: Array, b: Array, fused: bool) -> Ar
 
     If `fused`, it avoids matrix products, which would keep a batch out of one function.
     """
-    times = ft.partial(jnp.matmul, precision="highest")
+    times = inner
     if fused:
         times = lambda matrix, x: jnp.sum(matrix * x, axis=1)
     scale = lambda x: jnp.abs(b) + times(jnp.abs(matrix), jnp.abs(x))

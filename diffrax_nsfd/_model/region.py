@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._core.private import unvmap_any
-from .._core.reductions import FEW_STATES, any_of, largest, total
+from .._core.reductions import FEW_STATES, any_of, inner, largest, total
 from .._core.rounding import ULPS, round_to
 
 # A decaying state overshoots zero only in a step so long that it should have fallen by
@@ -71,8 +71,7 @@ class Region(eqx.Module):
     def totals(self, y: Array) -> Array:
         if y.shape[-1] > FEW_STATES:
             # XLA would fuse a transpose into the product, and make it ten times slower.
-            # With less precision, a GPU would round the factors to fewer digits.
-            return jnp.inner(y, self.weights, precision="highest")
+            return inner(y, self.weights)
         return total(self.weights * y[..., None, :])
 
     def unsigned(self, condition: Array) -> Array:

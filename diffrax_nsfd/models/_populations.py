@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from .._core.reductions import inner
 from .._model.domain import AtLeast, Domain
 from .._model.terms import MassActionTerm
 from ._model import Model, from_reactions
@@ -144,7 +145,7 @@ def seir() -> Model:
 
 
 def _age_structured(t: Any, y: dict[str, Array], args: Mapping[str, Any]) -> dict:
-    contacts = jnp.dot(args["contacts"], y["I"] / args["sizes"], precision="highest")
+    contacts = inner(args["contacts"], y["I"] / args["sizes"])
     infected = args["beta"] * y["S"] * contacts
     onset, recovered = args["sigma"] * y["E"], args["gamma"] * y["I"]
     return dict(S=-infected, E=infected - onset, I=onset - recovered, R=recovered)

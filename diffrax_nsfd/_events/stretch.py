@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._core.private import use_stepsize_tol
+from .._derivatives.forward_loop import forward_adjoint
 from .._model.flattening import kinetics_of, unwrap
 from .._model.problem import Problem, flatten_problem
 from .._solvers.base import AbstractGuardedSolver
@@ -111,7 +112,7 @@ def solve_stretch(
         adjoint=(
             dfx.RecursiveCheckpointAdjoint(CHECKPOINTS)
             if reverse_mode
-            else dfx.ForwardMode()
+            else forward_adjoint(layout.size)
         ),
         max_steps=options.max_steps,
         throw=False,

@@ -1,0 +1,40 @@
+"""Diffrax's forward-mode loop, compiled into one function on a CPU.
+
+Otherwise XLA dispatches each of a step's hundreds of operations by itself, which can
+take a third of the time. A reverse-mode loop must not be compiled in this way: see
+`replay.py`.
+"""
+
+from typing import Any
+
+import diffrax as dfx
+import equinox as eqx
+import jax
+from jax.experimental import xla_metadata
+
+# With more states there is little to gain, and the one function is slow to compile. It
+# would also keep XLA from sharing a large operation among cores.
+_MAX_STATES = 256
+# Earlier versions of JAX decide for themselves, and do not take this request.
+_SINCE_JAX = 0, 12, 2
+
+
+class _InOneFunction(dfx.ForwardMode):
+    def loop(self, **kwargs: Any) -> Any:
+        loop, static = super().loop, []
+
+        def arrays() -> Any:
+            dynamic, rest = eqx.partition(loop(**kwargs), eqx.is_array)
+            static.append(rest)
+            return dynamic
+
+        # XLA ignores the request if the loop calls the host or a library.
+        tagged = xla_metadata.xla_metadata_call(  # pyright: ignore
+            arrays, xla_cpu_small_call=True, inlineable=False
+        )
+        return eqx.combine(tagged(), static[-1])
+
+
+def forward_adjoint(states: int) -> dfx.ForwardMode:
+    possible = jax.default_backend() == "cpu" and jax.__version_info__ >= _SINCE_JAX
+    return _InOneFunction() if possible and states <= _MAX_STATES else dfx.ForwardMode()

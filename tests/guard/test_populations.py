@@ -165,8 +165,8 @@ def without_following(solver):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["reversible", "guarded"])
-def test_states_that_cannot_regrow_cost_nothing(name):
+@each_solver
+def test_states_that_cannot_regrow_cost_nothing(solver):
     def doses(t, y, args):
         absorbed, cleared = 30 * y[0], 20 * y[1] / (1 + y[1])
         dose = jnp.where(t % 24 < 1, 5.0, 0)
@@ -180,6 +180,6 @@ def test_states_that_cannot_regrow_cost_nothing(name):
     )
     on, off = (
         solve(term, 0, 240, 0.1, np.zeros(3), None, x, **options).stats["num_steps"]
-        for x in (SOLVERS[name], without_following(SOLVERS[name]))
+        for x in (solver, without_following(solver))
     )
     assert on == off

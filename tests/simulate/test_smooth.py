@@ -135,6 +135,28 @@ def test_a_field_with_no_jacobian_gets_an_explicit_solver():
 
 
 @slow
+def test_a_field_may_call_a_library():
+    # None of these can be compiled into one function with the rest of the loop.
+    def decay(t, y, k):
+        y = jnp.fft.irfft(jnp.fft.rfft(jnp.sort(y)), 4)
+        return -jnp.linalg.solve(jnp.eye(4) / k, y)
+
+    y0 = np.arange(1.0, 5)
+    end = lambda k: nsfd.simulate(dfx.ODETerm(decay), [2.0], y0, k).ys[0]
+    exact = y0 / np.e
+    assert_allclose(jax.jvp(end, (0.5,), (1.0,)), [exact, -2 * exact], rtol=1e-5)
+
+
+@slow
+def test_a_loop_that_is_retraced_is_never_forced_into_one_function():
+    # That would change its rounding. See `tests/guard/test_replay.py`.
+    b = lambda k: chain(k)["B"][2]
+    forced = lambda f: "xla_cpu_small_call" in jax.jit(f).lower(0.3).as_text()
+    assert forced(b) == (jax.__version_info__ >= (0, 12, 2))
+    assert not forced(jax.value_and_grad(b))
+
+
+@slow
 def test_diffrax_gives_a_value_but_no_derivative_through_a_threshold():
     term = dfx.ODETerm(lambda t, y, limit: jnp.where(y < limit, 2.0, 1.0))
     end = lambda limit, solver: nsfd.simulate(term, [1], 0, limit, solver=solver).ys[0]

@@ -43,6 +43,20 @@ def in_diffrax(problem, solver, adaptive):
     return lambda setting: compiled(setting, args)
 
 
+def simulated(problem):
+    """With the tolerances that `in_diffrax` takes."""
+
+    @jax.jit
+    def solve(rtol, args):
+        options = dict(rtol=rtol, atol=rtol * problem.atol_per_rtol, throw=False)
+        term, ts = problem.model.term, problem.ts
+        sol = nsfd.simulate(term, ts, problem.start, args, **options)
+        return jax.vmap(lambda y: ravel_pytree(y)[0])(sol.ys)[None]
+
+    args = jax.device_put(problem.model.args)
+    return lambda rtol: solve(rtol, args)
+
+
 def cvode(problem):
     """CVODE on a model compiled by libroadrunner."""
     import roadrunner

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-from peers import cvode, in_diffrax, saved_states
+from peers import cvode, in_diffrax, saved_states, simulated
 from problems import problems
 from published_models import published_problems
 from timing import best_times, compile_timed, header, row
@@ -27,25 +27,29 @@ def stiff_problems(folder):
 
 
 def against_cvode(folder):
-    header("model", "states", "ms", "CVODE / ours", "DampedNSFD(4) / ours")
-    speedups = {}
+    rivals = "CVODE / ours", "CVODE / simulate", "DampedNSFD(4) / ours"
+    header("model", "states", "ms", *rivals)
+    speedups, of_simulate = {}, []
     for title, problem in stiff_problems(folder).items():
         solvers = {
             "ours": in_diffrax(problem, nsfd.Rodas5P(), True),
+            "simulate": simulated(problem),
             "CVODE": cvode(problem),
             "damped": in_diffrax(problem, nsfd.DampedNSFD(4), True),
         }
         runs = sweep(problem, {k: (f, TOLERANCES) for k, f in solvers.items()}, 4)
-        ours, peer, damped = (
+        ours, simulate, peer, damped = (
             np.array([time_to_reach(error, runs[name]) for error in ERRORS])
             for name in solvers
         )
         speedups[f"{title} ({problem.y0.size})"] = peer / ours
-        cells = 1e3 * ours, peer / ours, damped / ours
+        of_simulate.append(peer / simulate)
+        cells = 1e3 * ours, peer / ours, peer / simulate, damped / ours
         row(title, problem.y0.size, *(f"{a:.2g}, {b:.2g}" for a, b in cells))
     ratios = np.array(list(speedups.values()))
-    mean = np.exp(np.mean(np.log(ratios)))
-    print(f"\nCVODE / ours: geometric mean {mean:.2f}, least {ratios.min():.2f}")
+    for name, x in ("ours", ratios), ("simulate", np.array(of_simulate)):
+        mean = np.exp(np.mean(np.log(x)))
+        print(f"\nCVODE / {name}: geometric mean {mean:.2f}, least {x.min():.2f}")
 
     figure, axis = plt.subplots(figsize=(7, 3.8), layout="constrained")
     for error, column, marker in zip(ERRORS, ratios.T, "oD", strict=True):

@@ -1,8 +1,8 @@
 """Diffrax's forward-mode loop, compiled into one function on a CPU.
 
 Otherwise XLA dispatches each of a step's hundreds of operations by itself, which can
-take a third of the time. A reverse-mode loop must not be compiled in this way: see
-`replay.py`.
+take longer than their arithmetic. A reverse-mode loop must not be compiled in this way:
+see `replay.py`.
 """
 
 from typing import Any

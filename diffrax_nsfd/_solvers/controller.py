@@ -206,7 +206,9 @@ def _next_even_time(start: Array, end: Array, longest: Array, t: Array) -> Array
     # Counting back from the end keeps rounding from adding up.
     left = jnp.round(lax.stop_gradient((end - t) / spacing))
     on_grid = end - (left - 1) * spacing
-    near = on_grid - t <= spacing * _GRID_STRETCH + 4 * jnp.spacing(abs(end))
+    # JAX 0.10 cannot differentiate `jnp.spacing`.
+    rounding = 4 * jnp.spacing(abs(lax.stop_gradient(end)))
+    near = on_grid - t <= spacing * _GRID_STRETCH + rounding
     return jnp.where(finite & (left >= 1) & near, on_grid, t + longest)
 
 

@@ -27,3 +27,16 @@ def stop_gradient_of_arrays(tree: Any) -> Any:
     """`lax.stop_gradient`, for a tree that also has leaves such as functions."""
     arrays, rest = eqx.partition(tree, eqx.is_array)
     return eqx.combine(lax.stop_gradient(arrays), rest)
+
+
+def through_arrays(transform: Callable, function: Callable, *inputs: Any) -> Any:
+    """`transform(function)(*inputs)`, where the transform handles only arrays."""
+    arrays, rest = eqx.partition(inputs, eqx.is_array)
+    static = []
+
+    def on_arrays(*arrays: Any) -> Any:
+        out = function(*eqx.combine(arrays, rest))
+        static.append(eqx.filter(out, eqx.is_array, inverse=True))
+        return eqx.filter(out, eqx.is_array)
+
+    return eqx.combine(transform(on_arrays)(*arrays), static[-1])

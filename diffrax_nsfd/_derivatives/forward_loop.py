@@ -8,9 +8,10 @@ see `replay.py`.
 from typing import Any
 
 import diffrax as dfx
-import equinox as eqx
 import jax
 from jax.experimental import xla_metadata
+
+from .._core.trees import through_arrays
 
 # With more states there is little to gain, and the one function is slow to compile. It
 # would also keep XLA from sharing a large operation among cores.
@@ -21,18 +22,12 @@ _SINCE_JAX = 0, 12, 2
 
 class _InOneFunction(dfx.ForwardMode):
     def loop(self, **kwargs: Any) -> Any:
-        loop, static = super().loop, []
-
-        def arrays() -> Any:
-            dynamic, rest = eqx.partition(loop(**kwargs), eqx.is_array)
-            static.append(rest)
-            return dynamic
-
         # XLA ignores the request if the loop calls the host or a library.
-        tagged = xla_metadata.xla_metadata_call(  # pyright: ignore
-            arrays, xla_cpu_small_call=True, inlineable=False
+        tag = xla_metadata.xla_metadata_call(  # pyright: ignore
+            xla_cpu_small_call=True, inlineable=False
         )
-        return eqx.combine(tagged(), static[-1])
+        loop = super().loop
+        return through_arrays(tag, lambda: loop(**kwargs))
 
 
 def forward_adjoint(states: int) -> dfx.ForwardMode:

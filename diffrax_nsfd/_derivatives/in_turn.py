@@ -16,6 +16,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import PyTree
 
 from .._core.promotion import standard_promotion
+from .._core.trees import through_arrays
 
 
 def _looped(function: Callable) -> Callable:
@@ -48,15 +49,8 @@ def in_turn(function: Callable, member: PyTree, directions: PyTree = None) -> An
 
     @eqx.filter_custom_jvp
     def call(member: PyTree, directions: PyTree) -> Any:
-        arrays, rest = eqx.partition((member, directions), eqx.is_array)
-        static = []
-
-        def on_arrays(*arrays: PyTree) -> PyTree:
-            out = function(*eqx.combine(arrays, rest))
-            static.append(eqx.filter(out, eqx.is_array, inverse=True))
-            return eqx.filter(out, eqx.is_array)
-
-        return eqx.combine(_looped(jax.jit(on_arrays))(*arrays), static[-1])
+        looped = lambda function: _looped(jax.jit(function))
+        return through_arrays(looped, function, member, directions)
 
     @call.def_jvp
     @standard_promotion()

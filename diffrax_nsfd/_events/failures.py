@@ -65,7 +65,9 @@ _MESSAGES = {
     Reason.STEPS: (
         "it needs more than `max_steps` = {max_steps} steps, and {state} is changing "
         "fastest. Raise `max_steps`, or loosen `rtol` or `atol`. If you chose the "
-        "solver and the model is stiff, leave `solver` and `dt0` out."
+        "solver and the model is stiff, leave `solver` and `dt0` out. If a rate loses "
+        "its digits, as `1 - exp(-x)` does for a tiny `x`, write it in a form that "
+        "keeps them, such as `-expm1(-x)`."
     ),
     Reason.LOST_POPULATION: (
         "{state} is growing back from a level too low to have been followed. Lower the "

@@ -217,6 +217,20 @@ def test_growth_through_a_cap_is_named_where_it_happens(solver):
     assert_allclose(sol.ys[0], np.exp([1.5, 0.5]), rtol=1e-5)
 
 
+@slow
+def test_a_rate_that_loses_its_digits_is_told_how_to_keep_them():
+    """While all is tiny, A = k t and B' = A + B."""
+
+    def seeded(k, rate):
+        network = nsfd.ReactionNetwork(f"0 -> A; k \n 0 -> B; {rate} \n B -> 2 B, 1")
+        return nsfd.simulate(network, [2.0], {}, dict(k=k), max_steps=2000)["B"][0]
+
+    with pytest.raises(eqx.EquinoxRuntimeError, match=r"max_steps.*-expm1\(-x\)"):
+        seeded(1e-14, "1 - exp(-A)")
+    value, slope = jax.value_and_grad(seeded)(1e-14, "-expm1(-A)")
+    assert_allclose([value / 1e-14, slope], np.exp(2) - 3, rtol=1e-5)
+
+
 @pytest.mark.parametrize("ts", [TS[::-1], TS - 1, TS * np.nan])
 def test_times_out_of_order_are_refused(ts):
     with pytest.raises(eqx.EquinoxRuntimeError, match="`ts` must be"):

@@ -48,5 +48,8 @@ def regular_residual(
     start, end = map(field.layout.flatten, (y0, y))
     fixed = without_derivative(_exactly_at_rest, field, method, t, start, end)
     probe = probe_between(start, end)
-    rest = Rest(field, t, start, fixed, probe, jnp.asarray(True), method, throw=True)
+    found = jnp.asarray(True)
+    rest = Rest(
+        field, t, start, fixed, probe, found, method, throw=True, timeless=False
+    )
     return field.layout.unflatten(with_derivative(rest)[0] - end)

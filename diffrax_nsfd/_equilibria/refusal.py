@@ -1,19 +1,20 @@
 """Refuses the derivatives of an equilibrium that the implicit one would get wrong.
 
-A parameter may break a conserved total, as a death rate of exactly zero does. Then only
-the derivative for that parameter is missing. Forward mode can see which parameters are
-moving, but reverse mode must judge each of them, so the two have checks of their own.
+A parameter may break a conserved total, as a death rate of exactly zero does, or switch
+on an input that depends on time. Then only the derivative for that parameter is
+missing. Forward mode can see which parameters are moving, but reverse mode must judge
+each of them, so the two have checks of their own.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.tree_util as jtu
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._core.reductions import any_of
 from .._core.rounding import scattered
@@ -28,18 +29,20 @@ PATH_DEPENDENT = (
     "`nsfd.simulate` at a late time instead. In float32, a stiff model may just need "
     "float64."
 )
-_BROKEN_TOTAL = (
+_BAD_PARAMETER = (
     "A parameter that is being differentiated would break a conserved total, as a "
-    "death rate of exactly zero does, so `nsfd.steady_state` has no derivative to give "
-    "for it. Hold that parameter fixed. If several must move together, as the entries "
-    "of a rate matrix do, work them out within the vector field, or use `jax.jacfwd`."
+    "death rate of exactly zero does, or make a rate depend on time, as the size of a "
+    "stimulus that is off does. So `nsfd.steady_state` has no derivative to give for "
+    "it. Hold that parameter fixed. If several must move together to keep a total, as "
+    "the entries of a rate matrix do, work them out within the vector field, or use "
+    "`jax.jacfwd`."
 )
 
 
 def _refusing(tree: PyTree, refused: PyTree, exists: Array, throw: bool) -> PyTree:
     if throw:
         found = jnp.any(jnp.stack([jnp.any(x) for x in jtu.tree_leaves(refused)]))
-        messages = [f"At this steady state {PATH_DEPENDENT}", _BROKEN_TOTAL]
+        messages = [f"At this steady state {PATH_DEPENDENT}", _BAD_PARAMETER]
         tree = eqx.branched_error_if(tree, found, exists.astype(jnp.int32), messages)
     return jtu.tree_map(lambda x, bad: jnp.where(bad, jnp.nan, x), tree, refused)
 
@@ -55,12 +58,14 @@ def checked(
     solve: Callable[[Array], Array],
     project: Callable[[Array], Array],
     tolerance: Array,
+    timed: Sequence[ArrayLike],
     throw: bool,
 ) -> Array:
     """`dy`, unless it is refused. `dy0` holds the direction of `y0`, if that moves.
 
     `project` keeps only the part of a vector that changes the totals. So a direction
-    `dp` breaks a total if it changes the projected sum of the `leaks`.
+    `dp` breaks a total if it changes the projected sum of the `leaks`. `timed` marks
+    the entries of the `parameters` that would make the field depend on time.
     """
 
     def forward(operands: list[Array]) -> list[Array]:
@@ -68,6 +73,8 @@ def checked(
         terms = jax.jvp(leaks, (parameters,), (directions[: len(dp)],))[1]
         size = jnp.abs(solve(jnp.abs(terms).sum(0))) + jnp.abs(solve(terms.sum(0)))
         broken = any_of(jnp.abs(project(terms.sum(0))) > tolerance * size)
+        for direction, marked in zip(directions[: len(dp)], timed, strict=True):
+            broken |= jnp.any((direction != 0) & marked)
         asked = jnp.any(jnp.array([jnp.any(x != 0) for x in directions]))
         return [_refusing(dy, found & jnp.where(exists, broken, asked), exists, throw)]
 
@@ -83,8 +90,10 @@ def checked(
         rows = [jnp.tile(weights, (1, _TERMS, 1)), size * shares.reshape(shape)]
         [pulled] = lax.map(jax.vjp(leaks, parameters)[1], jnp.concatenate(rows))
         broken = [jnp.abs(x[0]) > tolerance * jnp.abs(x[1:]).sum(0) for x in pulled]
+        asked = any_of(cotangent != 0)
+        broken = [x | (asked & marked) for x, marked in zip(broken, timed, strict=True)]
         broken += [False] * len(dy0)
-        refused = [found & jnp.where(exists, x, any_of(cotangent != 0)) for x in broken]
+        refused = [found & jnp.where(exists, x, asked) for x in broken]
         nothing = [jnp.zeros(x.shape, x.dtype) for x in dp + dy0]
         return [*_refusing(nothing, refused, exists, throw), cotangent]
 

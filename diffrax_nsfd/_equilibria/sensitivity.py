@@ -33,6 +33,7 @@ from .._linear.choice import LinearSolver
 from .._linear.systems import System
 from .._model.field import Field
 from .._model.flattening import velocity
+from .._structure.autonomy import bring_time_in
 from .._structure.tracing import Traced, trace
 from .refusal import checked
 from .resolvent import resolvent
@@ -54,6 +55,8 @@ class Rest(eqx.Module):
     found: Array
     method: LinearSolver
     throw: bool = eqx.field(static=True)
+    # Whether it stands for all times, and not just for the field as it is at `t`.
+    timeless: bool = eqx.field(static=True)
 
     def system(self, h: Array) -> System:
         return resolvent(self.field, self.method, self.t, self.y, h)
@@ -164,7 +167,10 @@ def _(primals: tuple[Rest], tangents: tuple[Rest]) -> tuple[tuple, tuple]:
     forcing, shift = jax.jvp(slopes, (parameters,), (used_dp,))[1]
     dy = only(limit(used_dy0 + shift, forcing), exists & rest.found)
 
+    timed = [False] * len(varied)
+    if rest.timeless and field.structure.timed:
+        timed = without_derivative(bring_time_in, field.written, t, y, varied)
     tolerance = eps**0.5 + 4 * rest.steps * noise
     checks = exists, rest.found, leaks, parameters, system.solve, project, tolerance
-    dy = checked(dp, jtu.tree_leaves(moved.y0), dy, *checks, rest.throw)
+    dy = checked(dp, jtu.tree_leaves(moved.y0), dy, *checks, timed, rest.throw)
     return (y, exists), (dy, None)

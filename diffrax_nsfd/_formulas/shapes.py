@@ -11,11 +11,11 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
 from .._core.namespace import namespace
+from .._structure.cut_off import cut_off_unless_taken
 from .expression import Varies
 from .functions import ELEMENTARY
 
@@ -114,11 +114,9 @@ def _function(operator: str, xp: Any) -> Callable[..., Any]:
 
 def _choose(choice: Choice, read: _Read, dtype: Any) -> Any:
     def branch(shape: Shape, taken: Any) -> Any:
-        # A branch that is not taken may be NaN, which would spoil the gradient of every
-        # value in it. So it is cut off from them.
         def cut_off(index: int) -> Any:
             x = read(index)
-            return jnp.where(taken, x, 1) if isinstance(x, jax.Array) else x
+            return cut_off_unless_taken(taken, x) if isinstance(x, jax.Array) else x
 
         return evaluate(shape, read if isinstance(shape, Slot) else cut_off, dtype)
 

@@ -93,7 +93,7 @@ def _steady_state(
 
     found, field = ~end.failure.failed, in_own_parameters(field, terms, t, args)
     probe, method = end.probe, linear_solver_of(options.guarded)
-    rest = Rest(field, t, y0, end.y, probe, found, method, throw)
+    rest = Rest(field, t, y0, end.y, probe, found, method, throw, timeless=True)
     y, exists = with_derivative(rest)
     failure = end.failure.or_else(~exists, Failure.of(Reason.PATH_DEPENDENT, end.t))
     return SteadyState(

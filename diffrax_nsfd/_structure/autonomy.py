@@ -10,8 +10,11 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from .cut_off import cut_off_unless_taken
 from .interpreter import CALLS, Interpreter, bind
 from .primitives import MOVES, POINTWISE, SUMS
 from .tracing import Traced
@@ -52,7 +55,8 @@ class _Marker(Interpreter[_Marked]):
     def _product(self, eqn: Any, inputs: list[_Marked]) -> list[_Marked]:
         [out], (a, b) = self._pointwise(eqn, inputs), inputs
         zero = a.always_zero | (b.always_zero & (eqn.primitive.name == "mul"))
-        return [_Marked.of(out.array, jnp.where(zero, _CONSTANT, out.marks))]
+        array = jnp.where(zero, jnp.zeros_like(out.array), out.array)
+        return [_Marked.of(array, jnp.where(zero, _CONSTANT, out.marks))]
 
     def _choice(self, eqn: Any, inputs: list[_Marked]) -> list[_Marked]:
         [out], (which, *cases) = self._pointwise(eqn, inputs), inputs
@@ -75,18 +79,46 @@ class _Marker(Interpreter[_Marked]):
             for out, x in zip(bind(eqn, [x.array for x in inputs]), moved, strict=True)
         ]
 
+    def _call(self, eqn: Any, inputs: list[_Marked]) -> list[_Marked]:
+        if eqn.params.get("name") == cut_off_unless_taken.__name__:
+            # Its result is used only where the branch is taken, so take it everywhere.
+            is_flag = lambda x: jnp.result_type(x.array) == jnp.bool_
+            taken = lambda x: self.constant(jnp.ones_like(x.array))
+            inputs = [taken(x) if is_flag(x) else x for x in inputs]
+        return self.enter(eqn, inputs)
+
     rules = (
         dict.fromkeys(POINTWISE | SUMS, _pointwise)
         | dict.fromkeys(MOVES, _move)
-        | dict.fromkeys([*CALLS, "custom_jvp_call"], Interpreter.enter)
+        | dict.fromkeys([*CALLS, "custom_jvp_call"], _call)
         | {"mul": _product, "div": _product, "select_n": _choice}
         | {"optimization_barrier": lambda self, eqn, inputs: inputs}
     )
 
 
+def _timed(f: Traced, t: Array, y: Array, marks_of_constants: Sequence[Any]) -> Array:
+    constants = map(_Marked.of, f.constants, marks_of_constants)
+    inputs = _Marked.of(t, _ON_TIME), _Marked.of(y, _ON_STATE)
+    [out] = _Marker().run(f.jaxpr, [*constants, *inputs])
+    return out.marks == _ON_TIME
+
+
 def depends_on_time(f: Traced, t: Array, y: Array) -> Array:
     """For each entry of `f(t, y)`. False is a proof, for all times and states."""
-    marker = _Marker()
-    inputs = _Marked.of(t, _ON_TIME), _Marked.of(y, _ON_STATE)
-    [out] = marker.run(f.jaxpr, [*map(marker.constant, f.constants), *inputs])
-    return out.marks == _ON_TIME
+    return _timed(f, t, y, [_CONSTANT] * len(f.constants))
+
+
+def bring_time_in(f: Traced, t: Array, y: Array, varied: Sequence[int]) -> list[Array]:
+    """Marks each entry of the `varied` constants that could make `f` depend on time.
+
+    The size of a stimulus that is switched off is such an entry.
+    """
+    flags, split = ravel_pytree([jnp.zeros_like(f.constants[i], bool) for i in varied])
+
+    def moving(entry: Array) -> Array:
+        chosen = dict(zip(varied, split(jnp.arange(flags.size) == entry), strict=True))
+        # Like a state, it may then have any value.
+        mark = lambda i: jnp.where(chosen.get(i, False), _ON_STATE, _CONSTANT)
+        return _timed(f, t, y, list(map(mark, range(len(f.constants))))).any()
+
+    return split(lax.map(moving, jnp.arange(flags.size)) if flags.size else flags)

@@ -72,9 +72,9 @@ def second_reference(path, model):
 
 
 def judge_gradient(path, model, scales):
-    """Only for parameters on which no initial value depends."""
+    """Only for parameters that are not zero, and on which no initial value depends."""
     runner, random = roadrunner.RoadRunner(str(path)), np.random.default_rng(0)
-    names = set(runner.model.getGlobalParameterIds()) & set(model.args)
+    names = {x for x in runner.model.getGlobalParameterIds() if model.args.get(x)}
     if not names or runner.getInitialAssignmentIds():
         return "no parameters to vary", ""
     shares = {name: random.uniform(-1, 1) for name in sorted(names)}

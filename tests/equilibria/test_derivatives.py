@@ -49,6 +49,41 @@ def test_a_refusal_is_an_error_that_names_the_fix():
         jax.grad(lambda death: sirs(ENDEMIC, death)["R"])(0.0)
 
 
+def stimulated(t, y, k):
+    pulse = k["inputs"][0] * jnp.exp(-t / k["inputs"][1])
+    return pulse + jnp.where(t < 5, k["before"], k["after"]) - k["loss"] * y
+
+
+@slow
+@both_modes
+def test_a_parameter_that_would_bring_time_in_is_refused_alone(mode):
+    """The field at t = 0 would give the pulse and `before` an effect that they lack."""
+    args = dict(inputs=jnp.array([0.0, 3]), before=2.0, after=2.0, loss=4.0)
+    find = lambda k, **x: nsfd.steady_state(dfx.ODETerm(stimulated), 1.0, k, **x).y
+    slopes = mode(lambda k: find(k, throw=False))(args)
+    assert np.isnan([slopes["inputs"][0], slopes["before"], slopes["after"]]).all()
+    assert_allclose([slopes["inputs"][1], slopes["loss"]], [0, -2 / 4**2], rtol=1e-10)
+    with pytest.raises(Exception, match="make a rate depend on time"):
+        mode(find)(args)
+
+
+@slow
+@both_modes
+def test_a_stimulus_in_a_branch_is_switched_off_by_an_argument(mode):
+    model = nsfd.read_antimony("""
+        -> A; supply + piecewise(dose / span * ln(time - 1), time > 2, 0)
+        A -> ; 4 * A
+        A = 1; supply = 2; dose = 1; span = 3
+    """)
+
+    def found(p):
+        args = dict(supply=p[0], span=p[1], dose=0.0)
+        return (nsfd.steady_state(model, args=args)["A"],) * 2
+
+    slopes, value = mode(found, has_aux=True)(np.array([2.0, 3]))
+    assert_allclose([value, *slopes], [2 / 4, 1 / 4, 0], rtol=1e-10)
+
+
 VESSELS = nsfd.read_antimony("""
     compartment cell = 2, nucleus = 0.5; species A in cell, B in nucleus, C in cell
     A -> B; k * A; B -> A; 3 * B; C -> A; k * C; C -> B; C

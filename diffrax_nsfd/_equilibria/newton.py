@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core.reductions import any_of, largest
-from .._core.rounding import ULPS, underflow
+from .._core.rounding import underflow
 from .._linear.choice import LinearSolver
 from .._model.field import Field
 from .._structure.gross_rates import gross_rates
@@ -93,25 +93,3 @@ def refine(
     first = _Iterate(resolved, h, none, 0 * h, 0 * start, jnp.int32(0), no, no)
     end = lax.while_loop(going, iterate, first)
     return Refined(end.y, end.at_rest, end.fastest, end.unseen)
-
-
-def would_regrow(
-    field: Field,
-    method: LinearSolver,
-    t: Array,
-    y: Array,
-    fastest: Array,
-    extinct: Array,
-    remnants: Array,
-) -> Array:
-    """Which of the populations that are `extinct` at `y` would grow from `remnants`.
-
-    Such populations can only feed each other. A very long backward Euler step then
-    keeps them all positive if they die out, and turns any that grow negative.
-    """
-    eps = field.layout.eps
-    longest = float(jnp.finfo(y.dtype).max) ** 0.25
-    h = jnp.minimum(1 / (ULPS * eps * fastest), longest)
-    # The step shrinks a remnant by up to `eps`, which must not underflow.
-    seeds = jnp.where(extinct, jnp.maximum(remnants, underflow(y, eps) / eps), 0)
-    return extinct & ~(resolvent(field, method, t, y, h, extinct).solve(seeds) >= 0)

@@ -35,7 +35,8 @@ from .._model.field import Field
 from .._model.flattening import velocity
 from .._structure.autonomy import bring_time_in
 from .._structure.tracing import Traced, trace
-from .refusal import checked
+from .invasion import can_invade
+from .refusal import Conditions, checked
 from .resolvent import resolvent
 
 # The step is lengthened by this factor, up to this many times, until it is long enough.
@@ -170,7 +171,18 @@ def _(primals: tuple[Rest], tangents: tuple[Rest]) -> tuple[tuple, tuple]:
     timed = [False] * len(varied)
     if rest.timeless and field.structure.timed:
         timed = without_derivative(bring_time_in, field.written, t, y, varied)
-    tolerance = eps**0.5 + 4 * rest.steps * noise
-    checks = exists, rest.found, leaks, parameters, system.solve, project, tolerance
-    dy = checked(dp, jtu.tree_leaves(moved.y0), dy, *checks, timed, rest.throw)
+    absent = (y == 0) & (rest.y0 == 0)
+    invasion = without_derivative(can_invade, field, rest.method, t, y, absent)
+    conditions = Conditions(
+        exists=exists,
+        found=rest.found,
+        parameters=parameters,
+        leaks=leaks,
+        solve=system.solve,
+        project=project,
+        tolerance=eps**0.5 + 4 * rest.steps * noise,
+        timed=timed,
+        invaders=absent & invasion,
+    )
+    dy = checked(dp, jtu.tree_leaves(moved.y0), dy, conditions, rest.throw)
     return (y, exists), (dy, None)

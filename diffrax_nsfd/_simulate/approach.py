@@ -9,10 +9,10 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._bounds.spectrum import time_scale
-from .._core.private import unvmap_any
 from .._core.reductions import any_of, largest
 from .._core.trees import choose
-from .._equilibria.newton import Leeway, refine, would_regrow
+from .._equilibria.invasion import after_long_step
+from .._equilibria.newton import Leeway, refine
 from .._equilibria.probes import probe_between
 from .._events.failures import Failure, Reason
 from .._events.stretch import Options, absolute_tolerance, pose, solve_stretch
@@ -81,8 +81,8 @@ def _confirm(
         y = region.project(y, y)
 
     extinct = at_rest & (y == 0) & (now.journey.mean > 0) & ~now.journey.gone_negative
-    test = lambda: would_regrow(field, method, t, y, fastest, extinct, now.y)
-    growing = lax.cond(unvmap_any(any_of(extinct)), test, lambda: extinct)
+    left = after_long_step(field, method, t, y, fastest, extinct, now.y)
+    growing = extinct & ~(left >= 0)
     lost = any_of(growing) & ~any_of(growing & (now.y > 0))
     failure = Failure.of(Reason.UNDERFLOW, now.t, jnp.argmax(growing))
     at_rest &= ~any_of(growing)

@@ -49,6 +49,36 @@ def test_a_refusal_is_an_error_that_names_the_fix():
         jax.grad(lambda death: sirs(ENDEMIC, death)["R"])(0.0)
 
 
+@slow
+@both_modes
+def test_seeding_an_absent_population_that_can_invade_is_refused(mode):
+    """Above the threshold, the least seed takes S from 1 to 1/4."""
+    model = nsfd.ReactionNetwork("""
+        S + I -> E + I, beta \n E -> I, 1 \n I -> S, 0.2 \n S -> E, imported
+    """)
+
+    def found(p, throw=False):
+        y0, args = dict(S=p[0], E=p[1]), dict(beta=p[2], imported=p[3])
+        return nsfd.steady_state(model, y0, args, throw=throw)["S"]
+
+    slopes = jax.jit(mode(found))
+    assert_allclose(
+        slopes(np.array([1, 0, 0.8, 0])), [1, np.nan, 0, np.nan], atol=1e-12
+    )
+    # Below it, imports keep up I = imported / (0.2 - beta), and E = 0.2 I.
+    assert_allclose(slopes(np.array([1, 0, 0.1, 0])), [1, 1, 0, -12], atol=1e-9)
+    assert_allclose(mode(lambda x: found([x, 0, 0.8, 0], True))(1.0), 1, rtol=1e-12)
+    with pytest.raises(Exception, match="seed an absent population"):
+        mode(lambda x: found([1, 0, 0.8, x], True))(0.0)
+
+
+@slow
+def test_signed_states_at_rest_at_zero_are_no_invaders():
+    spring = lambda t, y, force: jnp.array([y[1], force - y[0] - 0.1 * y[1]])
+    find = lambda force: nsfd.steady_state(dfx.ODETerm(spring), np.zeros(2), force).y
+    assert_allclose(jax.jacrev(find)(0.0), [1, 0], atol=1e-12)
+
+
 def stimulated(t, y, k):
     pulse = k["inputs"][0] * jnp.exp(-t / k["inputs"][1])
     return pulse + jnp.where(t < 5, k["before"], k["after"]) - k["loss"] * y

@@ -14,7 +14,6 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from .cut_off import cut_off_unless_taken
 from .interpreter import CALLS, Interpreter, bind
 from .primitives import MOVES, POINTWISE, SUMS
 from .tracing import Traced
@@ -80,7 +79,7 @@ class _Marker(Interpreter[_Marked]):
         ]
 
     def _call(self, eqn: Any, inputs: list[_Marked]) -> list[_Marked]:
-        if eqn.params.get("name") == cut_off_unless_taken.__name__:
+        if eqn.params.get("name") == "cut_off_unless_taken":
             # Its result is used only where the branch is taken, so take it everywhere.
             is_flag = lambda x: jnp.result_type(x.array) == jnp.bool_
             taken = lambda x: self.constant(jnp.ones_like(x.array))

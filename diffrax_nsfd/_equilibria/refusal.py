@@ -96,9 +96,9 @@ def checked(
         shape = 2, _TERMS, size.size
         shares = scattered(jnp.ones_like(size, shape=math.prod(shape)), 1) - 1
         shares = shares.reshape(shape)
-        seeding = (
-            jnp.zeros_like(shares[:1]).at[0, _AT_REST].set(invaders * shares[0, 0])
-        )
+        # A last row finds the parameters that feed an invader.
+        seeding = jnp.zeros_like(shares[:1]).at[0, _AT_REST].set(shares[0, 0])
+        seeding = jnp.where(invaders, seeding, 0)
         rows = [jnp.tile(weights, (1, _TERMS, 1)), size * shares, seeding]
         [pulled] = lax.map(jax.vjp(leaks, parameters)[1], jnp.concatenate(rows))
 

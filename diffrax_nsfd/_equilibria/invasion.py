@@ -8,13 +8,12 @@ import functools as ft
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
 from .._bounds.spectrum import time_scale
-from .._core.private import unvmap_any
 from .._core.reductions import any_of
 from .._core.rounding import ULPS, underflow
+from .._core.trees import choose_lazily
 from .._linear.choice import LinearSolver
 from .._model.field import Field
 from .resolvent import resolvent
@@ -36,7 +35,7 @@ def after_long_step(
     # The step shrinks a trace by up to `eps`, which must not underflow.
     seeds = jnp.where(among, jnp.maximum(traces, underflow(y, eps) / eps), 0)
     step = lambda: resolvent(field, method, t, y, h, among).solve(seeds)
-    return lax.cond(unvmap_any(any_of(among)), step, lambda: seeds)
+    return choose_lazily(any_of(among), step, seeds)
 
 
 def can_invade(

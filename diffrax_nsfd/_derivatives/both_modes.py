@@ -22,6 +22,7 @@ from .._core.promotion import standard_promotion
 from .._core.trees import stop_gradient_of_arrays
 from .in_turn import in_turn
 from .linear_map import linear_map
+from .retries import Retry, with_retries
 
 
 def _is_none(x: Any) -> bool:
@@ -32,9 +33,13 @@ def _floats(tree: PyTree) -> list[Array]:
     return jtu.tree_leaves(eqx.filter(tree, eqx.is_inexact_array))
 
 
+def _solved(forward: Callable, inputs: PyTree, settings: PyTree) -> PyTree:
+    return with_retries(ft.partial(forward, inputs), settings)
+
+
 def _forward(operands: tuple) -> PyTree:
-    forward, _, inputs = operands
-    return in_turn(lambda x, _: x[0](x[1]), (forward, inputs))
+    forward, _, inputs, settings = operands
+    return in_turn(lambda x, _: _solved(*x), (forward, inputs, settings))
 
 
 def _with_tangent(operands: tuple, directions: tuple) -> tuple[PyTree, PyTree]:
@@ -43,13 +48,19 @@ def _with_tangent(operands: tuple, directions: tuple) -> tuple[PyTree, PyTree]:
     structure = jtu.tree_structure(split(operands)[0])
     join = lambda varied, fixed: eqx.combine(structure.unflatten(varied), fixed)
 
-    def reverse(varied: list[Array], fixed: tuple) -> tuple[list[Array], PyTree]:
-        _, solve, inputs = join(varied, fixed)
-        out = solve(inputs)
-        return _floats(out), out
-
     def recorded(member: tuple, _: None) -> tuple:
-        return jax.vjp(ft.partial(reverse, fixed=member[1]), member[0], has_aux=True)
+        varied, fixed = member
+
+        def attempt(settings: PyTree) -> tuple[tuple, Retry]:
+            def reverse(varied: list[Array]) -> tuple[list[Array], tuple]:
+                _, solve, inputs, _ = join(varied, fixed)
+                out, retry = solve(inputs, settings)
+                return _floats(out), (out, retry)
+
+            floats, pullback, (out, retry) = jax.vjp(reverse, varied, has_aux=True)
+            return (floats, pullback, out), retry
+
+        return with_retries(attempt, join(varied, fixed)[-1])
 
     # The reverse loop cannot be differentiated again. So it is hidden from any higher
     # derivative, and the forward loop stands in for it there.
@@ -85,8 +96,8 @@ def _with_tangent(operands: tuple, directions: tuple) -> tuple[PyTree, PyTree]:
         varied, fixed = split(operands)
 
         def solve(varied: list[Array]) -> list[Array]:
-            forward, _, inputs = join(varied, fixed)
-            return _floats(forward(inputs))
+            forward, _, inputs, settings = join(varied, fixed)
+            return _floats(_solved(forward, inputs, settings))
 
         return jax.jvp(solve, (jtu.tree_leaves(varied),), (directions,))[1]
 
@@ -98,15 +109,21 @@ def _with_tangent(operands: tuple, directions: tuple) -> tuple[PyTree, PyTree]:
     return value(operands, out), shape.unflatten(tangents)
 
 
-def in_both_modes(solve: Callable[..., PyTree], inputs: PyTree) -> PyTree:
-    """`solve(inputs, reverse_mode=...)`, which gives the same arrays in either mode."""
-    forward = eqx.filter_closure_convert(ft.partial(solve, reverse_mode=False), inputs)
+def in_both_modes(
+    solve: Callable[..., tuple[PyTree, Retry]], inputs: PyTree, settings: PyTree
+) -> PyTree:
+    """`solve(inputs, settings, reverse_mode=...)`, once that needs no retry.
+
+    It must give the same arrays in either mode.
+    """
+    forward = ft.partial(solve, reverse_mode=False)
+    forward = eqx.filter_closure_convert(forward, inputs, settings)
     reverse = ft.partial(solve, reverse_mode=True)
     # The reverse loop is traced only if a derivative asks for it. But by then any
     # tracer that a user's function closes over would be stale.
     if any(isinstance(x, jax.core.Tracer) for x in jtu.tree_leaves(forward)):
-        reverse = eqx.filter_closure_convert(reverse, inputs)
+        reverse = eqx.filter_closure_convert(reverse, inputs, settings)
     call = eqx.filter_custom_jvp(_forward)
     rule = lambda primals, tangents: _with_tangent(*primals, *tangents)
     call.def_jvp(standard_promotion()(rule))
-    return call((forward, reverse, inputs))
+    return call((forward, reverse, inputs, settings))

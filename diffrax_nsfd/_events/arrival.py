@@ -31,7 +31,7 @@ def arrival_of(
     if not solver.watches:
         return whole
 
-    _, _, step, beyond = stretch.solver_state
+    step, beyond = stretch.solver_state.last, stretch.solver_state.beyond
     (t0, t1, _), cut = lax.stop_gradient(step), jnp.isfinite(beyond)
     curve = stop_gradient_of_arrays(solver).curve(lax.stop_gradient(step))
     t = moment_of_change(solver.watches, curve, t0, jnp.where(cut, beyond, t0))

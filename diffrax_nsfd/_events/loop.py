@@ -32,6 +32,7 @@ from .stretch import (
     solve_stretch,
 )
 from .system import System
+from .tolerances import Peaks
 from .triggers import Triggers
 from .watched import Watched, handed_on
 
@@ -61,7 +62,6 @@ class _Handover(NamedTuple):
 
     y: Array  # As it ended, before any event.
     dt0: Array
-    sizes: Array  # See `default_atol`.
     populations: Populations
 
 
@@ -73,6 +73,8 @@ class Progress(NamedTuple):
     last_event: Array
     counts: _Counts
     handover: _Handover
+    peaks: Peaks
+    presumed: Array  # See `AbsoluteTolerance`.
     record: Record
     steps: Array
     result: dfx.RESULTS
@@ -85,6 +87,7 @@ class Loop(eqx.Module):
     triggers: Triggers
     velocity: Velocity
     options: Options
+    ceilings: Array  # See `default_atol`.
     t0: Array
     ts: Array
     reverse_mode: bool = eqx.field(static=True)
@@ -143,7 +146,9 @@ class Loop(eqx.Module):
             queue=queue,
             last_event=zero,
             counts=_Counts(zero, past, zero, zero, zero),
-            handover=_Handover(y, dt0, jnp.zeros_like(y), unfollowed),
+            handover=_Handover(y, dt0, unfollowed),
+            peaks=Peaks.starting_at(y),
+            presumed=jnp.zeros_like(y),
             record=record,
             steps=jnp.zeros(2, jnp.int32),
             result=dfx.RESULTS.successful,
@@ -210,8 +215,10 @@ class Loop(eqx.Module):
         )
         if options.guarded is None:
             term, problem, end = up_to_next_switch(term, problem, end)
-        sizes = jnp.maximum(last.sizes, jnp.abs(y0))
-        atol = absolute_tolerance(problem, self._span, sizes, options)
+        seen = jnp.maximum(now.peaks.sizes, jnp.abs(y0))
+        atol, presumed = absolute_tolerance(
+            problem, self._span, seen, self.ceilings, options
+        )
         watch = ft.partial(
             Watched,
             watches=self.triggers.watch_from(t, z0),
@@ -227,8 +234,14 @@ class Loop(eqx.Module):
 
         steps = now.counts.steps_since_event + jnp.sum(stretch.steps, dtype=jnp.int32)
         too_many = Failure.of(Reason.STEPS, stretch.t, stretch.failure.state)
+        sizes, filling = stretch.solver_state.peaks
         now = now._replace(
             z=z0,
+            peaks=Peaks(
+                jnp.maximum(seen, sizes), jnp.where(end > t, filling, now.peaks.filling)
+            ),
+            # A state that stays empty makes no use of its tolerance.
+            presumed=jnp.maximum(now.presumed, jnp.where(sizes > 0, presumed, 0)),
             counts=now.counts._replace(steps_since_event=steps),
             steps=now.steps + stretch.steps,
             failure=failure,
@@ -237,7 +250,7 @@ class Loop(eqx.Module):
         now = now._replace(
             failure=now.failure.or_else(steps > options.max_steps, too_many)
         )
-        handover = self._handover(last._replace(sizes=sizes), stretch, end - t, now.z)
+        handover = self._handover(last, stretch, end - t, now.z)
         now = now._replace(handover=choose(solved, handover, last))
 
         # With no step there is no curve, so the field gives the derivative in `ts`.
@@ -289,7 +302,7 @@ class Loop(eqx.Module):
             dt0 = jnp.where(whole, jnp.maximum(dt0, 2 * first_step), 2 * first_step)
         populations = handed_on(stretch.solver_state, last.populations)
         y = z[: last.y.size]
-        return lax.stop_gradient(_Handover(y, dt0, last.sizes, populations))
+        return lax.stop_gradient(_Handover(y, dt0, populations))
 
     def _save(
         self, now: Progress, rows: Array, window: Array, zs: Array, reached: Array

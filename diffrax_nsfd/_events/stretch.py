@@ -17,8 +17,8 @@ from .._solvers.base import AbstractGuardedSolver
 from .._solvers.controller import ClampedStepSize, domain_of_solver, guarded_within
 from .diagnosis import diagnose
 from .failures import Failure
-from .tolerances import default_atol
-from .watched import CUT_SHORT, WatchedState
+from .tolerances import AbsoluteTolerance, default_atol
+from .watched import CUT_SHORT, Watched, WatchedState
 
 # Diffrax would keep 447 checkpoints for our `max_steps`, and clear them all for each
 # solve. This many are enough to take 2,000 steps again just once in a gradient.
@@ -68,7 +68,7 @@ class Stretch(NamedTuple):
     ys: Array  # The flat state at each saved time.
     t: Array
     y: Array
-    solver_state: Any
+    solver_state: WatchedState
     controller_state: Any
     result: dfx.RESULTS
     failure: Failure
@@ -86,7 +86,7 @@ def solve_stretch(
     atol: Array,
     options: Options,
     reverse_mode: bool,
-    wrap: Callable[[dfx.AbstractSolver], dfx.AbstractSolver] = lambda solver: solver,
+    wrap: Callable[[dfx.AbstractSolver], Watched],
     steer: Callable[[Any], Any] = lambda controller: controller,
 ) -> Stretch:
     """From the time and state of `problem`. `atol` has an entry for each state."""
@@ -125,12 +125,11 @@ def solve_stretch(
     rates = jnp.hstack(
         [jnp.zeros(0), *(x.rate_constants(t0, args)[1] for x in networks)]
     )
-    inner = state.inner if isinstance(state, WatchedState) else state
     # A step that fails is accepted, so that it can end the solve.
     failed_at = jnp.where(accepted > 1, t, t0)
     cut = sol.result == CUT_SHORT
     result = dfx.RESULTS.where(cut, dfx.RESULTS.successful, sol.result)
-    failure, ran_out = diagnose(problem, rates, failed_at, y, result, inner, atol)
+    failure, ran_out = diagnose(problem, rates, failed_at, y, result, state.inner, atol)
     states = state, sol.controller_state
     return Stretch(ys, t, y, *states, result, failure, ran_out, steps)
 
@@ -142,9 +141,11 @@ def pose(
 
 
 def absolute_tolerance(
-    problem: Problem, span: Array, sizes: Array, options: Options
-) -> Array:
-    if options.atol is None:
-        return default_atol(problem, span, sizes, options.rtol)
-    atol = jnp.asarray(options.atol, sizes.dtype)
-    return lax.stop_gradient(jnp.broadcast_to(atol, sizes.shape))
+    problem: Problem, span: Array, seen: Array, ceilings: Array, options: Options
+) -> AbsoluteTolerance:
+    none = jnp.zeros_like(seen)
+    if options.atol is not None:
+        atol = lax.stop_gradient(jnp.asarray(options.atol, seen.dtype))
+        return AbsoluteTolerance(atol + none, presumed=none)
+    default = default_atol(problem, span, seen, ceilings, options.rtol)
+    return default._replace(presumed=none) if options.fixed else default

@@ -21,6 +21,7 @@ from .._core.trees import stop_gradient_of_arrays
 from .._populations.following import Populations
 from .._solvers.state import SolverState
 from .._switches.search import Watch
+from .tolerances import Peaks
 from .triggers import Curve, beyond_change
 
 # The only way for a solver to stop `diffeqsolve` early is to report a failure. This
@@ -36,7 +37,9 @@ class Step(NamedTuple):
 
 class WatchedState(NamedTuple):
     inner: Any
+    start: Array
     first_step: Array  # Its length, or zero before it.
+    peaks: Peaks
     last: Step | None  # Kept only if there is something to watch.
     beyond: Array  # A time in that step by which a comparison has changed, or infinity.
 
@@ -60,6 +63,12 @@ class Watched(AbstractObserver):
     populations: Populations
     changed: Array
 
+    @classmethod
+    def with_no_events(
+        cls, solver: dfx.AbstractSolver, layout: Layout, populations: Populations
+    ) -> "Watched":
+        return cls(solver, [], layout, jnp.zeros(0), populations, jnp.asarray(False))
+
     def curve(self, step: Step) -> Curve:
         t0, t1, dense_info = step
         interpolant = self.solver.interpolation_cls(t0=t0, t1=t1, **dense_info)
@@ -78,7 +87,14 @@ class Watched(AbstractObserver):
             step = self.solver.step
             info = eqx.filter_eval_shape(step, terms, t0, t1, y0, args, inner, False)[2]
             last = Step(t0, t1, jtu.tree_map(jnp.zeros_like, info))
-        return WatchedState(inner, jnp.zeros_like(t0), last, jnp.full_like(t0, jnp.inf))
+        return WatchedState(
+            inner=inner,
+            start=lax.stop_gradient(t0),
+            first_step=jnp.zeros_like(t0),
+            peaks=Peaks.starting_at(self.layout.flatten(y0)),
+            last=last,
+            beyond=jnp.full_like(t0, jnp.inf),
+        )
 
     @standard_promotion()
     def step(
@@ -91,17 +107,19 @@ class Watched(AbstractObserver):
         solver_state: WatchedState,
         made_jump: Any,
     ) -> Any:
-        inner, first_step, last, beyond = solver_state
+        inner, start, first_step, peaks, last, beyond = solver_state
         y1, error, info, inner, result = self.solver.step(
             terms, t0, t1, y0, args, inner, made_jump
         )
         first_step = jnp.where(first_step > 0, first_step, lax.stop_gradient(t1 - t0))
+        peaks = peaks.after(self.layout.flatten(y1), (t1 - t0) / (t1 - start))
         if self.watches:
             last = Step(t0, t1, info)
             beyond = self._look(last)
             beyond = jnp.where(result == dfx.RESULTS.successful, beyond, jnp.inf)
             result = dfx.RESULTS.where(jnp.isfinite(beyond), CUT_SHORT, result)
-        return y1, error, info, WatchedState(inner, first_step, last, beyond), result
+        state = WatchedState(inner, start, first_step, peaks, last, beyond)
+        return y1, error, info, state, result
 
     # Diffrax traces each step three times or more, which `jit` makes once.
     @eqx.filter_jit

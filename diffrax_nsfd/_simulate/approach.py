@@ -1,5 +1,6 @@
 """Solves towards an equilibrium, and goes on until Newton's method confirms one."""
 
+import functools as ft
 from typing import Any, NamedTuple
 
 import diffrax as dfx
@@ -11,11 +12,13 @@ from jaxtyping import Array, PyTree
 from .._bounds.spectrum import time_scale
 from .._core.reductions import any_of, largest
 from .._core.trees import choose
+from .._derivatives.retries import Retry, with_retries
 from .._equilibria.invasion import after_long_step
 from .._equilibria.newton import Leeway, refine
 from .._equilibria.probes import probe_between
 from .._events.failures import Failure, Reason
 from .._events.stretch import Options, absolute_tolerance, pose, solve_stretch
+from .._events.tolerances import Peaks, review_sizes
 from .._events.watched import Watched, handed_on
 from .._linear.choice import linear_solver_of
 from .._model.problem import Problem
@@ -52,6 +55,7 @@ class Approach(NamedTuple):
     y: Array
     journey: Journey
     populations: Populations
+    peaks: Array
     patience: Array
     at_rest: Array
     result: dfx.RESULTS
@@ -97,10 +101,21 @@ def approach(
     term: dfx.AbstractTerm, y0: PyTree, args: PyTree, options: Options
 ) -> Approach:
     """It has no derivative."""
-    problem = pose(term, zero := jnp.zeros((), float), y0, args, options)
+    problem = pose(term, jnp.zeros((), float), y0, args, options)
+    attempt = ft.partial(_attempt, term, problem, args, options)
+    return with_retries(attempt, jnp.full_like(problem.y, jnp.inf))
+
+
+def _attempt(
+    term: dfx.AbstractTerm,
+    problem: Problem,
+    args: PyTree,
+    options: Options,
+    ceilings: Array,
+) -> tuple[Approach, Retry]:
     field, _, t, y = problem
     layout, fastest = field.layout, time_scale(field, t, y)
-    atol = absolute_tolerance(problem, fastest, jnp.abs(y), options)
+    atol, presumed = absolute_tolerance(problem, fastest, abs(y), ceilings, options)
     relative = jnp.maximum(_QUIET * options.rtol, layout.eps**0.75).astype(y.dtype)
     stillness, huge = _Stillness(relative, atol), float(jnp.finfo(y.dtype).max) ** 0.75
 
@@ -108,11 +123,10 @@ def approach(
         parts: Any = layout, stillness, now.journey, now.patience, options.max_steps
         settling = lambda inner: Settling(inner, *parts)
         # Under `vmap`, a member that has finished is still solved, so it gets no time.
-        end = jnp.where(unfinished(now), huge, zero)
+        end = jnp.where(unfinished(now), huge, jnp.zeros_like(t))
         inputs = args, None, end, now.journey.h.astype(t.dtype), atol, options, False
         onwards = problem._replace(y=now.y)
-        no_events = [], layout, jnp.zeros(0), now.populations, jnp.asarray(False)
-        resumed = lambda solver: Watched(solver, *no_events)
+        resumed = lambda solver: Watched.with_no_events(solver, layout, now.populations)
         stretch = solve_stretch(term, onwards, *inputs, wrap=resumed, steer=settling)
         journey, time = stretch.controller_state[1], now.t + stretch.t
         failure = stretch.failure._replace(t=now.t + stretch.failure.t)
@@ -127,6 +141,7 @@ def approach(
         moving = jnp.argmax(jnp.abs(jnp.where(blown_up, now.y, speeds)))
         return now._replace(
             populations=handed_on(stretch.solver_state, now.populations),
+            peaks=jnp.maximum(now.peaks, stretch.solver_state.peaks.sizes),
             patience=2 * journey.quiet_steps,
             result=choose(restless, dfx.RESULTS.successful, stretch.result),
             failure=choose(
@@ -143,5 +158,8 @@ def approach(
     unfinished = lambda now: ~now.at_rest & ~now.failure.failed
     journey = Journey.starting_at(y, _FIRST_STEP * fastest)
     flags = jnp.int32(_PATIENCE), jnp.asarray(False), dfx.RESULTS.successful
-    start = Approach(t, y, journey, Populations.unfollowed(y), *flags, failure)
-    return lax.while_loop(unfinished, advance, start)
+    start = Approach(t, y, journey, Populations.unfollowed(y), abs(y), *flags, failure)
+    end = lax.while_loop(unfinished, advance, start)
+    return end, review_sizes(
+        Peaks.starting_at(end.peaks), presumed, ceilings, end.failure
+    )

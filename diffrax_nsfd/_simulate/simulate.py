@@ -1,5 +1,6 @@
 """`simulate`: it checks its options, and makes one solve or a loop of them."""
 
+import functools as ft
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .._core.promotion import standard_promotion
 from .._derivatives.both_modes import in_both_modes
+from .._derivatives.retries import Retry
 from .._events.failures import Failure, Reason
 from .._events.jumps import refuse_derivative_of_thresholds, switches_in_time
 from .._events.kinds import Event, real_array
@@ -17,9 +19,11 @@ from .._events.loop import Loop
 from .._events.motion import Velocity
 from .._events.rules import Listed, merge_doses, rules_of
 from .._events.stretch import Options, absolute_tolerance, pose, solve_stretch
-from .._events.tolerances import default_rtol
+from .._events.tolerances import default_rtol, review_sizes
 from .._events.triggers import Triggers
+from .._events.watched import Watched
 from .._model.flattening import build_field, unwrap
+from .._populations.following import Populations
 from .._solvers.base import require_count
 from .._solvers.guarded import Guarded
 from .._solvers.rodas5p import Rodas5P
@@ -146,7 +150,9 @@ def _pose(request: _Request) -> tuple[Start, Array, Array]:
     return request.subject.start(dtype), t0, ts
 
 
-def _solve(request: _Request, reverse_mode: bool) -> _Solved:
+def _solve(
+    request: _Request, ceilings: Array, reverse_mode: bool
+) -> tuple[_Solved, Retry]:
     start, t0, ts = _pose(request)
     (system, z, own), options = start, _options(request, start, t0)
     sound = jnp.all(jnp.diff(ts, prepend=t0) >= 0) & jnp.isfinite(ts[-1] - t0)
@@ -161,32 +167,39 @@ def _solve(request: _Request, reverse_mode: bool) -> _Solved:
         placed = list(enumerate(own, start=request.listed_events))
         rules = rules_of(system, request.events, placed, t0, z)
         parts = rules, Triggers(rules.triggers), Velocity(system, t0, z), options
-        end = Loop(system, *parts, t0, ts, reverse_mode).run(z, failure)
+        end = Loop(system, *parts, ceilings, t0, ts, reverse_mode).run(z, failure)
         zs, event_ts, places = (x[:-1] for x in end.record)
         solved = _Solved(zs, event_ts, places, end.steps, end.result, end.failure)
+        peaks, presumed = end.peaks, end.presumed
     else:
         span = ts[-1] - t0
-        atol = absolute_tolerance(problem, span, jnp.abs(z), options)
+        atol, presumed = absolute_tolerance(problem, span, abs(z), ceilings, options)
         inputs = args, ts, ts[-1], options.first_step(span), atol, options, reverse_mode
-        stretch = solve_stretch(system.term, problem, *inputs)
+        watch = ft.partial(
+            Watched.with_no_events,
+            layout=system.layout,
+            populations=Populations.unfollowed(z),
+        )
+        stretch = solve_stretch(system.term, problem, *inputs, wrap=watch)
+        peaks = stretch.solver_state.peaks
         failure = failure.or_else(stretch.failure.failed, stretch.failure)
         unreached = (ts > failure.t) & failure.failed | ~sound
         zs = jnp.where(unreached[:, None], jnp.inf, stretch.ys)
         no_events = jnp.zeros(0, ts.dtype), jnp.zeros(0, jnp.int32)
         solved = _Solved(zs, *no_events, stretch.steps, stretch.result, failure)
     if options.guarded is None:
-        return refuse_derivative_of_thresholds(problem, solved)
-    return solved
+        solved = refuse_derivative_of_thresholds(problem, solved)
+    return solved, review_sizes(peaks, presumed, ceilings, solved.failure)
 
 
 @eqx.filter_jit
 @standard_promotion()
 def _simulate(request: _Request) -> Simulation:
-    zs, event_ts, places, (accepted, rejected), result, failure = in_both_modes(
-        standard_promotion()(_solve), request
-    )
     (system, z, _), t0, ts = _pose(request)
     subject, layout = request.subject, system.layout
+    zs, event_ts, places, (accepted, rejected), result, failure = in_both_modes(
+        standard_promotion()(_solve), request, jnp.full(layout.size, jnp.inf, z.dtype)
+    )
     ys = subject.for_user(eqx.filter_vmap(layout.unflatten)(zs[:, : layout.size]))
     keys = [key for _, key in system.settings]
     args = subject.given_at(ts) | dict(zip(keys, zs.T[layout.size :], strict=True))

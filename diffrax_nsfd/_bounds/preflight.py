@@ -19,7 +19,7 @@ from .._model.flattening import kinetics_of, unwrap
 from .._model.problem import Problem, flatten_problem
 from .probes import leaks, rates_at
 from .quadratic import coefficients
-from .regrowth import can_regrow, self_producing
+from .regrowth import Roles, assign_roles, can_regrow
 from .tangent import examine_faces
 
 # The bound is strict, so steps keep to this fraction of it.
@@ -38,8 +38,7 @@ class Preflight(NamedTuple):
     problem: Problem
     # h̄ at the initial rates, or infinity if there is none to hold the steps to.
     step_limit: Array
-    # The states that are populations and can regrow, if there can be any.
-    followed: Array | None
+    roles: Roles | None  # `None` if no state can be a population.
     # Faults in the input that are certain to make the solve fail. A field that points
     # out of the domain somewhere else is no fault, as the solution may never go there.
     faults: list[Fault]
@@ -77,16 +76,15 @@ def preflight(
     summands, direction = unwrap(terms)
     networks = filter(None, map(kinetics_of, summands))
     rates = [network.rate_constants(problem.t, args) for network in networks]
-    limit, followed, faults = _examine(problem, direction, rates, bound)
-    region = problem.region
-    if followed is not None and region is not None and region.signed is None:
-        if (producing := self_producing(problem.field)) is not None:
-            followed &= producing | ~region.enforced
+    limit, regrowing, faults = _examine(problem, direction, rates, bound)
+    roles = None
+    if regrowing is not None:
+        roles = assign_roles(problem.field, problem.region, regrowing)
     if bound and isinstance(summands[0], AdjointTerm):
         # `BacksolveAdjoint` retraces the user's model, so it takes the same steps.
         model = preflight(summands[0].term, problem.t, y0[0], args, domain)
         limit = model.step_limit.astype(limit.dtype)
-    return Preflight(problem, limit, followed, faults)
+    return Preflight(problem, limit, roles, faults)
 
 
 # Both the solver and `ClampedStepSize` call this with the same inputs. Under `jit`, XLA
@@ -103,7 +101,7 @@ def _examine(
     # A field that depends on time may jump or be singular at `t0` itself.
     precision = jnp.finfo(t.dtype)
     just_after = t + direction.astype(t.dtype) * precision.eps * jnp.maximum(abs(t), 1)
-    followed = can_regrow(field, just_after, y)
+    regrowing = can_regrow(field, just_after, y)
 
     faults = [_of_states(layout, ~jnp.isfinite(y), NONFINITE, _BAD_START)]
     for names, values in rates:
@@ -115,12 +113,12 @@ def _examine(
 
     limit = jnp.full((), jnp.inf, y.dtype)
     if timed and region is None:
-        return limit, followed, faults
+        return limit, regrowing, faults
     f, noise = rates_at(field, jnp.stack([t, just_after] if timed else [t]), y)
     if not timed:
         faults.append(_of_states(layout, ~jnp.isfinite(f[0]), NONFINITE, _BAD_FIELD))
     if region is None:
-        return limit, followed, faults
+        return limit, regrowing, faults
     if bound and (quadratic := coefficients(field, t)) is not None:
         tangent = examine_faces(quadratic, region, y).step_bound
         limit = jnp.where(tangent > 0, tangent, limit)
@@ -132,7 +130,7 @@ def _examine(
         _of_states(layout, region.enforced & states, OUTSIDE, _LEAKING_STATE),
         _of_caps(region.enforced & caps, _LEAKING_CAP),
     ]
-    return limit, None if followed is None else region.unsigned(followed), faults
+    return limit, None if regrowing is None else region.unsigned(regrowing), faults
 
 
 def count_parts(length: Array, limit: Array) -> Array:

@@ -1,37 +1,63 @@
-"""Which states could grow back from a tiny value, and so must not be lost."""
+"""Which states could grow back from a tiny value, or seed one that could."""
 
 import functools as ft
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Array
-from scipy.sparse.csgraph import connected_components
+from jaxtyping import Array, Bool
+from scipy.sparse.csgraph import connected_components, dijkstra
 
+from .._core.reductions import any_of
 from .._core.rounding import ULPS
 from .._model.field import Field
+from .._model.region import Region
 from .._structure.analysis import CONSTANT_FEEDBACK, NO_FEEDBACK, VARIABLE_FEEDBACK
-from .._structure.production import may_produce_itself
+from .._structure.production import read_production
 from .._structure.sparsity import MAX_COLOURS, sparsity_of, take
 
 
-def self_producing(field: Field) -> Array | None:
-    """Which states may feed their own production, if none of them is negative.
+class Roles(NamedTuple):
+    populations: Bool[Array, " states"]  # Those that could grow back.
+    followed: Bool[Array, " states"]  # Those, and the sources that seed them.
+    # The populations that have such a source, if any may have.
+    seeded: Bool[Array, " states"] | None = None
+
+
+def assign_roles(field: Field, region: Region | None, regrowing: Array) -> Roles:
+    """Narrows down the states that `can_regrow`, and adds their sources.
 
     It reads the values of constants, so it must not sit behind a `jit` of ours.
     """
-    f, known = field.written, field.written.known_constants
-    if not any(field.structure.feedback):
-        return None
-    flags = may_produce_itself(f.jaxpr, known, field.layout.size)
-    if flags.all():
-        return None
-    pairs = zip(f.constants, known.value, strict=True)
-    traced = [x for x, value in pairs if value is None and x.dtype.kind in "if"]
-    negative = jnp.any(jnp.hstack([jnp.zeros(0), *map(jnp.ravel, traced)]) < 0)
-    return negative | flags
+    f, known, size = field.written, field.written.known_constants, field.layout.size
+    possible = np.frombuffer(field.structure.feedback, np.int8) != NO_FEEDBACK
+    production, unproved = read_production(f.jaxpr, known, size), jnp.asarray(False)
+    positive = region is not None and region.signed is None
+    if region and positive and production and not production.cyclic[possible].all():
+        pairs = zip(f.constants, known.value, strict=True)
+        traced = [x for x, value in pairs if value is None and x.dtype.kind in "if"]
+        negative = jnp.any(jnp.hstack([jnp.zeros(0), *map(jnp.ravel, traced)]) < 0)
+        possible, unproved = possible & production.cyclic, negative | ~region.enforced
+        regrowing &= possible | unproved
+    if production is None:
+        sources, seeded = np.ones(size, bool), possible
+    else:
+        seeded = possible & (np.diff(production.seeding.indptr) > 0)
+        sources = _upstream(production.seeding, seeded)
+    if not seeded.any():
+        return Roles(regrowing, regrowing | unproved)
+    sources = (sources & any_of(regrowing & seeded)) | unproved
+    sources = sources if region is None else region.unsigned(sources)
+    return Roles(regrowing, regrowing | sources, regrowing & seeded)
+
+
+def _upstream(links: sp.csr_array, among: np.ndarray) -> np.ndarray:
+    """The states that feed any of those `among`, directly or through others."""
+    if not among.any():
+        return among
+    return np.isfinite(dijkstra(links, indices=np.flatnonzero(among), min_only=True))
 
 
 def can_regrow(field: Field, t: Array, y: Array) -> Array | None:

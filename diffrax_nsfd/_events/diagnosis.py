@@ -12,6 +12,7 @@ from .._core.rounding import ULPS, shortest_step
 from .._core.status import INACCURATE, OUTSIDE
 from .._core.trees import choose
 from .._model.problem import Problem
+from .._populations.carried_error import spoilage
 from .._solvers.state import SolverState
 from .failures import Failure, Reason
 
@@ -51,8 +52,9 @@ def diagnose(
     out_of_steps = result == dfx.RESULTS.max_steps_reached
     suspects += [(out_of_steps, Failure.of(Reason.STEPS, t, fastest))]
     if ours and (populations := solver_state.populations) is not None:
-        spoilt = populations.carried / (jnp.abs(y) + jnp.finfo(y.dtype).tiny)
-        lost = (solver_state.status == INACCURATE) & any_of(spoilt > 0)
+        spoilt = spoilage(populations, y, atol, field.layout.eps)
+        # This is the state before the step that failed, so it may fall a little short.
+        lost = (solver_state.status == INACCURATE) & any_of(spoilt > 0.1)
         suspects += [(lost, Failure.of(Reason.LOST_POPULATION, t, jnp.argmax(spoilt)))]
     if ours and region is not None:
         # The edge of the domain that the solution would reach first is at fault.

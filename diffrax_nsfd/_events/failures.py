@@ -35,11 +35,12 @@ class Reason(enum.IntEnum):
     ROUNDS = enum.auto()
     TIMED = enum.auto()
     RESTLESS = enum.auto()
-    UNDERFLOW = enum.auto()
     PATH_DEPENDENT = enum.auto()
 
 
 _SIGNED = "If it may be negative, mark it in `Domain(signed=...)` or `signed=`."
+_IN_FLOAT64 = 'Work in float64, with `jax.config.update("jax_enable_x64", True)`.'
+_IN_LOGARITHMS = "Solve for its logarithm."
 _MESSAGES = {
     Reason.SAVED_TIMES: "`ts` must be finite and increasing, and not before `t0`.",
     Reason.EVENT_TIME: (
@@ -70,8 +71,9 @@ _MESSAGES = {
         "keeps them, such as `-expm1(-x)`."
     ),
     Reason.LOST_POPULATION: (
-        "{state} is growing back from a level too low to have been followed. Lower the "
-        "solver's `population_floor`, or work in float64."
+        "{state} has fallen below the smallest number that can be stored, but would "
+        "grow back. {deeper} Or add a small inflow, if the population is never truly "
+        "cut off. To let it die out, pass a solver with `population_floor=None`."
     ),
     Reason.LEAKING_STATE: (
         "{state} leaves the domain, as the model takes it below zero. Check for a "
@@ -115,10 +117,6 @@ _MESSAGES = {
         "counter does: `simulate` the model to see. If it is only slow to settle, "
         "raise `max_steps` from {max_steps}."
     ),
-    Reason.UNDERFLOW: (
-        "{state} has fallen below the smallest number that can be stored, but would "
-        "grow back. Start nearer to the equilibrium, or work in float64."
-    ),
     Reason.PATH_DEPENDENT: PATH_DEPENDENT,
 }
 
@@ -159,7 +157,11 @@ class Failure(NamedTuple):
         for reasons, nearest in (
             ([Reason.NONE], dfx.RESULTS.successful),
             (
-                [Reason.NEGATIVE_UPDATE, Reason.OVERFULL_UPDATE, Reason.UNDERFLOW],
+                [
+                    Reason.NEGATIVE_UPDATE,
+                    Reason.OVERFULL_UPDATE,
+                    Reason.LOST_POPULATION,
+                ],
                 dfx.RESULTS.dt_min_reached,
             ),
             (
@@ -182,6 +184,7 @@ class Vocabulary(NamedTuple):
     rates: Sequence[str]
     events: Sequence[str]
     limits: dict[str, int]
+    in_float32: bool
 
     def explain(self, failure: Failure) -> str:
         reason, t, state, entry, event = (x.item() for x in failure)
@@ -191,6 +194,7 @@ class Vocabulary(NamedTuple):
             rate=f"`{name(self.rates, entry)}`",
             event=name(self.events, event),
             entry=entry,
+            deeper=_IN_FLOAT64 if self.in_float32 else _IN_LOGARITHMS,
             **self.limits,
         )
         return f"The {self.work} failed at t = {t:.6g}: {cause}"

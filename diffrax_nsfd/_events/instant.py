@@ -10,6 +10,7 @@ from jaxtyping import Array
 from .._core.reductions import any_of
 from .._core.rounding import ULPS, round_to
 from .._core.status import NONFINITE, status_if
+from .._core.trees import choose_lazily
 from .._derivatives.rules import mask_failed_derivative
 from .._model.region import Region
 from .._structure.tracing import Traced
@@ -96,6 +97,25 @@ def occur(
     new = jnp.where(failure.failed, z, new)
     new = Motion(velocity, t, jnp.zeros_like(z)).carry(new, -delay)
     return jnp.where(event.occurs, new, z), failure
+
+
+def error_after(
+    rules: Rules, event: Occurrence, t: Array, z: Array, error: Array
+) -> Array:
+    """What an `error` in the states becomes in the event."""
+    updates, event, t, z = lax.stop_gradient((rules.updates, event, t, z))
+    earlier = z if event.cause is None else event.cause.z
+
+    def updated(shift: Array) -> Array:
+        shift = jnp.pad(shift, (0, z.size - error.size))
+        inputs = t, z + shift, earlier + shift, event.row
+        return _update(updates, error.size, event.update, *inputs).z[: error.size]
+
+    def difference() -> Array:
+        exact, moved = lax.map(updated, jnp.stack([jnp.zeros_like(error), error]))
+        return jnp.nan_to_num(jnp.abs(moved - exact))
+
+    return choose_lazily(event.occurs & any_of(error > 0), difference, error)
 
 
 def check_domain(

@@ -14,11 +14,12 @@ from jaxtyping import Array
 from .._core.private import while_loop
 from .._core.reductions import any_of
 from .._core.trees import choose
-from .._populations.following import Populations
+from .._populations.carried_error import WASHED_OUT
+from .._populations.following import History
 from .._switches.saltation import change_of
 from .arrival import arrival_of
 from .failures import Failure, Reason
-from .instant import check_domain, next_occurrence, occur
+from .instant import Occurrence, check_domain, error_after, next_occurrence, occur
 from .jumps import up_to_next_switch
 from .motion import Motion, Velocity
 from .queue import Cause, Queue
@@ -31,6 +32,7 @@ from .stretch import (
     pose,
     solve_stretch,
 )
+from .strictness import Strictness
 from .system import System
 from .tolerances import Peaks
 from .triggers import Triggers
@@ -39,6 +41,8 @@ from .watched import Watched, handed_on
 # A solve costs something for each time that it might save. So each is given only the
 # next few times, and stops at the last of them if no event comes first.
 _WINDOW = 32
+# An event enlarges an error if it multiplies it by more than this, and not by rounding.
+_MAGNIFIED = 1.01
 
 
 class Record(NamedTuple):
@@ -62,7 +66,8 @@ class _Handover(NamedTuple):
 
     y: Array  # As it ended, before any event.
     dt0: Array
-    populations: Populations
+    atol: Array
+    history: History
 
 
 class Progress(NamedTuple):
@@ -75,6 +80,8 @@ class Progress(NamedTuple):
     handover: _Handover
     peaks: Peaks
     presumed: Array  # See `AbsoluteTolerance`.
+    # Whether an event has enlarged, or passed on, a state that was not resolved.
+    magnified: Array
     record: Record
     steps: Array
     result: dfx.RESULTS
@@ -87,7 +94,7 @@ class Loop(eqx.Module):
     triggers: Triggers
     velocity: Velocity
     options: Options
-    ceilings: Array  # See `default_atol`.
+    strictness: Strictness
     t0: Array
     ts: Array
     reverse_mode: bool = eqx.field(static=True)
@@ -137,7 +144,6 @@ class Loop(eqx.Module):
             jnp.full(room, -1, jnp.int32),
         )
         y = lax.stop_gradient(z[: self.system.layout.size])
-        unfollowed = Populations.unfollowed(y)
         dt0 = options.first_step(self._span)
         return Progress(
             t=t,
@@ -146,9 +152,10 @@ class Loop(eqx.Module):
             queue=queue,
             last_event=zero,
             counts=_Counts(zero, past, zero, zero, zero),
-            handover=_Handover(y, dt0, unfollowed),
+            handover=_Handover(y, dt0, jnp.zeros_like(y), History.empty(y)),
             peaks=Peaks.starting_at(y),
             presumed=jnp.zeros_like(y),
+            magnified=jnp.asarray(False),
             record=record,
             steps=jnp.zeros(2, jnp.int32),
             result=dfx.RESULTS.successful,
@@ -169,6 +176,8 @@ class Loop(eqx.Module):
         z, fault = occur(rules, event, motion, now.z, self.system.layout.size)
         failure = failure.or_else(fault.failed, fault)
 
+        if self._carries_errors:
+            now = self._carry_errors(now, event, z)
         drift = jnp.where(event.occurs, 0, now.drift)
         cause = self._cause(z, drift, event.delay, counts.events + 1)
         queue = event.queue.noticing(rules, self.triggers.hold(t, z), cause)
@@ -190,6 +199,28 @@ class Loop(eqx.Module):
                 event_places=now.record.event_places.at[slot].set(event.place),
             ),
             failure=failure.or_else(queue.overflowed, crowded),
+        )
+
+    @property
+    def _carries_errors(self) -> bool:
+        solver = self.options.guarded
+        follows = solver is not None and solver.population_floor is not None
+        return follows and not self.rules.only_doses
+
+    def _carry_errors(self, now: Progress, event: Occurrence, z: Array) -> Progress:
+        """An event can make any state matter, by multiplying it or by moving it."""
+        last, size = now.handover, self.system.layout.size
+        before, after = lax.stop_gradient((now.z[:size], z[:size]))
+        followed = jnp.isfinite(last.history.starts)
+        unresolved = ~followed & (WASHED_OUT * abs(before) < last.atol)
+        unresolved &= now.peaks.sizes > abs(before)
+        error = jnp.where(unresolved, last.atol, last.history.carried)
+        new = error_after(self.rules, event, now.t, now.z, error)
+        new = jnp.where(new > WASHED_OUT * abs(after), new, 0)
+        history = last.history._replace(carried=jnp.where(followed, new, 0))
+        return now._replace(
+            handover=last._replace(history=history),
+            magnified=now.magnified | any_of(new > _MAGNIFIED * error),
         )
 
     def _solve(self, now: Progress) -> Progress:
@@ -217,15 +248,17 @@ class Loop(eqx.Module):
             term, problem, end = up_to_next_switch(term, problem, end)
         seen = jnp.maximum(now.peaks.sizes, jnp.abs(y0))
         atol, presumed = absolute_tolerance(
-            problem, self._span, seen, self.ceilings, options
+            problem, self._span, seen, self.strictness.ceilings, options
         )
         watch = ft.partial(
             Watched,
             watches=self.triggers.watch_from(t, z0),
             layout=system.layout,
             settings=lax.stop_gradient(system.set_values(z0)),
-            populations=last.populations,
+            history=last.history,
             changed=y0 != last.y,
+            following=self.strictness.following,
+            events_read_state=self._carries_errors,
         )
         saves = jnp.where(window < t, t, jnp.where(window > end, end, window))
         dt0 = jnp.where(end > t, last.dt0, 0)
@@ -250,7 +283,7 @@ class Loop(eqx.Module):
         now = now._replace(
             failure=now.failure.or_else(steps > options.max_steps, too_many)
         )
-        handover = self._handover(last, stretch, end - t, now.z)
+        handover = self._handover(last._replace(atol=atol), stretch, end - t, now.z)
         now = now._replace(handover=choose(solved, handover, last))
 
         # With no step there is no curve, so the field gives the derivative in `ts`.
@@ -300,9 +333,9 @@ class Loop(eqx.Module):
             # One stretch tends to start as the last one did, as after a repeated dose.
             whole = first_step >= length
             dt0 = jnp.where(whole, jnp.maximum(dt0, 2 * first_step), 2 * first_step)
-        populations = handed_on(stretch.solver_state, last.populations)
+        history = handed_on(stretch.solver_state, last.history)
         y = z[: last.y.size]
-        return lax.stop_gradient(_Handover(y, dt0, populations))
+        return lax.stop_gradient(_Handover(y, dt0, last.atol, history))
 
     def _save(
         self, now: Progress, rows: Array, window: Array, zs: Array, reached: Array

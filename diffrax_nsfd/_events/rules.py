@@ -78,6 +78,7 @@ class Rules(eqx.Module):
     places: tuple[int, ...] = eqx.field(static=True)
     true_before_start: tuple[bool, ...] = eqx.field(static=True)
     persistent: tuple[bool, ...] = eqx.field(static=True)
+    only_doses: bool = eqx.field(static=True)
 
 
 def _from_when(system: System, event: When) -> Triggered:
@@ -157,4 +158,5 @@ def rules_of(
         tuple(places),
         tuple(x.true_before_start for x in triggered),
         tuple(x.persistent for x in triggered),
+        only_doses=not triggered and all(isinstance(x.event, Dose) for x in scheduled),
     )

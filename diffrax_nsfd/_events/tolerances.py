@@ -12,12 +12,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._bounds.probes import safe_anywhere
-from .._core.reductions import any_of, largest
+from .._core.reductions import largest
 from .._core.rounding import NEGLIGIBLE, ULPS, scattered, underflow
-from .._derivatives.retries import Retry
 from .._model.field import Field
 from .._model.problem import Problem
-from .failures import Failure, Reason
 
 # An error grows over a long solve, so these are well below what a modeller can see.
 _RTOL_IN_FLOAT64, _RTOL_IN_FLOAT32 = 1e-7, 1e-5
@@ -122,13 +120,3 @@ def default_atol(
         atol=jnp.maximum(atol, least).astype(atol.dtype),
         presumed=jnp.where(cancelling | (atol < least), 0, presumed),
     )
-
-
-def review_sizes(
-    peaks: Peaks, presumed: Array, ceilings: Array, failure: Failure
-) -> Retry[Array]:
-    """Whether a solve presumed too much of a state, and the ceilings for the next."""
-    shown = ~peaks.filling & (peaks.sizes > NEGLIGIBLE * largest(peaks.sizes))
-    # A tighter tolerance could only take more steps.
-    needed = any_of(shown & (peaks.sizes < presumed)) & (failure.reason != Reason.STEPS)
-    return Retry(needed, jnp.where(shown, jnp.minimum(ceilings, peaks.sizes), ceilings))

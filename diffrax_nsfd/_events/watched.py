@@ -14,13 +14,16 @@ import jax.tree_util as jtu
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from .._bounds.regrowth import Roles
 from .._core.layout import Layout
 from .._core.observer import AbstractObserver
 from .._core.promotion import standard_promotion
 from .._core.trees import stop_gradient_of_arrays
-from .._populations.following import Populations
+from .._populations.following import History, Populations
+from .._solvers.controller import guarded_within
 from .._solvers.state import SolverState
 from .._switches.search import Watch
+from .strictness import Following
 from .tolerances import Peaks
 from .triggers import Curve, beyond_change
 
@@ -44,14 +47,11 @@ class WatchedState(NamedTuple):
     beyond: Array  # A time in that step by which a comparison has changed, or infinity.
 
 
-def populations_of(state: Any) -> Populations | None:
-    return state.populations if isinstance(state, SolverState) else None
-
-
-def handed_on(state: WatchedState, earlier: Populations) -> Populations:
+def handed_on(state: WatchedState, earlier: History) -> History:
     """What the next solve resumes from. It has the same form whatever the solver."""
-    found = populations_of(state.inner)
-    return earlier if found is None else dataclasses.replace(found, floor=earlier.floor)
+    inner = state.inner
+    followed = isinstance(inner, SolverState) and inner.populations
+    return followed.history if followed else earlier
 
 
 class Watched(AbstractObserver):
@@ -60,14 +60,39 @@ class Watched(AbstractObserver):
     layout: Layout
     settings: Array  # The rest of `z`, which is constant within a solve.
     # What the last solve knew of small populations, and the states changed since.
-    populations: Populations
+    history: History
     changed: Array
+    following: Array  # A `Following`.
+    # Whether that can come to `EVERY_STATE`, even in a field that has no populations.
+    events_read_state: bool = False
 
     @classmethod
     def with_no_events(
-        cls, solver: dfx.AbstractSolver, layout: Layout, populations: Populations
+        cls,
+        solver: dfx.AbstractSolver,
+        layout: Layout,
+        history: History,
+        following: Array,
     ) -> "Watched":
-        return cls(solver, [], layout, jnp.zeros(0), populations, jnp.asarray(False))
+        unchanged = jnp.asarray(False)
+        return cls(solver, [], layout, jnp.zeros(0), history, unchanged, following)
+
+    def _resumed(self, state: SolverState, y0: Array) -> SolverState:
+        guarded = guarded_within(self.solver)
+        floor = guarded and guarded.population_floor
+        if floor is None or not (state.populations or self.events_read_state):
+            return state
+        nobody = jnp.zeros(y0.shape, bool)
+        roles = state.populations.roles if state.populations else Roles(nobody, nobody)
+        everyone = self.following == Following.EVERY_STATE
+        roles = roles._replace(
+            populations=roles.populations | everyone, followed=roles.followed | everyone
+        )
+        floor = jnp.where(self.following == Following.TO_FLOOR, floor, 0)
+        fresh = Populations.starting_at(y0, roles, floor)
+        return dataclasses.replace(
+            state, populations=fresh.resuming(self.history, self.changed)
+        )
 
     def curve(self, step: Step) -> Curve:
         t0, t1, dense_info = step
@@ -80,9 +105,8 @@ class Watched(AbstractObserver):
     @standard_promotion()
     def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: PyTree) -> Any:
         inner, last = self.solver.init(terms, t0, t1, y0, args), None
-        if (fresh := populations_of(inner)) is not None:
-            resumed = fresh.resuming(self.populations, self.changed)
-            inner = eqx.tree_at(lambda state: state.populations, inner, resumed)
+        if isinstance(inner, SolverState):
+            inner = self._resumed(inner, self.layout.flatten(y0))
         if self.watches:
             step = self.solver.step
             info = eqx.filter_eval_shape(step, terms, t0, t1, y0, args, inner, False)[2]

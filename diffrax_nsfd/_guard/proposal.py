@@ -72,6 +72,12 @@ class AbstractMethod(eqx.Module):
         """The method, with what its last proposal left for it."""
         return self
 
+    def resolvent(
+        self, t: Array, h: Array, y: Array
+    ) -> Callable[[Array], Array] | None:
+        """Solves with `I - h J` at this point, if the method has a Jacobian."""
+        return None
+
     def slope(self, t: Array, y: Array) -> Array:
         """The field at the start of a step, which the method may know already."""
         return self.field.f(t, y)

@@ -7,9 +7,9 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core.reductions import total
-from .._guard.proposal import AbstractMethod, Estimate, Proposal
-from .._model.field import Field
+from .._guard.proposal import Estimate, Proposal
 from .._scheme.step import Scheme
+from .implicit import AbstractSchemeMethod
 
 # The weights of K₁, K₂, ..., where Kₙ is the result of n steps of h/n.
 WEIGHTS = {2: (1 / 2, 1 / 2), 4: (-13 / 64, 1 / 2, 45 / 64)}
@@ -22,13 +22,9 @@ _FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1])
 _SLOW_MODE_FACTOR = 3
 
 
-class Blend(AbstractMethod):
+class Blend(AbstractSchemeMethod):
     scheme: Scheme
     order: int
-
-    @property
-    def field(self) -> Field:
-        return self.scheme.field
 
     def propose(self, t: Array, h: Array, y0: Array) -> Proposal:
         weights = WEIGHTS[self.order]

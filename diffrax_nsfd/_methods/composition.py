@@ -9,9 +9,9 @@ from jaxtyping import Array
 from .._core.reductions import any_of, largest
 from .._core.rounding import ULPS
 from .._core.status import INACCURATE, OK, SINGULAR, status_if
-from .._guard.proposal import AbstractMethod, Estimate, Proposal
-from .._model.field import Field
+from .._guard.proposal import Estimate, Proposal
 from .._scheme.step import Scheme
+from .implicit import AbstractSchemeMethod
 
 
 def _symmetric(*first: float) -> np.ndarray:
@@ -40,13 +40,9 @@ _RESOLVED = 2.5
 _OF_CHANGE, _OF_STATE = 1e-3, 1e-2
 
 
-class Composition(AbstractMethod):
+class Composition(AbstractSchemeMethod):
     scheme: Scheme
     order: int
-
-    @property
-    def field(self) -> Field:
-        return self.scheme.field
 
     def propose(self, t: Array, h: Array, y0: Array) -> Proposal:
         increment, status = self._compose(t, h, y0)

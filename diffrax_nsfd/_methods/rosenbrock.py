@@ -12,10 +12,11 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core.rounding import Rounding
-from .._guard.proposal import AbstractMethod, Estimate, Proposal
+from .._guard.proposal import Estimate, Proposal
 from .._linear.choice import Factoriser
 from .._linear.systems import Scaled, System
 from .._model.field import Field, recomputed
+from .implicit import AbstractImplicitMethod
 
 # From the coefficients q of the dense output to its Bézier controls, less the chord.
 _TO_CONTROLS = np.array([[1 / 4, 0, 0], [1 / 3, 1 / 6, 0], [1 / 4, 1 / 4, 1 / 4]])
@@ -67,7 +68,7 @@ def _combine(weights: Array | np.ndarray, k: Array) -> Array:
     return ft.reduce(lax.add, map(jnp.multiply, factors, jnp.unstack(k)))
 
 
-class Rosenbrock(AbstractMethod):
+class Rosenbrock(AbstractImplicitMethod):
     tableau: Tableau = eqx.field(static=True)
     f: Field
     factorise: Factoriser

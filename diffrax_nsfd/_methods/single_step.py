@@ -3,21 +3,17 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._guard.proposal import AbstractMethod, Estimate, Proposal
-from .._model.field import Field
+from .._guard.proposal import Estimate, Proposal
 from .._scheme.step import Scheme
+from .implicit import AbstractSchemeMethod
 
 # The scheme does not damp a fast mode. An error in such a mode changes sign at each
 # step and never dies away, so it is held this many times below the tolerance.
 _RINGING_MARGIN = 32
 
 
-class SingleStep(AbstractMethod):
+class SingleStep(AbstractSchemeMethod):
     scheme: Scheme
-
-    @property
-    def field(self) -> Field:
-        return self.scheme.field
 
     def propose(self, t: Array, h: Array, y0: Array) -> Proposal:
         increment, status, system = self.scheme.step(t, h, y0)

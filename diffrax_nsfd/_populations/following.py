@@ -1,17 +1,18 @@
 """Follows small populations in relative terms, whatever the absolute tolerance."""
 
 import dataclasses
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from .._core.private import unvmap_any
-from .._core.reductions import any_of, largest
+from .._bounds.regrowth import Roles
+from .._core.reductions import largest
 from .._core.rounding import ULPS, underflow
 from .._guard.trial import Trial
-from .growth import discount_filling, is_rising, own_factors
+from .growth import discount_filling, is_rising
 from .washout import RESOLVED, discount_empty, discount_inflow
 
 # The local error allowed in a population, relative to its own size. At order 2 these
@@ -25,13 +26,9 @@ _DILUTION = 10
 # A state that keeps more than this fraction of itself over a step is taken to be fed by
 # others. A step that wrongly damped a fast mode would leave less.
 _SUSTAINED = 1 / 4
-# Below its floor a state is not followed, so it picks up an error that can grow later.
-# The solve fails once that error is above both of these fractions, of the state's seed
-# and of the state itself.
-_VISIBLE, _SPOILT = 1e-9, 0.1
-# Such an error is forgotten once it is below this fraction of the state, as it is then
-# no worse than the error of one step.
-_WASHED_OUT = _TIGHTEST_RTOL
+# A source is followed until it has fallen this much further from its peak than any
+# population that is seeded has. Its error is then too small to show in that population.
+_SOURCE_MARGIN = 1e-6
 
 
 def population_rtol(rtol: Array, atol: Array, y: Array) -> Array:
@@ -44,54 +41,71 @@ def population_rtol(rtol: Array, atol: Array, y: Array) -> Array:
     return jnp.where(small, 1, _DILUTION) * jnp.maximum(rtol, between)
 
 
+class History(NamedTuple):
+    """What is remembered of each state, from step to step and across events."""
+
+    starts: Float[Array, " states"]  # Infinite for a state that is not followed.
+    peaks: Float[Array, " states"]
+    carried: Float[Array, " states"]  # See `carried_error.py`.
+
+    @classmethod
+    def empty(cls, y: Array) -> "History":
+        return cls(jnp.full_like(y, jnp.inf), jnp.zeros_like(y), jnp.zeros_like(y))
+
+
 class Populations(eqx.Module):
-    """What is remembered from step to step about the states that are followed."""
-
-    # Each state at the start of the solve, or infinity if it is not followed.
-    seeds: Array
-    peak: Array  # The largest that any state has been.
-    carried: Array  # The error that each state has picked up below its floor.
-    # A state is followed down to this fraction of its seed, or with none, of the peak.
-    floor: float = eqx.field(static=True)
+    roles: Roles
+    history: History
+    # A state is followed down to this fraction of its start. If it starts empty, the
+    # largest that any state has been is used instead.
+    floor: Float[Array, ""]
 
     @classmethod
-    def starting_at(cls, y0: Array, followed: Array, floor: float) -> "Populations":
+    def starting_at(
+        cls, y0: Array, roles: Roles, floor: Array | float
+    ) -> "Populations":
         y0 = lax.stop_gradient(y0)
-        seeds, peak = jnp.where(followed, y0, jnp.inf), jnp.zeros((), y0.dtype)
-        return cls(seeds, peak, jnp.zeros_like(y0), floor).after(y0)
+        starts = jnp.where(roles.followed & (y0 >= 0), y0, jnp.inf)
+        history = History(starts, jnp.abs(y0), jnp.zeros_like(y0))
+        return cls(roles, history, jnp.asarray(floor, y0.dtype))
 
-    @classmethod
-    def unfollowed(cls, y: Array) -> "Populations":
-        """What a first solve resumes from."""
-        return cls.starting_at(y, jnp.zeros(y.shape, bool), 0.0)
+    @property
+    def followed(self) -> Array:
+        return jnp.isfinite(self.history.starts)
 
-    def after(self, y: Array) -> "Populations":
-        """Without a domain a state can go negative, and is then no population."""
-        y = lax.stop_gradient(y)
-        peak = jnp.maximum(self.peak, largest(y))
-        seeds = jnp.where(y < 0, jnp.inf, self.seeds)
-        return dataclasses.replace(self, seeds=seeds, peak=peak)
-
-    def resuming(self, earlier: "Populations", changed: Array) -> "Populations":
+    def resuming(self, earlier: History, changed: Array) -> "Populations":
         """In a solve that goes on from another. The `changed` states start afresh."""
-        kept = ~changed & jnp.isfinite(self.seeds) & jnp.isfinite(earlier.seeds)
-        return Populations(
-            jnp.where(kept, earlier.seeds, self.seeds),
-            jnp.maximum(self.peak, earlier.peak),
-            # Adding to a state does not put right an error in it.
-            jnp.where(kept | (self.seeds > 0), earlier.carried, 0),
-            self.floor,
+        kept = ~changed & self.followed & jnp.isfinite(earlier.starts)
+        history = History(
+            starts=jnp.where(kept, earlier.starts, self.history.starts),
+            peaks=jnp.maximum(self.history.peaks, earlier.peaks),
+            carried=earlier.carried,
         )
+        return dataclasses.replace(self, history=history)
 
-    def _scales(self, trial: Trial) -> tuple[Array, Array]:
-        """Each state's seed, or with none the peak; and its floor."""
-        scale = jnp.where(self.seeds > 0, self.seeds, self.after(trial.y1).peak)
-        return scale, self.floor * scale + underflow(scale, trial.eps)
+    def scales(self, y: Array) -> Array:
+        """What each state's floor is a fraction of."""
+        starts, peaks, _ = self.history
+        peak = largest(jnp.maximum(peaks, jnp.abs(y)))
+        return jnp.where((starts > 0) & self.followed, starts, peak)
+
+    def lowest_floors(self, y: Array, eps: float) -> Array:
+        return self.floor * self.scales(y) + underflow(y, eps)
+
+    def floors(self, y: Array, eps: float) -> Array:
+        """The level down to which each state is followed, while the states are `y`."""
+        floors, peaks = self.lowest_floors(y, eps), self.history.peaks
+        if self.roles.seeded is None:
+            return floors
+        fallen = jnp.where(y > 0, peaks / y, jnp.inf)
+        deepest = largest(jnp.where(self.roles.seeded & self.followed, fallen, 1))
+        relaxed = ~self.roles.populations & (self.floor > 0)
+        return floors + jnp.where(relaxed, _SOURCE_MARGIN * peaks / deepest, 0)
 
     def error_ratio(self, trial: Trial, rtol: Array | float) -> Array:
         """The largest ratio of a population's error to what is allowed it."""
         y0, y1, estimate = lax.stop_gradient((trial.y0, trial.y1, trial.estimate))
-        followed, (_, floor) = jnp.isfinite(self.seeds), self._scales(trial)
+        followed, floor = self.followed, self.floors(y1, trial.eps)
         # A state that grows by itself can come to matter from any size.
         allowed = lambda growing: (
             rtol * (jnp.abs(y1) + jnp.where(growing, underflow(y0, trial.eps), floor))
@@ -100,7 +114,6 @@ class Populations(eqx.Module):
             rising = followed & is_rising(trial)
             ratios = jnp.where(followed, estimate.error / allowed(rising), 0)
             return discount_filling(trial, ratios, rising, floor, rtol)
-
         # A fast state that others keep feeding soon forgets an error, so only the part
         # that lasts is counted.
         error = jnp.where(y1 > _SUSTAINED * y0, estimate.lasting_error, estimate.error)
@@ -110,43 +123,3 @@ class Populations(eqx.Module):
         ratios = error / (allowed(rounding.diagonal > RESOLVED) + noise)
         ratios = jnp.where(followed, ratios, 0)
         return discount_inflow(trial, discount_empty(trial, ratios, y0 <= floor), rtol)
-
-    def carry_error(self, trial: Trial) -> tuple["Populations", Array]:
-        """Grows errors from below the floor at each state's own rate.
-
-        Also says whether a state has come back from there, and so is not known.
-        """
-        y0, y1, error = lax.stop_gradient((trial.y0, trial.y1, trial.estimate.error))
-        (scale, floor), least = self._scales(trial), underflow(y0, trial.eps)
-
-        def carry(factors: Array, error: Array) -> tuple[Array, Array]:
-            carried = jnp.where(self.carried > 0, self.carried * factors, 0)
-            carried += jnp.where(y0 <= floor, jnp.minimum(error, floor), 0)
-            # A state that has truly run out is known exactly.
-            drained = trial.emptied | ((factors <= 1) & (y0 > least))
-            ran_out = (y1 == 0) & (y0 > 0) & drained & (not trial.smooth)
-            washed_out = (y1 > floor) & (carried < _WASHED_OUT * y1)
-            known = ran_out | washed_out | jnp.isinf(self.seeds)
-            carried = jnp.where(known, 0, carried)
-            # A seed can be so small that it underflows by merely decaying.
-            visible = jnp.maximum(_VISIBLE * scale, least)
-            spoilt = (carried > visible) & (carried > _SPOILT * y1)
-            return carried, any_of(spoilt)
-
-        def carry_explicitly() -> tuple[Array, Array]:
-            factors = own_factors(trial, (self.carried > 0) & (y1 >= y0))
-            # A rising state is followed at any size, so it picks up no such error.
-            unchecked = jnp.where(y1 < least, jnp.maximum(y0, error), error)
-            return carry(factors, jnp.where(is_rising(trial), 0, unchecked))
-
-        if trial.proposal.explicit is None:
-            diagonal = lax.stop_gradient(trial.rounding.diagonal)
-            carried, lost = carry(jnp.exp(2 * diagonal), error)
-        else:
-            sinking = jnp.isfinite(self.seeds) & (y0 <= floor) & ~is_rising(trial)
-            carried, lost = lax.cond(
-                unvmap_any(any_of(sinking | (self.carried > 0))),
-                carry_explicitly,
-                lambda: (jnp.zeros_like(y0), jnp.asarray(False)),
-            )
-        return dataclasses.replace(self, carried=carried), lost

@@ -8,11 +8,10 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core.private import unvmap_any
-from .._core.reductions import any_of, largest
+from .._core.reductions import largest
 from .._core.rounding import ULPS, underflow
 from .._guard.trial import Trial
 from .._model.region import Region
-from .._structure.sparsity import MAX_COLOURS
 
 # A state that one step multiplies by the first number may only be filling from other
 # states. Finding that out costs an evaluation of the field, so it is done only once the
@@ -83,22 +82,3 @@ def discount_filling(
         return largest(jnp.where(filling, jnp.fmin(ratios, of_mode), ratios))
 
     return lax.cond(unvmap_any(level > 0), discounted, lambda: strict)
-
-
-def own_factors(trial: Trial, wanted: Array) -> Array:
-    """How much each state's own growth enlarges an error in it, or a bound on that."""
-    y0, y1 = lax.stop_gradient((trial.y0, trial.y1))
-    resolved, sparsity = y0 > underflow(y0, trial.eps), trial.field.structure.sparsity
-    # A state grows by its own rate and by inflow. So the growth that was seen is an
-    # upper bound on its own.
-    factors = jnp.where(resolved, y1 / y0, 1)
-    if sparsity.width > MAX_COLOURS:
-        return factors
-
-    def refine(colour: Array, factors: Array) -> Array:
-        probed = wanted & (sparsity.colours.astype(colour.dtype) == colour)
-        own = jnp.exp(_response(trial, probed, y1))
-        return jnp.where(probed & (~resolved | (own < factors)), own, factors)
-
-    count = jnp.where(unvmap_any(any_of(wanted)), int(sparsity.colours.max()) + 1, 0)
-    return lax.fori_loop(0, count, refine, factors)

@@ -18,11 +18,12 @@ from .._equilibria.newton import Leeway, refine
 from .._equilibria.probes import probe_between
 from .._events.failures import Failure, Reason
 from .._events.stretch import Options, absolute_tolerance, pose, solve_stretch
-from .._events.tolerances import Peaks, review_sizes
+from .._events.strictness import Following, Strictness
+from .._events.tolerances import Peaks
 from .._events.watched import Watched, handed_on
 from .._linear.choice import linear_solver_of
 from .._model.problem import Problem
-from .._populations.following import Populations
+from .._populations.following import History
 from .._structure.autonomy import depends_on_time
 from .settling import Journey, Settling
 
@@ -54,7 +55,7 @@ class Approach(NamedTuple):
     t: Array
     y: Array
     journey: Journey
-    populations: Populations
+    history: History
     peaks: Array
     patience: Array
     at_rest: Array
@@ -88,7 +89,7 @@ def _confirm(
     left = after_long_step(field, method, t, y, fastest, extinct, now.y)
     growing = extinct & ~(left >= 0)
     lost = any_of(growing) & ~any_of(growing & (now.y > 0))
-    failure = Failure.of(Reason.UNDERFLOW, now.t, jnp.argmax(growing))
+    failure = Failure.of(Reason.LOST_POPULATION, now.t, jnp.argmax(growing))
     at_rest &= ~any_of(growing)
     return now._replace(
         y=jnp.where(at_rest, y, now.y),
@@ -103,7 +104,8 @@ def approach(
     """It has no derivative."""
     problem = pose(term, jnp.zeros((), float), y0, args, options)
     attempt = ft.partial(_attempt, term, problem, args, options)
-    return with_retries(attempt, jnp.full_like(problem.y, jnp.inf))
+    # An epidemic can come back from a very deep trough, and then stay.
+    return with_retries(attempt, Strictness.at_first(problem.y, Following.TO_UNDERFLOW))
 
 
 def _attempt(
@@ -111,9 +113,9 @@ def _attempt(
     problem: Problem,
     args: PyTree,
     options: Options,
-    ceilings: Array,
+    strictness: Strictness,
 ) -> tuple[Approach, Retry]:
-    field, _, t, y = problem
+    (field, _, t, y), (ceilings, following) = problem, strictness
     layout, fastest = field.layout, time_scale(field, t, y)
     atol, presumed = absolute_tolerance(problem, fastest, abs(y), ceilings, options)
     relative = jnp.maximum(_QUIET * options.rtol, layout.eps**0.75).astype(y.dtype)
@@ -126,7 +128,9 @@ def _attempt(
         end = jnp.where(unfinished(now), huge, jnp.zeros_like(t))
         inputs = args, None, end, now.journey.h.astype(t.dtype), atol, options, False
         onwards = problem._replace(y=now.y)
-        resumed = lambda solver: Watched.with_no_events(solver, layout, now.populations)
+        resumed = lambda solver: Watched.with_no_events(
+            solver, layout, now.history, following
+        )
         stretch = solve_stretch(term, onwards, *inputs, wrap=resumed, steer=settling)
         journey, time = stretch.controller_state[1], now.t + stretch.t
         failure = stretch.failure._replace(t=now.t + stretch.failure.t)
@@ -140,7 +144,7 @@ def _attempt(
         speeds = journey.velocity / stillness(now.y)
         moving = jnp.argmax(jnp.abs(jnp.where(blown_up, now.y, speeds)))
         return now._replace(
-            populations=handed_on(stretch.solver_state, now.populations),
+            history=handed_on(stretch.solver_state, now.history),
             peaks=jnp.maximum(now.peaks, stretch.solver_state.peaks.sizes),
             patience=2 * journey.quiet_steps,
             result=choose(restless, dfx.RESULTS.successful, stretch.result),
@@ -158,8 +162,6 @@ def _attempt(
     unfinished = lambda now: ~now.at_rest & ~now.failure.failed
     journey = Journey.starting_at(y, _FIRST_STEP * fastest)
     flags = jnp.int32(_PATIENCE), jnp.asarray(False), dfx.RESULTS.successful
-    start = Approach(t, y, journey, Populations.unfollowed(y), abs(y), *flags, failure)
+    start = Approach(t, y, journey, History.empty(y), abs(y), *flags, failure)
     end = lax.while_loop(unfinished, advance, start)
-    return end, review_sizes(
-        Peaks.starting_at(end.peaks), presumed, ceilings, end.failure
-    )
+    return end, strictness.review(Peaks.starting_at(end.peaks), presumed, end.failure)

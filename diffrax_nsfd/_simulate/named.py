@@ -69,7 +69,8 @@ class Names:
         events = [f"`events[{i}]`" for i in range(self.listed_events)]
         events += [f"the event {name!r}" for name in own]
         limits = dict(max_steps=self.max_steps, max_events=self.max_events)
-        words = Vocabulary(self.work, self.states, self.rates, events, limits)
+        coarse = self.layout.eps > np.finfo(float).eps
+        words = Vocabulary(self.work, self.states, self.rates, events, limits, coarse)
         failure = jtu.tree_map(np.asarray, failure)
         members = [tuple(x) for x in np.argwhere(failure.failed).tolist()]
         lines = [

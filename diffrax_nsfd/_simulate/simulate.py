@@ -19,11 +19,12 @@ from .._events.loop import Loop
 from .._events.motion import Velocity
 from .._events.rules import Listed, merge_doses, rules_of
 from .._events.stretch import Options, absolute_tolerance, pose, solve_stretch
-from .._events.tolerances import default_rtol, review_sizes
+from .._events.strictness import Following, Strictness
+from .._events.tolerances import default_rtol
 from .._events.triggers import Triggers
 from .._events.watched import Watched
 from .._model.flattening import build_field, unwrap
-from .._populations.following import Populations
+from .._populations.following import History
 from .._solvers.base import require_count
 from .._solvers.guarded import Guarded
 from .._solvers.rodas5p import Rodas5P
@@ -151,7 +152,7 @@ def _pose(request: _Request) -> tuple[Start, Array, Array]:
 
 
 def _solve(
-    request: _Request, ceilings: Array, reverse_mode: bool
+    request: _Request, strictness: Strictness, reverse_mode: bool
 ) -> tuple[_Solved, Retry]:
     start, t0, ts = _pose(request)
     (system, z, own), options = start, _options(request, start, t0)
@@ -167,29 +168,30 @@ def _solve(
         placed = list(enumerate(own, start=request.listed_events))
         rules = rules_of(system, request.events, placed, t0, z)
         parts = rules, Triggers(rules.triggers), Velocity(system, t0, z), options
-        end = Loop(system, *parts, ceilings, t0, ts, reverse_mode).run(z, failure)
+        end = Loop(system, *parts, strictness, t0, ts, reverse_mode).run(z, failure)
         zs, event_ts, places = (x[:-1] for x in end.record)
         solved = _Solved(zs, event_ts, places, end.steps, end.result, end.failure)
-        peaks, presumed = end.peaks, end.presumed
+        retry = strictness.review(end.peaks, end.presumed, end.failure, end.magnified)
     else:
-        span = ts[-1] - t0
+        span, ceilings = ts[-1] - t0, strictness.ceilings
         atol, presumed = absolute_tolerance(problem, span, abs(z), ceilings, options)
         inputs = args, ts, ts[-1], options.first_step(span), atol, options, reverse_mode
         watch = ft.partial(
             Watched.with_no_events,
             layout=system.layout,
-            populations=Populations.unfollowed(z),
+            history=History.empty(z),
+            following=strictness.following,
         )
         stretch = solve_stretch(system.term, problem, *inputs, wrap=watch)
-        peaks = stretch.solver_state.peaks
         failure = failure.or_else(stretch.failure.failed, stretch.failure)
         unreached = (ts > failure.t) & failure.failed | ~sound
         zs = jnp.where(unreached[:, None], jnp.inf, stretch.ys)
         no_events = jnp.zeros(0, ts.dtype), jnp.zeros(0, jnp.int32)
         solved = _Solved(zs, *no_events, stretch.steps, stretch.result, failure)
+        retry = strictness.review(stretch.solver_state.peaks, presumed, failure)
     if options.guarded is None:
         solved = refuse_derivative_of_thresholds(problem, solved)
-    return solved, review_sizes(peaks, presumed, ceilings, solved.failure)
+    return solved, retry
 
 
 @eqx.filter_jit
@@ -197,8 +199,9 @@ def _solve(
 def _simulate(request: _Request) -> Simulation:
     (system, z, _), t0, ts = _pose(request)
     subject, layout = request.subject, system.layout
+    strictness = Strictness.at_first(z[: layout.size], Following.TO_FLOOR)
     zs, event_ts, places, (accepted, rejected), result, failure = in_both_modes(
-        standard_promotion()(_solve), request, jnp.full(layout.size, jnp.inf, z.dtype)
+        standard_promotion()(_solve), request, strictness
     )
     ys = subject.for_user(eqx.filter_vmap(layout.unflatten)(zs[:, : layout.size]))
     keys = [key for _, key in system.settings]

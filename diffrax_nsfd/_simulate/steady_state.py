@@ -45,15 +45,14 @@ def steady_state(
     **Arguments:**
 
     - `model`, `y0`, `args`: as for [`simulate`][diffrax_nsfd.simulate].
-    - `solver`: an adaptive solver, for the way there. The default is
-        `Rodas5P(population_floor=0)`.
+    - `solver`: an adaptive solver, for the way there. The default is `Rodas5P()`.
+        Small populations are followed until they underflow.
     - `rtol`, `atol`: for the way there, with the defaults of `simulate`.
     - `max_steps`: the most steps before it gives up, as it must on a cycle.
     - `throw`: whether a failure is an error. If not, see `result` and `explain()`.
     """
     require_count("max_steps", max_steps)
-    # An epidemic can come back from a very deep trough, and then stay.
-    solver = Rodas5P(population_floor=0) if solver is None else require_solver(solver)
+    solver = Rodas5P() if solver is None else require_solver(solver)
     if not isinstance(solver, dfx.AbstractAdaptiveSolver):
         raise ValueError(
             f"`{type(solver).__name__}` has no error estimate, so it cannot lengthen "

@@ -33,7 +33,7 @@ from .._model.region import Trends
 from .._populations.following import Populations
 from .._stepping.accuracy import GROSS, Tolerance
 from .._stepping.adaptive import adaptive_step, state_for_wrapper
-from .._stepping.fixed import fixed_step
+from .._stepping.fixed import fixed_step, follow_fixed
 from .._stepping.leaks import no_oversteps, stop_if_leaking
 from .._stepping.policies import Uncontrolled, UnderControl
 from .._stepping.substeps import Subdivision
@@ -120,7 +120,7 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: PyTree
     ) -> SolverState:
         caller = find_caller()
-        problem, limit, followed, faults = preflight(
+        problem, limit, roles, faults = preflight(
             terms, t0, y0, args, self.domain, self.keeps_to_bound
         )
         field, (_, region, t, y) = find_switches(problem, caller), problem
@@ -136,8 +136,8 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
             too_stiff = count_parts(longest, limit) > self.max_substeps
             faults = [*faults, Fault(too_stiff[None], TOO_STIFF, (_TOO_STIFF,))]
         populations = None
-        if followed is not None and self.population_floor is not None:
-            populations = Populations.starting_at(y, followed, self.population_floor)
+        if roles is not None and self.population_floor is not None:
+            populations = Populations.starting_at(y, roles, self.population_floor)
         bounds = trends = oversteps = None
         if region is not None:
             bounds, oversteps = region.bounds, no_oversteps(region)
@@ -219,7 +219,7 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
             method = self._method(field, "adaptive").resuming(state.memory)
             options = plan.control, state.populations, plan.curved, marker
             out = adaptive_step(method, region, t, h, y, state.status, *options)
-            return out, dict(y0=y, knots=None), state.after(out, plan)
+            return out, dict(y0=y, knots=None), state.after(out)
         whole = self._method(field, "whole").resuming(state.memory)
         parts, status = self._safe_parts(h, state)
         subdivision = Subdivision(
@@ -227,7 +227,10 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         )
         options = subdivision, state.accuracy(plan), plan.estimate
         out, knots = fixed_step(whole, region, t, h, y, status, *options)
-        return out, dict(y0=y, knots=knots), state.after(out, plan)
+        out = follow_fixed(
+            out, whole, region, t, h, y, state.populations, plan.tolerance
+        )
+        return out, dict(y0=y, knots=knots), state.after(out)
 
     @eqx.filter_jit
     def _switched(
@@ -256,7 +259,11 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         methods = whole.resuming(state.memory), piece
         options = status, policy, solve, estimate, marker
         step = switched_step(methods, region, (t, end), y, *options)
-        state = self._forgetting(state.after(step.out, plan), step.divided, y)
+        if isinstance(plan, Fixed):
+            whole = self._method(field.within(t, end), "whole")
+            inputs = whole, region, t, end - t, y, state.populations, plan.tolerance
+            step = step._replace(out=follow_fixed(step.out, *inputs))
+        state = self._forgetting(state.after(step.out), step.divided, y)
         if state.switching is not None:
             # The next step knows its start by value, as Diffrax will have stored it.
             stored = field.layout.flatten(

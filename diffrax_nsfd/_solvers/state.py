@@ -12,7 +12,7 @@ from .._model.region import Faces, Trends
 from .._populations.following import Populations
 from .._stepping.accuracy import Accuracy
 from .._stepping.switched import SwitchMemory
-from .plan import Adaptive, Fixed
+from .plan import Fixed
 
 
 class SolverState(eqx.Module):
@@ -34,14 +34,11 @@ class SolverState(eqx.Module):
         tolerance = plan.tolerance
         return None if tolerance is None else Accuracy(tolerance, self.populations)
 
-    def after(self, out: Outcome, plan: Adaptive | Fixed) -> "SolverState":
-        populations = out.populations or self.populations
-        if isinstance(plan, Fixed) and plan.tolerance and populations is not None:
-            populations = populations.after(out.y1)
+    def after(self, out: Outcome) -> "SolverState":
         return dataclasses.replace(
             self,
             status=out.status,
-            populations=populations,
+            populations=out.populations or self.populations,
             memory=out.memory,
             trends=out.trends,
         )

@@ -12,6 +12,7 @@ from .._derivatives.rules import mask_failed_derivative
 from .._guard.proposal import AbstractMethod
 from .._guard.trial import Outcome, Trial
 from .._model.region import Region
+from .._populations.carried_error import TakenStep, carry_error
 from .._populations.following import Populations, population_rtol
 from .._populations.growth import decay_ratio
 
@@ -19,6 +20,8 @@ from .._populations.growth import decay_ratio
 # ours sees. The two are close where the field is smooth, so we overrule the wrapper
 # only when ours is this many times the tolerance.
 _WRAPPER_MARGIN = 16
+# This multiple of the tolerance halves a step of order 5, and shortens any other.
+_TOO_LONG = 32
 
 
 class ErrorControl(NamedTuple):
@@ -64,14 +67,17 @@ def attempt(
     if populations is None:
         return out._replace(error=error)
     rtol = population_rtol(control.rtol, control.atol, out.y1)
-    ratio = jnp.where(judged, populations.error_ratio(trial, rtol), 0)
-    error = held_to(error, ratio)
-    populations, lost = populations.carry_error(trial)
+    excess = trial.estimate.error
+    excess = jnp.where(excess > rtol * jnp.abs(out.y1), excess, 0)
+    step = TakenStep(t, h, y0, out.y1, excess, region is not None, trial.emptied)
+    ratio = populations.error_ratio(trial, rtol)
+    populations, lost, too_long = carry_error(populations, method, step, control.atol)
+    ratio = jnp.where(judged, jnp.maximum(ratio, _TOO_LONG * too_long), 0)
+    error, lost = held_to(error, ratio), lost & ~(judged & too_long)
     # A population that was lost cannot be recovered by a shorter step. So the error is
     # left finite: the controller accepts the step, and its status ends the solve.
     status = status_if(lost & (out.status == OK), INACCURATE, out.status)
     y1 = jnp.where(lost, y0, out.y1)
-    populations = populations.after(trial.y1)
     return out._replace(
         y1=y1,
         status=status,

@@ -9,7 +9,9 @@ from .._guard.interpolation import Knots
 from .._guard.proposal import AbstractMethod
 from .._guard.trial import Outcome, Trial
 from .._model.region import Region
-from .accuracy import Accuracy
+from .._populations.carried_error import TakenStep, carry_error
+from .._populations.following import Populations
+from .accuracy import Accuracy, Tolerance
 from .substeps import Subdivision, take_substeps, worth_retrying
 
 
@@ -76,3 +78,28 @@ def fixed_step(
         trends=whole.trends,
     )
     return out, knots
+
+
+def follow_fixed(
+    out: Outcome,
+    method: AbstractMethod,
+    region: Region | None,
+    t: Array,
+    h: Array,
+    y0: Array,
+    populations: Populations | None,
+    tolerance: Tolerance | None,
+) -> Outcome:
+    """Fails a step, whole or divided, in which a population turns out to be lost."""
+    if populations is None:
+        return out
+    ok, excess = out.status == OK, jnp.zeros_like(y0)
+    y1 = jnp.where(ok, out.y1, y0)
+    # A step that is held to no tolerance is as accurate below the floor as above it.
+    if tolerance is not None and out.error is not None:
+        error = jnp.where(jnp.isinf(out.error), jnp.abs(y1 - y0), out.error)
+        excess = jnp.where(error > tolerance.of_population * jnp.abs(y1), error, 0)
+    step = TakenStep(t, h, y0, y1, excess, region is not None, jnp.asarray(False))
+    populations, lost, _ = carry_error(populations, method, step, jnp.inf)
+    status = status_if(ok & lost, INACCURATE, out.status)
+    return out._replace(status=status, populations=populations)

@@ -231,25 +231,53 @@ class _Reader(Interpreter[Any]):
         )
 
 
-@ft.lru_cache(maxsize=CACHED_PROGRAMS)
-def may_produce_itself(jaxpr: Any, constants: Keyed, size: int) -> np.ndarray:
-    """For each state of a field of `(t, y)`, whether the argument above fails."""
+class Production(NamedTuple):
+    """How the states of a field of `(t, y)` feed each other."""
+
+    cyclic: np.ndarray  # For each state, whether the argument above fails.
+    # Entry (i, j) says whether state j may raise state i even while that, and the
+    # others on its cycle, are empty.
+    seeding: sp.csr_array
+
+
+def _read(jaxpr: Any, constants: Keyed, present: np.ndarray) -> _Difference:
+    """The rates while only the `present` states are other than zero."""
+    size = len(present)
     reader, identity = _Reader(size), _flags(sp.eye_array(size))
+    inputs = [
+        known(value) or reader.uniform(True, False, var.aval.size)
+        for value, var in zip(constants.value, jaxpr.invars, strict=False)
+    ]
+    states = _Part(np.ones(size, bool), identity, identity).where(present)
+    state = reader.uniform(False, False, size)._replace(plus=states)
+    with jax.ensure_compile_time_eval():
+        [f] = reader.run(jaxpr, [*inputs, reader.uniform(True, True, 1), state])
+        return reader.split(f, jaxpr.outvars[0])
+
+
+def _unless_vanishing(part: _Part) -> sp.csr_array:
+    """The links of each rate, unless this part of it vanishes with its own state."""
+    return sp.csr_array(part.where(~(part.factors.diagonal() > 0)).links)
+
+
+@ft.lru_cache(maxsize=CACHED_PROGRAMS)
+def read_production(jaxpr: Any, constants: Keyed, size: int) -> Production | None:
+    """`None` if the field is too large to examine."""
     try:
-        inputs = [
-            known(value) or reader.uniform(True, False, var.aval.size)
-            for value, var in zip(constants.value, jaxpr.invars, strict=False)
-        ]
-        state = reader.uniform(False, False, size)
-        state = state._replace(plus=_Part(np.ones(size, bool), identity, identity))
-        with jax.ensure_compile_time_eval():
-            [f] = reader.run(jaxpr, [*inputs, reader.uniform(True, True, 1), state])
-            production, destruction = reader.split(f, jaxpr.outvars[0])
+        rates = _read(jaxpr, constants, np.ones(size, bool))
+        # Where destruction can cancel production, what is left may be the state's own.
+        feeds = sp.csr_array(rates.plus.links) + _unless_vanishing(rates.minus)
+        feeds.eliminate_zeros()
+        _, component = connected_components(feeds, connection="strong")
+        shared = np.bincount(component)[component] > 1
+        seeding = sp.csr_array(sum(map(_unless_vanishing, rates)))
+        if shared.any() and seeding[shared][:, ~shared].count_nonzero():
+            # Emptying all the cycles at once would hide what one feeds to another.
+            rows, columns = seeding.nonzero()
+            across = shared[columns] & (component[rows] != component[columns])
+            kept = ~shared | np.isin(component, component[rows[across]])
+            emptied = _read(jaxpr, constants, ~shared)
+            seeding = _rows(seeding, kept) + sum(map(_unless_vanishing, emptied))
     except _TooLarge:
-        return np.ones(size, bool)
-    # Where destruction can cancel production, what is left may be the state's own.
-    vanishes = (destruction.factors.diagonal() > 0) | ~destruction.present
-    feeds = sp.csr_array(production.links + destruction.where(~vanishes).links)
-    feeds.eliminate_zeros()
-    _, component = connected_components(feeds, connection="strong")
-    return (np.bincount(component)[component] > 1) | (feeds.diagonal() > 0)
+        return None
+    return Production(shared | (feeds.diagonal() > 0), sp.csr_array(seeding))

@@ -41,7 +41,7 @@ FIELDS = {
 def followed(f, k=2.0, domain=POSITIVE):
     field = lambda t, y, k: jnp.stack(list(f(t, *y, k)))
     term = nsfd.NonlocalTerm.from_vector_field(field, domain)
-    flags = jax.jit(lambda k: preflight(term, 0.0, jnp.ones(2), k).followed)(k)
+    flags = jax.jit(lambda k: preflight(term, 0.0, jnp.ones(2), k).roles.populations)(k)
     return "".join(np.where(flags, "+", "-"))
 
 
@@ -63,5 +63,27 @@ def test_a_reaction_network():
     chain = "\n".join(f"X{i} + E -> X{i + 1} + E, k" for i in range(14))
     network = nsfd.ReactionNetwork(chain + "\nX3 + I -> 2 I, k\nI -> 0, 1")
     y0 = dict.fromkeys(network.species, 1.0)
-    flags = jax.jit(lambda k: preflight(network.term, 0.0, y0, dict(k=k)).followed)(1.0)
-    assert np.array(sorted(y0))[np.asarray(flags)].tolist() == ["I"]
+    roles = jax.jit(lambda k: preflight(network.term, 0.0, y0, dict(k=k)).roles)(1.0)
+    assert np.array(sorted(y0))[np.asarray(roles.followed)].tolist() == ["I"]
+
+
+@pytest.mark.parametrize(
+    "text, sources",
+    [
+        ("A -> B, 1 \n B -> X, k \n X -> 2 X, 2 \n X -> C, 1", "AB"),
+        ("A -> 0, 1 \n A + X -> A, k \n X -> 2 X, 1", ""),
+        ("A -> 0, 1 \n A + X -> A + 2 X, k", ""),
+        ("A -> 0, 1 \n Y -> X + Y; k * Y / (1 + A) \n X -> Y, 1", ""),
+        ("A -> Y, 1 \n B + Y -> X + Y, k \n X -> Y, 1", "A"),
+        (
+            "A + W -> W + X, 1 \n X -> X + Y, k \n Y -> X, 1\nV -> V + W, 1\nW -> V, 1",
+            "A",
+        ),
+    ],
+)
+def test_only_sources_that_can_seed_a_population(text, sources):
+    network = nsfd.ReactionNetwork(text)
+    y0 = dict.fromkeys(network.species, 1.0)
+    roles = preflight(network.term, 0.0, y0, dict(k=jnp.array(2.0))).roles
+    flags = np.asarray(roles.followed & ~roles.populations)
+    assert "".join(np.array(sorted(y0))[flags]) == sources

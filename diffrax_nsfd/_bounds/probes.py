@@ -13,8 +13,8 @@ from .._core.reductions import maximum
 from .._core.rounding import NEGLIGIBLE, ULPS, nudged, scattered
 from .._model.field import Field
 from .._model.region import Faces, Region, Trends
+from .._structure.operations import CALLBACKS, names_in
 from .._structure.sparsity import MAX_COLOURS
-from .._structure.tracing import equations
 
 # A change in every state that is far above rounding, and small enough to show a slope.
 _SHRINK = 2.0**-6
@@ -24,14 +24,13 @@ _TREND_PROBES = 12
 # The sizes of the states at those points span this many powers of two.
 _TREND_OCTAVES = 32
 # Far from the solution, a field with one of these might raise an error or never return.
-_UNSAFE = {"pure_callback", "ffi_call", "while"}
+_UNSAFE = {*CALLBACKS, "while"}
 
 
 def safe_anywhere(field: Field) -> bool:
     """Whether the field can be tried at states that the solution never reaches."""
     jaxpr = field.written.jaxpr
-    names = {eqn.primitive.name for eqn in equations(jaxpr)}
-    return not jaxpr.effects and not names & _UNSAFE
+    return not jaxpr.effects and not names_in(jaxpr) & _UNSAFE
 
 
 def rates_at(field: Field, times: Array, y: Array) -> tuple[Array, Array]:

@@ -1,7 +1,9 @@
-"""Everything that this package imports from the internals of Diffrax and Equinox.
+"""Everything that this package imports from the internals of Diffrax, Equinox and JAX.
 
 `tests/core/test_caller.py` fails when any of it moves.
 """
+
+import contextlib
 
 from diffrax._root_finder import use_stepsize_tol as use_stepsize_tol
 from diffrax._term import AdjointTerm as AdjointTerm, WrapTerm as WrapTerm
@@ -12,3 +14,7 @@ from equinox.internal import (
     unvmap_any as unvmap_any,
     while_loop as while_loop,
 )
+from jax._src import config
+
+# A context that sets `jax_scan3`, for as long as JAX has that flag.
+newer_scans = getattr(config, "scan3", contextlib.nullcontext)

@@ -25,6 +25,7 @@ def _looped(function: Callable) -> Callable:
         return function(member, directions)
 
     @call.def_vmap
+    @standard_promotion()
     def _(size: int, batched: list, *inputs: PyTree) -> tuple[PyTree, PyTree]:
         if any(jtu.tree_leaves(batched[0])):
             varied, shared = eqx.partition(inputs, tuple(batched))

@@ -15,6 +15,7 @@ from jaxtyping import Array, PyTree
 
 from .._core.private import unvmap_any, while_loop
 from .._core.promotion import standard_promotion
+from .._core.recomputation import recomputed
 from .._core.status import OK
 from .replay import is_set, isolated
 
@@ -75,7 +76,7 @@ def mask_failed_derivative(
 
     # Reverse mode repeats many steps only to reach a later one. As a checkpoint, this
     # work is done just for the step whose derivative is wanted.
-    @ft.partial(eqx.filter_checkpoint, prevent_cse=False)
+    @recomputed
     @standard_promotion()
     def afresh(inputs: PyTree, valid: Array, directions: PyTree) -> PyTree:
         return _masked(linearise(inputs, directions)[0], valid, directions)
@@ -167,7 +168,7 @@ def conditional_loop(
             restricted, varied = _restrict(transposable, inputs, directions)
             return jax.jvp(restricted, (varied,), (directions,), has_aux=True)[1]
 
-        @ft.partial(eqx.filter_checkpoint, prevent_cse=False)
+        @recomputed
         @standard_promotion()
         def tangent(inputs: PyTree, valid: Array, directions: PyTree) -> PyTree:
             derivative = ft.partial(push, inputs)

@@ -14,7 +14,9 @@ from jaxtyping import Array, PyTree
 from .._core.private import nondifferentiable
 from .._core.rounding import shortest_step
 from .._model.flattening import unwrap, velocity
+from .._model.horizon import Horizon
 from .._model.problem import Problem
+from .._structure.switches import refuse_hidden_derivative
 from .._switches.crossing import Crossing, Flow
 from .._switches.saltation import cross
 from .._switches.search import Watch, inside, next_switch
@@ -34,6 +36,7 @@ def switches_in_time(problem: Problem) -> bool:
 def refuse_derivative_of_thresholds(problem: Problem, solution: PyTree) -> PyTree:
     """A switch in the state is left to error control, which cannot see it move."""
     field = problem.with_switches().field
+    solution = refuse_hidden_derivative(field.written, problem.signed, solution)
     if field.switches is None or not field.modes.on_state.any():
         return solution
     # A parameter that is only compared leaves no trace of a derivative in the solution.
@@ -65,7 +68,7 @@ def up_to_next_switch(
     term: dfx.AbstractTerm, problem: Problem, end: Array
 ) -> tuple[dfx.AbstractTerm, Problem, Array]:
     """Crosses any switch at the start. Gives what to solve from there, and how far."""
-    if (flow := _flow(problem)) is None:
+    if (flow := _flow(problem.with_horizon(Horizon.between(problem.t, end)))) is None:
         return term, problem, end
     (_, _, t, y), modes, forward = problem, flow.modes, jnp.ones_like(end)
     first, last = inside(t, end, forward)

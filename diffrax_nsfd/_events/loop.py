@@ -252,7 +252,7 @@ class Loop(eqx.Module):
         )
         watch = ft.partial(
             Watched,
-            watches=self.triggers.watch_from(t, z0),
+            watches=self.triggers.watch_from(t, z0, end),
             layout=system.layout,
             settings=lax.stop_gradient(system.set_values(z0)),
             history=last.history,

@@ -4,6 +4,7 @@ A trigger is built from comparisons, as a switch in the field is. So the same bo
 show whether one changes within a step, even if it changes back before the step ends.
 """
 
+import dataclasses
 import functools as ft
 import math
 from collections.abc import Callable, Sequence
@@ -17,9 +18,10 @@ from jaxtyping import Array
 
 from .._core.private import nextafter
 from .._core.reductions import any_of, total
+from .._model.horizon import Horizon
 from .._model.modes import Modes
 from .._structure.locking import ALL_KNOTS
-from .._structure.switches import find_switches
+from .._structure.switches import find_hidden, find_switches
 from .._structure.tracing import Traced
 from .._switches.saltation import change_of, derivative_only
 from .._switches.search import Watch, first_change, hull
@@ -47,6 +49,9 @@ class Triggers(eqx.Module):
 
     def __init__(self, truths: Sequence[Traced]):
         def modes_of(truth: Traced) -> Modes | None:
+            for hidden in find_hidden(truth, True):
+                if hidden.discrete:
+                    raise ValueError(_HIDDEN.format(hidden.name, hidden.place))
             switches = find_switches(truth, True, ALL_KNOTS)
             kept = switches and jnp.zeros(switches.kept_shape, jnp.int32)
             return switches and Modes(switches, truth.constants, kept)  # pyright: ignore
@@ -57,9 +62,11 @@ class Triggers(eqx.Module):
         self, t, z = lax.stop_gradient((self, t, z))
         return jnp.array([truth(t, z) != 0 for truth in self.truths], bool)
 
-    def watch_from(self, t: Array, z: Array) -> list[Watch]:
+    def watch_from(self, t: Array, z: Array, end: Array) -> list[Watch]:
         """A `Watch` for each trigger that depends on the time or the state."""
+        spacing = Horizon.between(t, end).spacing
         modes = filter(None, lax.stop_gradient(self.modes))
+        modes = (dataclasses.replace(x, spacing=spacing) for x in modes)
         return [Watch(x, x.own(t, z), jnp.ones(x.switches.size, bool)) for x in modes]
 
     def delays(
@@ -121,7 +128,8 @@ def beyond_change(
 ) -> Array:
     """Some time in a step by which a comparison has changed, or infinity."""
     examine = ft.partial(_probe, watches, curve)
-    return first_change(examine, start, end, _FINEST, locate=False)
+    spacing = watches[0].modes.spacing
+    return first_change(examine, start, end, _FINEST, spacing, locate=False)
 
 
 def moment_of_change(
@@ -132,7 +140,8 @@ def moment_of_change(
     That digit matters, as `t >= 5` changes at a saved time of 5 and `t > 5` after it.
     """
     examine = ft.partial(_probe, watches, curve)
-    high = jnp.minimum(first_change(examine, start, beyond, _FINEST), beyond)
+    high = first_change(examine, start, beyond, _FINEST, watches[0].modes.spacing)
+    high = jnp.minimum(high, beyond)
     low = jnp.maximum(high - _ROUNDING_WINDOW * (beyond - start), start)
     least = _ROUNDING_ULPS * jnp.spacing(abs(high))
     low = jnp.maximum(jnp.minimum(low, high - least), start)
@@ -147,3 +156,10 @@ def moment_of_change(
 
     apart = lambda bracket: nextafter(bracket[0]) < bracket[1]
     return lax.while_loop(apart, halve, (low, high))[1]
+
+
+_HIDDEN = (
+    "An event's condition takes a truth value or an integer from a `{}` operation, at "
+    "{}, so the moment at which it changes cannot be found. Have that operation give a "
+    "real number, and compare it outside."
+)

@@ -65,6 +65,7 @@ class Watched(AbstractObserver):
     following: Array  # A `Following`.
     # Whether that can come to `EVERY_STATE`, even in a field that has no populations.
     events_read_state: bool = False
+    autonomous: bool = False  # Whether the time is known to have no effect.
 
     @classmethod
     def with_no_events(
@@ -73,9 +74,10 @@ class Watched(AbstractObserver):
         layout: Layout,
         history: History,
         following: Array,
+        autonomous: bool = False,
     ) -> "Watched":
-        unchanged = jnp.asarray(False)
-        return cls(solver, [], layout, jnp.zeros(0), history, unchanged, following)
+        nothing = [], layout, jnp.zeros(0), history, jnp.asarray(False)
+        return cls(solver, *nothing, following, autonomous=autonomous)
 
     def _resumed(self, state: SolverState, y0: Array) -> SolverState:
         guarded = guarded_within(self.solver)
@@ -107,6 +109,8 @@ class Watched(AbstractObserver):
         inner, last = self.solver.init(terms, t0, t1, y0, args), None
         if isinstance(inner, SolverState):
             inner = self._resumed(inner, self.layout.flatten(y0))
+            if self.autonomous:
+                inner = dataclasses.replace(inner, horizon=None)
         if self.watches:
             step = self.solver.step
             info = eqx.filter_eval_shape(step, terms, t0, t1, y0, args, inner, False)[2]

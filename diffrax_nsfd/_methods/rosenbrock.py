@@ -11,11 +11,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._core.recomputation import recomputed
 from .._core.rounding import Rounding
 from .._guard.proposal import Estimate, Proposal
 from .._linear.choice import Factoriser
 from .._linear.systems import Scaled, System
-from .._model.field import Field, recomputed
+from .._model.field import Field
 from .implicit import AbstractImplicitMethod
 
 # From the coefficients q of the dense output to its Bézier controls, less the chord.

@@ -11,12 +11,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._core.recomputation import recomputed
 from .._core.reductions import any_of, largest
 from .._core.rounding import ULPS, Rounding
 from .._core.status import OK
 from .._core.trees import choose_lazily
 from .._guard.proposal import AbstractMethod, Estimate, Explicit, Proposal
-from .._model.field import Field, recomputed
+from .._model.field import Field
 from .butcher import Butcher
 
 # Stages run faster written out. Past this many operations, that is slow to compile.

@@ -14,12 +14,15 @@ from jaxtyping import Array
 from .._core.layout import Layout
 from .._core.reductions import any_of
 from .._structure.analysis import Structure
+from .._structure.forcing import Forcing, find_forcing
 from .._structure.hoisting import hoist
 from .._structure.locking import ALL_KNOTS
+from .._structure.operations import names_in
 from .._structure.singularities import FRACTIONAL, regularise
 from .._structure.switches import Switches, find_switches
 from .._structure.tape import jacobian_entries, sample
-from .._structure.tracing import Traced, equations
+from .._structure.tracing import Traced
+from .horizon import Horizon
 from .modes import Modes
 from .terms import default_split
 
@@ -41,6 +44,7 @@ class Field(eqx.Module):
     kept_knots: Array | None = None
     mode: Array | None = None
     split_mode: Array | None = None
+    horizon: Horizon | None = None  # With none, no pulse is looked for.
 
     @property
     def quadratic(self) -> bool:
@@ -60,13 +64,14 @@ class Field(eqx.Module):
         written = self.written
         # A locked field has its powers of time extended too.
         if self.mode is not None and regularise(written, "time") is not written:
-            return any(x.primitive.name in FRACTIONAL for x in equations(written.jaxpr))
+            return bool(names_in(written.jaxpr) & FRACTIONAL)
         return not self.quadratic and bool(self.structure.operations & FRACTIONAL)
 
     @property
     def modes(self) -> Modes:
         assert self.switches is not None and self.kept_knots is not None
-        return Modes(self.switches[0], self.written.constants, self.kept_knots)
+        spacing = jnp.inf if self.horizon is None else self.horizon.spacing
+        return Modes(self.switches[0], self.written.constants, self.kept_knots, spacing)
 
     @property
     def _split_modes(self) -> Modes | None:
@@ -100,6 +105,16 @@ class Field(eqx.Module):
             return regularise(self.written)
         return self.modes.field(self.mode)
 
+    @property
+    def forcing(self) -> Forcing | None:
+        return find_forcing(self._regular) if self.structure.timed else None
+
+    def shape_bounds(self, times: Array, y: Array) -> Array:
+        """See `Forcing`."""
+        forcing = self.forcing
+        assert forcing is not None
+        return forcing.bounds.of(self._regular.constants)(times, y)
+
     def require_jacobian(self) -> None:
         if not self.structure.has_jacobian:
             raise ValueError(_NO_JACOBIAN)
@@ -112,23 +127,24 @@ class Field(eqx.Module):
         low, high = jnp.where(t0 < t1, t0, t1), jnp.where(t0 < t1, t1, t0)
         return dataclasses.replace(self, window=(low + inset(low), high - inset(high)))
 
-    def _time(self, t: Array) -> Array:
+    def clipped(self, t: Array) -> Array:
+        """The nearest time in the `window`."""
         if self.window is None:
             return t
         low, high = self.window
         return jnp.where(t < low, low, jnp.where(t > high, high, t))
 
     def f(self, t: Array, y: Array) -> Array:
-        return self._regular(self._time(t), y)
+        return self._regular(self.clipped(t), y)
 
     def for_many_calls(self) -> Callable[[Array, Array], Array]:
         """`f`, with the work on its parameters alone already done."""
         f = hoist(self._regular)
-        return lambda t, y: f(self._time(t), y)
+        return lambda t, y: f(self.clipped(t), y)
 
     def sample(self, t: Array, y: Array) -> Array:
         """`f` with no derivative, for a use that is rare. It is quick to compile."""
-        return sample(self._regular, self._time(t), y)
+        return sample(self._regular, self.clipped(t), y)
 
     def sample_written(self, t: Array, y: Array) -> Array:
         """The same for the field as the user wrote it."""
@@ -138,13 +154,13 @@ class Field(eqx.Module):
         self, t: Array, y: Array
     ) -> Callable[[np.ndarray, np.ndarray], Array | None]:
         """`∂f/∂y` at given rows and columns, or `None` if there is no quick way."""
-        inputs = self._regular, self.structure.sparsity, self._time(t), y
+        inputs = self._regular, self.structure.sparsity, self.clipped(t), y
         return ft.partial(jacobian_entries, *inputs)
 
     def time_derivative(self, t: Array, h: Array, y: Array) -> Array:
         """`∂f/∂t` at the start of a step of `h`, or zero where that is not finite."""
         f = regularise(self.written, "time") if self.mode is None else self._regular
-        t = self._time(t)
+        t = self.clipped(t)
         if self.structure.differentiable_in_time:
             slope = jax.jvp(lambda t: f(t, y), (t,), (jnp.ones_like(t),))[1]
         else:
@@ -157,7 +173,7 @@ class Field(eqx.Module):
 
     def undefined(self, t: Array, y: Array) -> Array:
         """Where the user's field is NaN."""
-        return jnp.isnan(self.sample_written(self._time(t), y))
+        return jnp.isnan(self.sample_written(self.clipped(t), y))
 
     def split(self, t: Array, y: Array, z: Array) -> Array:
         if self.own_split is None:
@@ -165,11 +181,7 @@ class Field(eqx.Module):
         split = regularise(self.own_split)
         if self.split_mode is not None and (modes := self._split_modes) is not None:
             split = modes.field(self.split_mode)
-        return split(self._time(t), y, z)
-
-
-# Storing each value within the field costs a gradient more than working it out again.
-recomputed = ft.partial(jax.checkpoint, prevent_cse=False)
+        return split(self.clipped(t), y, z)
 
 
 _NO_JACOBIAN = (

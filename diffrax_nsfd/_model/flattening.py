@@ -16,9 +16,11 @@ from .._core.layout import Layout
 from .._core.private import WrapTerm
 from .._core.promotion import standard_promotion
 from .._structure.analysis import Structure, analyse
+from .._structure.forcing import find_forcing
 from .._structure.locking import ALL_KNOTS
-from .._structure.switches import find_switches
-from .._structure.tracing import Traced, equations, trace
+from .._structure.operations import equations, names_in
+from .._structure.switches import find_hidden, find_switches
+from .._structure.tracing import Traced, trace
 from .field import Field
 from .terms import (
     AbstractKinetics,
@@ -117,6 +119,8 @@ def build_field(
     pairs = [(term, flat_field(term)) for term in terms]
     x = jnp.zeros(layout.size, layout.dtype)
     total = trace(summed([f for _, f in pairs]), t, x)
+    if "scan3" in names_in(total.jaxpr):
+        raise ValueError(_NEWER_SCAN)
     if _has_references(total):
         raise ValueError(_REFERENCE)
     structure = analyse(total, layout.size)
@@ -131,7 +135,7 @@ def build_field(
 
 
 @standard_promotion()
-def has_switches(
+def may_switch_or_pulse(
     terms: list[dfx.AbstractTerm], t: Array, y: PyTree, args: PyTree
 ) -> bool:
     """It is false for any state or field that `build_field` would refuse."""
@@ -141,7 +145,11 @@ def has_switches(
     layout = Layout(y)
     flat = lambda t, x: layout.flatten(velocity(terms, t, layout.unflatten(x), args))
     f = trace(flat, t, jnp.zeros(layout.size, layout.dtype))
-    return not _has_references(f) and find_switches(f, True, ALL_KNOTS) is not None
+    if _has_references(f):
+        return False
+    switches = find_switches(f, True, ALL_KNOTS)
+    hidden = any(x.differentiable for x in find_hidden(f, True))
+    return hidden or switches is not None or find_forcing(f) is not None
 
 
 def _has_references(f: Traced) -> bool:
@@ -173,4 +181,8 @@ def _require_quadratic(structure: Structure) -> None:
 _REFERENCE = (
     "The vector field uses a mutable reference (`jax.new_ref`), whose Jacobian cannot "
     "be analysed. Write `x = x.at[i].set(...)` on an ordinary array instead."
+)
+_NEWER_SCAN = (
+    "The vector field has a scan that was traced under `jax_scan3`, and such a scan "
+    "can be neither batched nor analysed. Turn that flag off."
 )

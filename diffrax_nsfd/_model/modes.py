@@ -1,5 +1,6 @@
 """A field's switches, with its constants filled in."""
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -23,6 +24,8 @@ class Modes(eqx.Module):
     switches: Switches = eqx.field(static=True)
     constants: tuple[Any, ...]
     kept: Array  # For each long table, the knots that count as switches.
+    # A search samples the time at least this finely, unless bounds rule a switch out.
+    spacing: Array | float = math.inf
 
     @property
     def on_state(self) -> np.ndarray:

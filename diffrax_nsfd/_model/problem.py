@@ -1,5 +1,6 @@
 """An initial value problem as flat arrays."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 from jaxtyping import Array, PyTree
@@ -9,6 +10,7 @@ from .._structure.locking import ALL_KNOTS
 from .domain import Domain, resolve
 from .field import Field
 from .flattening import as_time, build_field, unwrap
+from .horizon import Horizon
 from .region import Region
 from .terms import MassActionTerm, NonlocalTerm
 
@@ -19,11 +21,19 @@ class Problem(NamedTuple):
     t: Array
     y: Array
 
+    @property
+    def signed(self) -> bool:
+        """Whether any state may be negative."""
+        return self.region is None or self.region.signed is not None
+
+    def with_horizon(self, horizon: Horizon | None) -> "Problem":
+        return self._replace(field=dataclasses.replace(self.field, horizon=horizon))
+
     def with_switches(
         self, max_knots: int = ALL_KNOTS, kept: Array | None = None
     ) -> "Problem":
-        signed = self.region is None or self.region.signed is not None
-        return self._replace(field=self.field.with_switches(signed, max_knots, kept))
+        field = self.field.with_switches(self.signed, max_knots, kept)
+        return self._replace(field=field)
 
 
 def domains_of(summands: list[Any], of_solver: Domain | None) -> list[Domain]:

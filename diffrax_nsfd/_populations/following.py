@@ -102,6 +102,18 @@ class Populations(eqx.Module):
         relaxed = ~self.roles.populations & (self.floor > 0)
         return floors + jnp.where(relaxed, _SOURCE_MARGIN * peaks / deepest, 0)
 
+    def sensitive_to(
+        self, y: Array, allowed: Array, rtol: Array, eps: float
+    ) -> tuple[Array, Array]:
+        """A state at which to sample the field, and the change in it that would matter.
+
+        An input can revive a population that has underflowed, so the error that each
+        one carries is added to it.
+        """
+        carried = self.history.carried
+        own = jnp.where(carried > 0, carried, rtol * (abs(y) + self.floors(y, eps)))
+        return y + carried, jnp.where(self.followed, jnp.minimum(allowed, own), allowed)
+
     def error_ratio(self, trial: Trial, rtol: Array | float) -> Array:
         """The largest ratio of a population's error to what is allowed it."""
         y0, y1, estimate = lax.stop_gradient((trial.y0, trial.y1, trial.estimate))

@@ -129,7 +129,7 @@ def _attempt(
         inputs = args, None, end, now.journey.h.astype(t.dtype), atol, options, False
         onwards = problem._replace(y=now.y)
         resumed = lambda solver: Watched.with_no_events(
-            solver, layout, now.history, following
+            solver, layout, now.history, following, autonomous=True
         )
         stretch = solve_stretch(term, onwards, *inputs, wrap=resumed, steer=settling)
         journey, time = stretch.controller_state[1], now.t + stretch.t

@@ -71,7 +71,7 @@ class Names:
         limits = dict(max_steps=self.max_steps, max_events=self.max_events)
         coarse = self.layout.eps > np.finfo(float).eps
         words = Vocabulary(self.work, self.states, self.rates, events, limits, coarse)
-        failure = jtu.tree_map(np.asarray, failure)
+        failure = jtu.tree_map(np.asarray, lax.stop_gradient(failure))
         members = [tuple(x) for x in np.argwhere(failure.failed).tolist()]
         lines = [
             f"Member {list(i)} of the batch: " * bool(i)

@@ -28,6 +28,7 @@ from .._populations.following import History
 from .._solvers.base import require_count
 from .._solvers.guarded import Guarded
 from .._solvers.rodas5p import Rodas5P
+from .._structure.switches import refuse_hidden_derivative
 from .equilibrium import SteadyState
 from .inputs import number, positive, require_solver, tolerance
 from .models import Start, Subject
@@ -168,6 +169,8 @@ def _solve(
         placed = list(enumerate(own, start=request.listed_events))
         rules = rules_of(system, request.events, placed, t0, z)
         parts = rules, Triggers(rules.triggers), Velocity(system, t0, z), options
+        for trigger in rules.triggers:
+            z = refuse_hidden_derivative(trigger, True, z)
         end = Loop(system, *parts, strictness, t0, ts, reverse_mode).run(z, failure)
         zs, event_ts, places = (x[:-1] for x in end.record)
         solved = _Solved(zs, event_ts, places, end.steps, end.result, end.failure)

@@ -28,6 +28,7 @@ from .._linear.choice import linear_solver_of
 from .._model.domain import Domain
 from .._model.field import Field
 from .._model.flattening import as_time, unwrap, velocity
+from .._model.horizon import Horizon
 from .._model.problem import Problem, flatten_problem
 from .._model.region import Trends
 from .._populations.following import Populations
@@ -38,6 +39,7 @@ from .._stepping.leaks import no_oversteps, stop_if_leaking
 from .._stepping.policies import Uncontrolled, UnderControl
 from .._stepping.substeps import Subdivision
 from .._stepping.switched import Switching, SwitchMemory, switched_step
+from .._structure.switches import refuse_hidden_derivative
 from .plan import (
     Adaptive,
     Fixed,
@@ -147,7 +149,10 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         status = report(faults, caller.throw)
         switching = field.switches and SwitchMemory.starting_at(field.modes, t, y)
         memories = self._empty_memory(y), first_marker(), switching, trends, oversteps
-        return SolverState(limit, bounds, status, populations, *memories)
+        horizon = None
+        if field.structure.timed or field.switches:
+            horizon = Horizon.between(t, as_time(t1, unwrap(terms)[1]))
+        return SolverState(limit, bounds, status, populations, *memories, horizon)
 
     @standard_promotion()
     def step(
@@ -168,8 +173,11 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         if problem.region is not None:
             region = dataclasses.replace(problem.region, trends=state.trends)
             problem = problem._replace(region=region)
-        (_, region, t, y), layout = problem, problem.field.layout
         end, h = as_time(t1, direction), as_time(t1 - t0, direction)
+        y = refuse_hidden_derivative(problem.field.written, problem.signed, problem.y)
+        horizon = state.horizon and state.horizon.reaching(end)
+        problem = problem._replace(y=y).with_horizon(horizon)
+        (_, region, t, _), layout = problem, problem.field.layout
         solver = self._under(caller.stepsize_controller)
         if made_jump is not False:
             state = self._forgetting(state, made_jump, y)

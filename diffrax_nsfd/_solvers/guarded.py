@@ -20,7 +20,7 @@ from .._methods.butcher import butcher_of
 from .._methods.runge_kutta import KnownSlope, RungeKutta
 from .._model.domain import Domain, for_solver
 from .._model.field import Field
-from .._model.flattening import as_time, has_switches, refuse_controls, unwrap
+from .._model.flattening import as_time, may_switch_or_pulse, refuse_controls, unwrap
 from .._model.problem import Problem, domains_of
 from .._model.region import Trends
 from .._stepping.accuracy import GROSS, Tolerance
@@ -50,8 +50,8 @@ class Guarded(AbstractGuardedSolver):
     and the domain, at the steps and between them. A step that would leave the domain is
     rejected, or if it is fixed, divided. So is a fixed step that is unstable.
 
-    With no domain it is the wrapped solver, except that it divides its steps
-    where the field switches, and a step to NaN or infinity shows in `sol.result`.
+    With no domain it is the wrapped solver, except that it steps over no switch and no
+    pulse, and a step to NaN or infinity shows in `sol.result`.
 
     **Arguments:**
 
@@ -111,7 +111,7 @@ class Guarded(AbstractGuardedSolver):
         if domains_of(summands, self.domain):
             return super().init(terms, t0, t1, y0, args)
         refuse_controls(summands)
-        if has_switches(summands, as_time(t0), y0, args):
+        if may_switch_or_pulse(summands, as_time(t0), y0, args):
             state = super().init(terms, t0, t1, y0, args)
             return dataclasses.replace(state, populations=None)
         return self.solver.init(terms, t0, t1, y0, args)

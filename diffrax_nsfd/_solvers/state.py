@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from .._core.pickles import restore_with_defaults
 from .._guard.trial import Outcome
+from .._model.horizon import Horizon
 from .._model.region import Faces, Trends
 from .._populations.following import Populations
 from .._stepping.accuracy import Accuracy
@@ -26,6 +27,7 @@ class SolverState(eqx.Module):
     switching: SwitchMemory | None = None
     trends: Trends | None = None
     oversteps: Faces | None = None  # See `_stepping/leaks.py`.
+    horizon: Horizon | None = None  # Only for a field that reads the time or switches.
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         restore_with_defaults(self, state)

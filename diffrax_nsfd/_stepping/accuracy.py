@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._core.reductions import any_of, largest
-from .._core.rounding import underflow
+from .._core.rounding import NEGLIGIBLE, underflow
+from .._core.status import INACCURATE
 from .._guard.trial import Trial
 from .._populations.following import Populations
+from .._switches.pulses import first_unseen
 
 
 class Tolerance(NamedTuple):
@@ -47,3 +49,14 @@ class Accuracy(NamedTuple):
         if self.populations is not None:
             missed |= self.populations.error_ratio(trial, of_population) > 1
         return missed
+
+
+def check_pulses(
+    trial: Trial, halved: Array | bool, among: Array | bool = True
+) -> None:
+    """Fails a step that misses a pulse, however long the user chose it to be."""
+    size = jnp.maximum(jnp.abs(trial.y0), jnp.abs(trial.y1))
+    allowed = AUTOMATIC.of_population * size + NEGLIGIBLE * largest(size)
+    inputs = (trial.y0 + trial.y1) / 2, allowed + underflow(size, trial.eps), halved
+    if (unseen := first_unseen(trial.field, trial.t, trial.h, *inputs)) is not None:
+        trial.fail_if(among & jnp.isfinite(unseen), INACCURATE)

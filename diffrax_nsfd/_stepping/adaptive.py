@@ -15,13 +15,16 @@ from .._model.region import Region
 from .._populations.carried_error import TakenStep, carry_error
 from .._populations.following import Populations, population_rtol
 from .._populations.growth import decay_ratio
+from .._switches.pulses import first_unseen
 
 # A wrapper such as `HalfSolver` has its own error estimate, which can miss a jump that
 # ours sees. The two are close where the field is smooth, so we overrule the wrapper
 # only when ours is this many times the tolerance.
 _WRAPPER_MARGIN = 16
-# This multiple of the tolerance halves a step of order 5, and shortens any other.
-_TOO_LONG = 32
+# The controller is asked for a shorter step as if the error were of this order. Any
+# other order changes only how much shorter it is.
+_ORDER = 5
+_TOO_LONG = 2**_ORDER  # The multiple of the tolerance that halves a step.
 
 
 class ErrorControl(NamedTuple):
@@ -64,9 +67,16 @@ def attempt(
     judged = resolvable & (out.status == OK)
     if region is not None and trial.proposal.explicit is not None:
         error = held_to(error, jnp.where(judged, decay_ratio(trial, region), 0))
+    rtol = population_rtol(control.rtol, control.atol, out.y1)
+    middle, allowed = (y0 + out.y1) / 2, control.scale(y0, out.y1)
+    if populations is not None:
+        middle, allowed = populations.sensitive_to(middle, allowed, rtol, trial.eps)
+    if (unseen := first_unseen(trial.field, t, h, middle, allowed)) is not None:
+        # The next attempt then ends about where the pulse begins.
+        ratio = jnp.clip(unseen**-_ORDER, _TOO_LONG, _TOO_LONG**_ORDER).astype(y0.dtype)
+        error = held_to(error, jnp.where(judged & jnp.isfinite(unseen), ratio, 0))
     if populations is None:
         return out._replace(error=error)
-    rtol = population_rtol(control.rtol, control.atol, out.y1)
     excess = trial.estimate.error
     excess = jnp.where(excess > rtol * jnp.abs(out.y1), excess, 0)
     step = TakenStep(t, h, y0, out.y1, excess, region is not None, trial.emptied)

@@ -215,7 +215,7 @@ class Division(NamedTuple):
         # In forward mode, discarding a failed attempt discards its NaN too.
         masked = ft.partial(mask_failed_derivative, attempt_piece)
         inputs = method, self.region, stretch.t, stretch.h, at.y
-        options = at.since, ruler, self.degree > 1
+        options = ruler, self.degree > 1
         out = (masked if reverse_mode else attempt_piece)(policy, inputs, *options)
 
         ok, points = out.status == OK, out.curve_from(at.y)

@@ -11,7 +11,7 @@ from .._guard.trial import Outcome, Trial
 from .._model.region import Region
 from .._populations.carried_error import TakenStep, carry_error
 from .._populations.following import Populations
-from .accuracy import Accuracy, Tolerance
+from .accuracy import Accuracy, Tolerance, check_pulses
 from .substeps import Subdivision, take_substeps, worth_retrying
 
 
@@ -27,6 +27,7 @@ def attempt(
     trial = Trial(method, region, t, h, y0)
     if accuracy is not None:
         trial.fail_if(accuracy.missed_by(trial), INACCURATE)
+    check_pulses(trial, halved=False)
     trial.check_domain_exactly()
     return trial.outcome_with_estimate() if estimate else trial.outcome()
 

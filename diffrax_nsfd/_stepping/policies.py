@@ -8,9 +8,7 @@ from jaxtyping import Array
 
 from .._guard.proposal import AbstractMethod
 from .._guard.trial import Outcome
-from .._model.region import Region
 from .._populations.following import Populations
-from .._switches.onset import unseen_inflow
 from .._switches.position import Position
 from . import adaptive, fixed, substeps
 from .accuracy import Accuracy
@@ -24,22 +22,6 @@ class UnderControl(NamedTuple):
     populations: Populations | None
     curved: bool
 
-    def attempt(
-        self,
-        method: AbstractMethod,
-        region: Region | None,
-        t: Array,
-        h: Array,
-        y0: Array,
-        since: Array,
-    ) -> Outcome:
-        out = adaptive.attempt(method, region, t, h, y0, *self)
-        if not method.field.modes.switches.timed:
-            return out
-        unseen = unseen_inflow(method.field, t, h, y0, since)
-        assert out.error is not None
-        return out._replace(error=unseen + out.error)
-
 
 class Uncontrolled(NamedTuple):
     """A step is also divided into safe parts, and halved wherever it fails."""
@@ -52,20 +34,16 @@ class Uncontrolled(NamedTuple):
 Policy: TypeAlias = UnderControl | Uncontrolled
 
 
-def attempt_whole(
-    policy: Policy, inputs: tuple, since: Array, estimate: bool
-) -> Outcome:
+def attempt_whole(policy: Policy, inputs: tuple, estimate: bool) -> Outcome:
     """The `inputs` are the method, the region, `t`, `h` and `y0`."""
     if isinstance(policy, UnderControl):
-        return policy.attempt(*inputs, since=since)
+        return adaptive.attempt(*inputs, *policy)
     return fixed.attempt(*inputs, accuracy=policy.accuracy, estimate=estimate)
 
 
-def attempt_piece(
-    policy: Policy, inputs: tuple, since: Array, ruler: Ruler, curved: bool
-) -> Outcome:
+def attempt_piece(policy: Policy, inputs: tuple, ruler: Ruler, curved: bool) -> Outcome:
     if isinstance(policy, UnderControl):
-        return policy.attempt(*inputs, since=since)
+        return adaptive.attempt(*inputs, *policy)
     return substeps.attempt(
         *inputs, accuracy=policy.accuracy, ruler=ruler, curved=curved
     )

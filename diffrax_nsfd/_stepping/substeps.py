@@ -16,7 +16,7 @@ from .._guard.interpolation import Knots
 from .._guard.proposal import AbstractMethod
 from .._guard.trial import Outcome, Trial
 from .._model.region import Region
-from .accuracy import Accuracy
+from .accuracy import Accuracy, check_pulses
 from .ruler import Ruler
 
 # These are fractions of a part. A step that takes a state below zero is usually cured
@@ -79,8 +79,9 @@ def attempt(
     trial = Trial(method, region, t, h, y0, may_empty=short)
     empty = y0 <= NEGLIGIBLE * jnp.max(jnp.abs(y0))
     trial.check_domain_to_rounding(short | (empty & (fraction < _EMPTY_NORMWISE_BELOW)))
+    can_halve = fraction >= jnp.maximum(_ACCURATE_BELOW, 2 * smallest)
+    check_pulses(trial, halved=fraction < 1, among=can_halve)
     if accuracy is not None:
-        can_halve = fraction >= jnp.maximum(_ACCURATE_BELOW, 2 * smallest)
         trial.fail_if(can_halve & accuracy.missed_by(trial), INACCURATE)
     return trial.outcome_with_estimate() if curved else trial.outcome()
 

@@ -48,7 +48,7 @@ class SwitchMemory(NamedTuple):
     def starting_at(cls, modes: Modes, t: Array, y: Array) -> "SwitchMemory":
         mode = jnp.zeros(modes.switches.size)
         nowhere, never = jnp.full_like(y, jnp.inf), jnp.full_like(t, jnp.inf)
-        position = Position(nowhere, mode, mode != 0, never, jnp.zeros(2, jnp.int32))
+        position = Position(nowhere, mode, mode != 0, jnp.zeros(2, jnp.int32))
         return cls(never, position, modes.knots_to_keep(t, y))
 
 
@@ -106,8 +106,7 @@ def _resume(
         if solve.backsolve is not None:
             resting = Crossing(flow, mode, mode, t, h, jnp.zeros_like(y))
             y = jnp.where(solve.backsolve.is_lost(resting, y), jnp.nan, y)
-    since = jnp.where(continues & ~solve.made_jump, at.since, t)
-    return Position(y, mode, released, since, at.crossed)
+    return Position(y, mode, released, at.crossed)
 
 
 def switched_step(
@@ -136,9 +135,7 @@ def switched_step(
         divided |= ~watch.only(~on_state).stays(span, jnp.stack([start.y, start.y]))
     length = jnp.where(running & ~divided, h, 0)
     inputs = locked(methods[0], start, first, last), region, t0, length, start.y
-    out = mask_failed_derivative(
-        attempt_whole, policy, inputs, start.since, estimate, marker=marker
-    )
+    out = mask_failed_derivative(attempt_whole, policy, inputs, estimate, marker=marker)
     curve = out.curve_from(start.y)
     failed = ~divided & (out.status != OK)
     if on_state.any():

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from .continuity import is_inexact
 from .dependence import (
     EVERY_STATE,
     FIRST_STATE,
@@ -23,7 +24,8 @@ from .dependence import (
     add,
     stack,
 )
-from .interpreter import CALLS, Interpreter, scan_operands
+from .interpreter import Interpreter, scan_operands
+from .operations import CALLBACKS, CALLS, equations, name_of
 from .primitives import (
     SMOOTH,
     Value,
@@ -36,11 +38,11 @@ from .primitives import (
     varying,
 )
 from .sparsity import Sparsity, sparsity_of
-from .tracing import CACHED_PROGRAMS, Keyed, Traced, equations
+from .tracing import CACHED_PROGRAMS, Keyed, Traced
 
 # How a state can act on its own rate, directly or through others.
 NO_FEEDBACK, CONSTANT_FEEDBACK, VARIABLE_FEEDBACK = range(3)
-NO_FORWARD_MODE = {"custom_vjp_call", "pure_callback", "io_callback", "ffi_call"}
+NO_FORWARD_MODE = {"custom_vjp_call", *CALLBACKS}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,7 +102,7 @@ def _analyse(jaxpr: Any, constants: Keyed, size: int) -> Structure:
     links, feedback = _links(out), np.full(size, VARIABLE_FEEDBACK)
     if links is not None:
         feedback = _feedback(links, out.links[:, FIRST_STATE + 1 :: 2])
-    names = [eqn.primitive.name for eqn in equations(jaxpr)]
+    names = [name_of(eqn) for eqn in equations(jaxpr)]
     return Structure(
         sparsity=sparsity_of(links, size),
         length=len(names),
@@ -136,7 +138,7 @@ class _Reader(Interpreter[Value]):
     def apply(self, eqn: Any, inputs: list[Value]) -> Sequence[Value]:
         outputs = super().apply(eqn, inputs)
         if self.culprit is None and HIGHER in map(degree_of, outputs):
-            self.culprit = eqn.primitive.name
+            self.culprit = name_of(eqn)
         return outputs
 
     def default(self, eqn: Any, inputs: list[Value]) -> Sequence[Value]:
@@ -147,10 +149,13 @@ class _Reader(Interpreter[Value]):
     def _note(
         self, eqn: Any, inputs: list[Value], outputs: Sequence[Value]
     ) -> list[Value]:
-        name = eqn.primitive.name
+        name = name_of(eqn)
         self.opaque |= name in NO_FORWARD_MODE
         if any(map(degree_of, inputs)):
-            self.operations.add(name)
+            rounds = name == "convert_element_type" and not is_inexact(
+                eqn.outvars[0].aval
+            )
+            self.operations.add("floor" if rounds else name)
         return [mark_variable_coefficients(eqn, inputs, x) for x in outputs]
 
     def _custom_derivative(self, eqn: Any, inputs: list[Value]) -> list[Value]:

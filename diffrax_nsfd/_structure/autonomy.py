@@ -14,7 +14,8 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from .interpreter import CALLS, Interpreter, bind
+from .interpreter import Interpreter, bind
+from .operations import CALLS, filling_with_nan, name_of
 from .primitives import MOVES, POINTWISE, SUMS
 from .tracing import Traced
 
@@ -53,7 +54,7 @@ class _Marker(Interpreter[_Marked]):
 
     def _product(self, eqn: Any, inputs: list[_Marked]) -> list[_Marked]:
         [out], (a, b) = self._pointwise(eqn, inputs), inputs
-        zero = a.always_zero | (b.always_zero & (eqn.primitive.name == "mul"))
+        zero = a.always_zero | (b.always_zero & (name_of(eqn) == "mul"))
         array = jnp.where(zero, jnp.zeros_like(out.array), out.array)
         return [_Marked.of(array, jnp.where(zero, _CONSTANT, out.marks))]
 
@@ -65,13 +66,13 @@ class _Marker(Interpreter[_Marked]):
         return [_Marked.of(out.array, jnp.where(settled, chosen, out.marks))]
 
     def _move(self, eqn: Any, inputs: list[_Marked]) -> list[_Marked]:
-        count = MOVES[eqn.primitive.name] or len(inputs)
+        count = MOVES[name_of(eqn)] or len(inputs)
         data, places = inputs[:count], inputs[count:]
-        # An entry that is filled in, for an index out of range, is not an `int8`.
+        # As floats, so that an entry whose index is out of range can come back as NaN.
         marks = [x.marks.astype(jnp.result_type(x.array)) for x in data]
         if not all(jnp.issubdtype(x.dtype, jnp.floating) for x in marks):
             return self.default(eqn, inputs)
-        moved = bind(eqn, marks + [x.array for x in places])
+        moved = bind(filling_with_nan(eqn), marks + [x.array for x in places])
         known = lambda x: (_highest(places) == _CONSTANT) & ~jnp.isnan(x)
         return [
             _Marked.of(out, jnp.where(known(x), x, _highest(inputs)))

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .interpreter import CALLS, Interpreter, bind
+from .interpreter import Interpreter, bind
+from .operations import CALLS, name_of
 from .primitives import MOVES
 from .tracing import Traced
 
@@ -33,7 +34,7 @@ class _Sizer(Interpreter[_Sized]):
 
     def default(self, eqn: Any, inputs: list[_Sized]) -> list[_Sized]:
         outputs = bind(eqn, [x.array for x in inputs])
-        name, gross = eqn.primitive.name, [x.gross for x in inputs]
+        name, gross = name_of(eqn), [x.gross for x in inputs]
         if not all(jnp.issubdtype(x.dtype, jnp.floating) for x in outputs):
             return list(map(self.constant, outputs))
         if name in _INCREASING:

@@ -5,11 +5,11 @@ from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
 
 from jax.extend.core import Literal
 
+from .operations import called_program, name_of
+
 _Value = TypeVar("_Value")
 # It takes the interpreter, an equation and its inputs, and gives the outputs.
 Rule: TypeAlias = Callable[[Any, Any, list[Any]], Sequence[Any]]
-
-CALLS = {"jit", "closed_call", "checkpoint", "remat2"}
 
 
 class Interpreter(Generic[_Value]):
@@ -26,7 +26,7 @@ class Interpreter(Generic[_Value]):
         raise NotImplementedError
 
     def apply(self, eqn: Any, inputs: list[_Value]) -> Sequence[_Value]:
-        rule = self.rules.get(eqn.primitive.name)
+        rule = self.rules.get(name_of(eqn))
         return self.default(eqn, inputs) if rule is None else rule(self, eqn, inputs)
 
     def run(self, program: Any, inputs: Sequence[_Value]) -> list[_Value]:
@@ -43,7 +43,7 @@ class Interpreter(Generic[_Value]):
 
     def enter(self, eqn: Any, inputs: list[_Value]) -> list[_Value]:
         """The rule for a call, which runs the function that is called."""
-        return self.run(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], inputs)
+        return self.run(called_program(eqn), inputs)
 
 
 def bind(eqn: Any, operands: Sequence[Any]) -> list[Any]:

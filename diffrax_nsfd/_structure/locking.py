@@ -17,7 +17,17 @@ from jax import lax
 from jax.extend import source_info_util
 from jaxtyping import Array
 
+from .._core.rounding import round_to
+from .continuity import LOOPS, is_complex, is_inexact, may_jump_unseen
 from .interpreter import bind, scan_operands
+from .operations import (
+    CALLBACKS,
+    CUSTOM_CALLS,
+    called_program,
+    held_programs,
+    name_of,
+    names_in,
+)
 from .primitives import MOVES
 from .remainders import locked_remainder, whole_quotient
 from .rewriting import (
@@ -32,21 +42,20 @@ from .rewriting import (
     sources,
     tag,
 )
-from .sites import Reading, Site, join
+from .sites import Hidden, Reading, Site, join
 from .tables import Table, edges_around, most_prominent
 
 _COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}
 _STAIRCASES = {"floor", "ceil", "round", "sign", "convert_element_type"}
 _KINKS = {"abs", "max", "min"}
-_RANKINGS = {"sort", "top_k"}
+_RANKINGS = {"sort", "top_k", "searchsorted"}
 # As a `max_knots`, it leaves every table whole.
 ALL_KNOTS = np.iinfo(np.int32).max
-# Any program with none of these has no switch.
-MAY_SWITCH = {*_COMPARISONS, *_STAIRCASES, *_KINKS, *_RANKINGS}
-MAY_SWITCH |= {"rem", "argmax", "argmin", "lt_to", "le_to", "call_hi_primitive"}
 # These activation functions are written with `where`, but have no jump. A neural
 # network applies them to thousands of numbers, so they do not count as switches.
 _ACTIVATIONS = {"celu", "elu", "hard_tanh", "leaky_relu", "selu"}
+# These are smooth, although they are written with kinks.
+_SMOOTH_CALLS = {"logaddexp", "logaddexp2", "softplus"}
 # The names under which `jnp.interp` and Diffrax's interpolations are traced.
 _INTERPOLATIONS = {"_interp", "evaluate"}
 # The result of these is not negative if no operand is.
@@ -74,8 +83,10 @@ class Locker(Rewriter):
         self.dtype = jnp.result_type(float)
         self.sites: list[Site] = []
         self.readings: list[Reading] = []
+        self.hidden: list[Hidden] = []
         self.chosen: list[Array] = []  # For each long table, the knots to keep.
         self._table: Table | None = None  # The interpolation that is being read.
+        self._custom = False  # Whether this is within a function with a custom rule.
 
     @property
     def reading(self) -> Reading:
@@ -86,14 +97,14 @@ class Locker(Rewriter):
         return sum(site.size for site in self.sites)
 
     def constant(self, array: Any) -> Tagged:
-        if isinstance(array, jax.Array):
+        if isinstance(array, jax.Array) or np.iscomplexobj(array):
             return Tagged(array, Source.SIGNED | Source.NONZERO)
         signed = Source.SIGNED if np.any(np.asarray(array) < 0) else Source.NONE
         return Tagged(array, signed | Source.NONZERO if np.any(array) else signed)
 
     def source(self, eqn: Any, inputs: list[Tagged]) -> Source:
-        name, found = eqn.primitive.name, sources(inputs) & VARYING
-        if name == "stop_gradient" or not any(is_float(v.aval) for v in eqn.outvars):
+        name, found = name_of(eqn), sources(inputs) & VARYING
+        if name == "stop_gradient" or not any(is_inexact(v.aval) for v in eqn.outvars):
             found = Source.NONE
         if name in MOVES:
             return found | sources(inputs[: MOVES[name]])
@@ -106,9 +117,39 @@ class Locker(Rewriter):
 
     def apply(self, eqn: Any, inputs: list[Tagged]) -> Sequence[Tagged]:
         pairs = zip(inputs, eqn.invars, strict=True)
-        if any(x.source & VARYING and is_float(v.aval) for x, v in pairs):
-            return super().apply(eqn, inputs)
-        return self.default(eqn, inputs)
+        if not any(x.source & VARYING and is_inexact(v.aval) for x, v in pairs):
+            return self.default(eqn, inputs)
+        name = name_of(eqn)
+        if name in CALLBACKS or (may_jump_unseen(eqn) and self._may_hide(eqn, inputs)):
+            self._note_hidden(eqn, name not in CALLBACKS and not self._custom)
+            return self.default(eqn, inputs)
+        return super().apply(eqn, inputs)
+
+    def _note_hidden(self, eqn: Any, differentiable: bool) -> None:
+        place = source_info_util.summarize(eqn.source_info)
+        # A solver also gives counts and flags, beside its solution.
+        discrete = not any(is_inexact(v.aval) for v in eqn.outvars)
+        discrete |= name_of(eqn) not in CUSTOM_CALLS and any(
+            not is_inexact(v.aval) for v in eqn.outvars
+        )
+        self.hidden.append(Hidden(name_of(eqn), place, discrete, differentiable))
+
+    def _may_hide(self, eqn: Any, inputs: list[Tagged]) -> bool:
+        """A loop that cannot be locked is harmless only if nothing in it switches."""
+        name, programs = name_of(eqn), held_programs(eqn)
+        if name not in LOOPS:
+            return True
+        if name == "custom_linear_solve":
+            # The solution is fixed by the matrix, whatever choices the solver makes.
+            programs = [eqn.params["jaxprs"].matvec]
+        survey, source = self._fork(None), sources(inputs) | _ANY
+        survey.hidden = []
+        for program in programs:
+            run = lambda *xs, program=program: arrays(
+                survey.run(program, [Tagged(x, source) for x in xs])
+            )
+            jax.make_jaxpr(run)(*(v.aval for v in program.invars))
+        return bool(survey.sites or survey.hidden)
 
     def _switch(
         self,
@@ -131,6 +172,10 @@ class Locker(Rewriter):
                 used = jnp.where(jnp.isnan(used), own, used)
         used = used.astype(outcome.dtype)
         edges: Any = levels(used) if callable(levels) else (levels, levels)
+        if self._custom and site.on_state:
+            # The custom rule does not know of the lock, so its derivative is wrong in
+            # a stage beyond the threshold. With no level, a jump here gives NaN.
+            edges = 0, 0
         flat = lambda x: jnp.broadcast_to(x, outcome.shape).astype(self.dtype).ravel()
         self.sites.append(site)
         self.readings.append(Reading(*map(flat, (own, *edges))))
@@ -145,12 +190,12 @@ class Locker(Rewriter):
             return self.default(eqn, inputs)
         a, b = arrays(inputs)
         [outcome] = bind(eqn, lax.stop_gradient([a, b]))
-        name = _COMPARISONS[eqn.primitive.name]
+        name = _COMPARISONS[name_of(eqn)]
         kink = self._table is not None and Source.STATE not in found
         return [_discrete(self._switch(eqn, name, found, outcome, a - b, kink=kink))]
 
     def _staircase(self, eqn: Any, inputs: list[Tagged]) -> list[Tagged]:
-        name, [(x, source)], out = eqn.primitive.name, inputs, eqn.outvars[0].aval
+        name, [(x, source)], out = name_of(eqn), inputs, eqn.outvars[0].aval
         if name == "convert_element_type":
             if not jnp.issubdtype(out.dtype, jnp.integer):
                 return self.default(eqn, inputs)
@@ -173,8 +218,8 @@ class Locker(Rewriter):
 
         The derivative has no jump there, and a neural network has thousands of them.
         """
-        [natural], name = self.default(eqn, inputs), eqn.primitive.name
-        if Source.STATE in natural.source:
+        [natural], name = self.default(eqn, inputs), name_of(eqn)
+        if Source.STATE in natural.source or is_complex(eqn.invars[0].aval):
             return [natural]
         a, b = (inputs[0].array, -inputs[0].array) if name == "abs" else arrays(inputs)
         first = a < b if name == "min" else a > b
@@ -182,9 +227,19 @@ class Locker(Rewriter):
         locked = _keeping_nan(jnp.where(first, a, b), natural.array)
         return [Tagged(locked, natural.source)]
 
+    def _angle(self, eqn: Any, inputs: list[Tagged]) -> list[Tagged]:
+        """`atan2(y, x)` jumps by a whole turn where `y` changes sign, if `x < 0`."""
+        [natural], (y, x) = self.default(eqn, inputs), arrays(inputs)
+        if not all(Source.SIGNED in operand.source for operand in inputs):
+            return [natural]
+        below = jnp.broadcast_to(y < 0, natural.array.shape)
+        locked = self._switch(eqn, "atan2", sources(inputs), below, y)
+        turns = jnp.where(x < 0, below.astype(y.dtype) - locked, 0)
+        return [Tagged(natural.array + 2 * math.pi * turns, natural.source)]
+
     def _extremum(self, eqn: Any, inputs: list[Tagged]) -> list[Tagged]:
         """`argmax` as comparisons: it is the last entry to beat all those before it."""
-        name, [(x, source)], [axis] = eqn.primitive.name, inputs, eqn.params["axes"]
+        name, [(x, source)], [axis] = name_of(eqn), inputs, eqn.params["axes"]
         x = jnp.moveaxis(x if name == "argmax" else -x, axis, 0)
         lead = x[1:] - lax.cummax(x)[:-1]
         beats = self._switch(eqn, name, source, lead > 0, lead)
@@ -198,7 +253,7 @@ class Locker(Rewriter):
         But there is no level to say how that moment moves, so a derivative through it
         is NaN.
         """
-        name = eqn.params.get("name", eqn.primitive.name)
+        name = eqn.params.get("name", name_of(eqn))
         locked = lambda x: self._switch(eqn, name, Source.STATE, x, 0, reach=0)
         pairs = zip(self.default(eqn, inputs), eqn.outvars, strict=True)
         return [x if is_float(v.aval) else _discrete(locked(x.array)) for x, v in pairs]
@@ -207,13 +262,35 @@ class Locker(Rewriter):
         name, on_state = eqn.params.get("name"), Source.STATE in sources(inputs)
         if name == "searchsorted":
             return self._lookup(eqn, inputs)
-        if name in _ACTIVATIONS and on_state:
+        if name == "signbit":
+            [(x, source)] = inputs
+            return [_discrete(self._switch(eqn, name, source, x < 0, x))]
+        if name in _SMOOTH_CALLS or (name in _ACTIVATIONS and on_state):
             return self.default(eqn, inputs)
         table = Table.of(eqn, inputs) if name in _INTERPOLATIONS else None
         outer, self._table = self._table, table or self._table
         outputs = self.enter(eqn, inputs)
         self._table = outer
         return outputs
+
+    def _custom_call(self, eqn: Any, inputs: list[Tagged]) -> Sequence[Tagged]:
+        """It takes its value from the locked program, and keeps its own derivative."""
+        naturals, before = self.default(eqn, inputs), self._used
+        # The choices of a solver or of an error check are no switches of the field.
+        if names_in(called_program(eqn)) & {"while", *CALLBACKS}:
+            self._note_hidden(eqn, differentiable=False)
+            return naturals
+        outer, self._custom = self._custom, True
+        outputs = self.enter(eqn, inputs)
+        self._custom = outer
+        if self._used == before:
+            return naturals
+        return [
+            Tagged(round_to(x.array, out.array), x.source | out.source)
+            if is_float(v.aval)
+            else out
+            for x, out, v in zip(naturals, outputs, eqn.outvars, strict=True)
+        ]
 
     def _lookup(self, eqn: Any, inputs: list[Tagged]) -> Sequence[Tagged]:
         edges, x, *sorter = arrays(inputs)
@@ -245,7 +322,7 @@ class Locker(Rewriter):
     def _fork(self, mode: Array | None) -> "Locker":
         """For a part of the program whose switches are recorded apart."""
         fork = Locker(mode, None, ALL_KNOTS, self.releasable)
-        fork._table = self._table
+        fork._table, fork._custom, fork.hidden = self._table, self._custom, self.hidden
         return fork
 
     def _branch(self, eqn: Any, inputs: list[Tagged]) -> list[Tagged]:
@@ -296,12 +373,13 @@ class Locker(Rewriter):
 
     rules = {
         **dict.fromkeys(Rewriter.rules, _call),
+        **dict.fromkeys(CUSTOM_CALLS, _custom_call),
         **dict.fromkeys(_COMPARISONS, _comparison),
         **dict.fromkeys(_STAIRCASES, _staircase),
         **dict.fromkeys(_KINKS, _kink),
         **dict.fromkeys(_RANKINGS, _ranking),
         **dict.fromkeys(["argmax", "argmin"], _extremum),
-        **{"rem": _remainder, "cond": _branch, "scan": _loop},
+        **{"rem": _remainder, "atan2": _angle, "cond": _branch, "scan": _loop},
     }
 
 

@@ -19,6 +19,7 @@ from .dependence import (
     stack,
 )
 from .on_host import bind_on_host
+from .operations import filling_with_nan, name_of
 
 # A value that is known while tracing, computed only if a rule asks for it.
 _Known: TypeAlias = Callable[[], np.ndarray]
@@ -33,10 +34,11 @@ SUMS = set(
     "add add_any sub neg copy name pvary pcast reshard sharding_constraint".split()
 )
 POINTWISE = set(
-    """abs acos acosh and asin asinh atan atan2 atanh cbrt ceil clamp cos cosh digamma
-    eq erf erfc exp exp2 expm1 floor ge gt is_finite le lgamma log log1p logistic lt max
-    min ne not or rem round rsqrt sign sin sinh sqrt stop_gradient tan tanh xor
-    convert_element_type div integer_pow mul pow select_n square""".split()
+    """abs acos acosh acospi and asin asinh asinpi atan atan2 atanh atanpi cbrt ceil
+    clamp convert_element_type cos cosh cospi digamma div eq erf erf_inv erfc exp exp2
+    exp2m1 expm1 floor ge gt integer_pow is_finite le lgamma log log1p log2 log2p1
+    logistic lt max min mul ne not one_minus_square or polynomial pow rem round rsqrt
+    select_n sign sin sinh sinpi sqrt square stop_gradient tan tanh tanpi xor""".split()
 )
 # These only move entries. The number is how many leading operands are data.
 MOVES: dict[str, int | None] = dict.fromkeys(
@@ -73,7 +75,7 @@ def mark_variable_coefficients(
     eqn: Any, inputs: Sequence[Value], output: Value
 ) -> Value:
     """Notes where an operation multiplies a state by anything but a constant."""
-    name = eqn.primitive.name
+    name = name_of(eqn)
     if not isinstance(output, Dependence) or name in SUMS:
         return output
     data = MOVES.get(name) or len(inputs)
@@ -89,7 +91,7 @@ def mark_variable_coefficients(
 
 def propagate(eqn: Any, inputs: Sequence[Value]) -> Sequence[Value]:
     """The outputs of an equation that has some varying input."""
-    name = eqn.primitive.name
+    name = name_of(eqn)
     if name in SUMS or name in POINTWISE:
         return [_pointwise(eqn, inputs)]
     if name in MOVES:
@@ -107,7 +109,7 @@ def propagate(eqn: Any, inputs: Sequence[Value]) -> Sequence[Value]:
 
 def fold(eqn: Any, inputs: Sequence[Value]) -> list[Value]:
     """Index arithmetic on known values stays known."""
-    name = eqn.primitive.name
+    name = name_of(eqn)
     values = [value for value in inputs if callable(value)]
     pure = name in SUMS or name in POINTWISE or name in MOVES or name == "iota"
     if not pure or len(values) < len(inputs) or name in ("pvary", "pcast"):
@@ -124,7 +126,7 @@ def pool(eqn: Any, inputs: Sequence[Value], degree: int) -> list[Value]:
 
 
 def _pointwise(eqn: Any, inputs: Sequence[Value]) -> Dependence:
-    name, out = eqn.primitive.name, eqn.outvars[0].aval
+    name, out = name_of(eqn), eqn.outvars[0].aval
     parts = [
         value.broadcast(var.aval.shape, out.shape)
         for value, var in zip(inputs, eqn.invars, strict=True)
@@ -160,11 +162,11 @@ def _unknown_indices(
 
 def _move(eqn: Any, inputs: Sequence[Value]) -> Sequence[Value]:
     """Runs the operation on labels, to see where each entry goes."""
-    if eqn.primitive.name == "squeeze" or (
-        eqn.primitive.name == "reshape" and eqn.params["dimensions"] is None
+    if name_of(eqn) == "squeeze" or (
+        name_of(eqn) == "reshape" and eqn.params["dimensions"] is None
     ):
         return inputs[:1]
-    count = MOVES[eqn.primitive.name] or len(inputs)
+    count = MOVES[name_of(eqn)] or len(inputs)
     data, indices = inputs[:count], inputs[count:]
     values = [index() for index in indices if callable(index)]
     if len(values) < len(indices) or sum(x.size for x in varying(data)) >= _MAX_LABELS:
@@ -179,7 +181,7 @@ def _move(eqn: Any, inputs: Sequence[Value]) -> Sequence[Value]:
     sources = stack(varying(data))
     return [
         sources.take(np.where(moved < used, moved, -1).astype(int))
-        for moved in bind_on_host(eqn, labels + values)
+        for moved in bind_on_host(filling_with_nan(eqn), labels + values)
     ]
 
 
@@ -217,9 +219,9 @@ def _reduce(eqn: Any, value: Dependence) -> Dependence:
     out = eqn.outvars[0].aval
     target = np.broadcast_to(np.expand_dims(positions(out.shape), axes), shape)
     total = value.route(positions(shape), target, out.size)
-    if eqn.primitive.name == "reduce_prod":
+    if name_of(eqn) == "reduce_prod":
         return total.with_degree(value.degree.reshape(shape).sum(axes).ravel())
-    return total if eqn.primitive.name == "reduce_sum" else total.nonpolynomial()
+    return total if name_of(eqn) == "reduce_sum" else total.nonpolynomial()
 
 
 def _dot(eqn: Any, inputs: Sequence[Value]) -> Dependence:

@@ -18,8 +18,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from .continuity import is_complex
 from .dependence import Dependence, positions
-from .interpreter import CALLS, Interpreter
+from .interpreter import Interpreter
+from .operations import CALLS, name_of
 from .primitives import MOVES, POINTWISE, SUMS, fold, known, propagate
 from .tracing import CACHED_PROGRAMS, Keyed
 
@@ -130,9 +132,11 @@ class _Reader(Interpreter[Any]):
         return self.uniform(array > 0, array < 0, var.aval.size)
 
     def default(self, eqn: Any, inputs: list[Any]) -> Sequence[Any]:
-        name = eqn.primitive.name
+        name = name_of(eqn)
         if all(map(callable, inputs)) and None not in (folded := fold(eqn, inputs)):
             return folded
+        if any(is_complex(v.aval) for v in (*eqn.invars, *eqn.outvars)):
+            return self._opaque(eqn, inputs)
         if name in SUMS or name in POINTWISE:
             return [self._pointwise(eqn, inputs)]
         return self._linear(eqn, inputs) or self._opaque(eqn, inputs)
@@ -152,7 +156,7 @@ class _Reader(Interpreter[Any]):
 
     def _linear(self, eqn: Any, inputs: list[Any]) -> list[_Difference] | None:
         """Moves and sums, and products with a matrix that is known."""
-        name, count = eqn.primitive.name, len(inputs)
+        name, count = name_of(eqn), len(inputs)
         if name in MOVES or name == "reduce_sum":
             data = list(range(MOVES.get(name) or count))
         elif name in ("scatter", "scatter-add"):
@@ -181,12 +185,16 @@ class _Reader(Interpreter[Any]):
             return [output.links for output in outputs]
 
         if name != "dot_general":
-            return [_Difference(_sums(r, plus), _sums(r, minus)) for r in routes(1)]
+            found = routes(1)
+            # An index that is out of range gives a value that comes from no entry.
+            if eqn.params.get("fill_value") and not np.diff(found[0].indptr).all():
+                return None
+            return [_Difference(_sums(r, plus), _sums(r, minus)) for r in found]
         both = sp.hstack([*routes(1), *routes(-1)])
         return [_Difference(_sums(both, plus + minus), _sums(both, minus + plus))]
 
     def _pointwise(self, eqn: Any, inputs: list[Any]) -> _Difference:
-        name, out = eqn.primitive.name, eqn.outvars[0].aval
+        name, out = name_of(eqn), eqn.outvars[0].aval
 
         def broadcast(value: Any, var: Any) -> _Difference:
             x = self.split(value, var)

@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .dependence import positions
-from .interpreter import CALLS, Interpreter
+from .interpreter import Interpreter
 from .on_host import bind_on_host
+from .operations import CALLS, name_of
 from .primitives import MOVES, POINTWISE, fold, known, scatter_targets
 
 _SUMS = {"add", "add_any"}
@@ -88,7 +89,7 @@ class Recorder(Interpreter[Any]):
             raise Unrecordable
 
     def default(self, eqn: Any, inputs: list[Any]) -> Sequence[Any]:
-        name = eqn.primitive.name
+        name = name_of(eqn)
         if name in _UNCHANGED:
             return inputs
         if all(map(callable, inputs)) and None not in (folded := fold(eqn, inputs)):

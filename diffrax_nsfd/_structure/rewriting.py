@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from .interpreter import CALLS, Interpreter, bind, scan_operands
+from .interpreter import Interpreter, bind, scan_operands
+from .operations import CALLS, name_of
 from .primitives import MOVES, SUMS
-from .tracing import Traced, trace
+from .tracing import Traced, trace, variables
 
 _POLYNOMIAL = (SUMS | set(MOVES)) | set(
     """convert_element_type cumsum dot_general mul reduce_sum scatter scatter-add
@@ -71,7 +72,7 @@ class Rewriter(Interpreter[Tagged]):
         return [Tagged(x, source) for x in bind(eqn, arrays(inputs))]
 
     def source(self, eqn: Any, inputs: list[Tagged]) -> Source:
-        name, source = eqn.primitive.name, sources(inputs)
+        name, source = name_of(eqn), sources(inputs)
         polynomial = (
             name in _POLYNOMIAL
             or (name == "integer_pow" and eqn.params["y"] >= 0)
@@ -146,3 +147,15 @@ def retrace(function: Callable[..., Any], avals: Sequence[Any]) -> Rewritten:
 
 def is_float(aval: Any) -> bool:
     return jnp.issubdtype(getattr(aval, "dtype", int), jnp.floating)
+
+
+def pruned(rewritten: Rewritten, effects: bool = False) -> Rewritten:
+    """Without the work that the result does not need, unless it has `effects`."""
+    jaxpr = rewritten.program.jaxpr
+    needed, eqns = set(variables(jaxpr.outvars)), []
+    for eqn in reversed(jaxpr.eqns):
+        if needed.intersection(eqn.outvars) or (effects and eqn.effects):
+            eqns.append(eqn)
+            needed.update(variables(eqn.invars))
+    program = Traced(jaxpr.replace(eqns=eqns[::-1]), rewritten.program.constants)
+    return Rewritten(program)

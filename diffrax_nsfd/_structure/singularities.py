@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
+from .operations import name_of, names_in
 from .rewriting import (
     Rewriter,
     Rewritten,
@@ -25,10 +26,11 @@ from .rewriting import (
     sources,
     tag_inputs,
 )
-from .tracing import CACHED_PROGRAMS, Traced, equations
+from .tracing import CACHED_PROGRAMS, Traced
 
 # The operations that can be singular, and the operand at which they are.
-_SINGULAR = dict.fromkeys("pow integer_pow sqrt rsqrt cbrt log".split(), 0) | {"div": 1}
+_SINGULAR = dict.fromkeys("pow integer_pow sqrt rsqrt cbrt log log2".split(), 0)
+_SINGULAR["div"] = 1
 # Those that are finite at zero but NaN below it.
 FRACTIONAL = {"pow", "sqrt"}
 # What the slopes are finite in. Each takes in those before it.
@@ -90,7 +92,7 @@ class _Regulariser(Rewriter):
         self.scope, self.changed = scope, False
 
     def _replace(self, eqn: Any, inputs: list[Tagged]) -> list[Tagged]:
-        name = eqn.primitive.name
+        name = name_of(eqn)
         source = inputs[_SINGULAR[name]].source
         singular = Source.STATE in source
         if name == "integer_pow" and eqn.params["y"] >= 0:
@@ -108,7 +110,7 @@ class _Regulariser(Rewriter):
 
 @ft.lru_cache(maxsize=CACHED_PROGRAMS)
 def _regularise(jaxpr: Any, constants: int, scope: Scope) -> Rewritten | None:
-    if not any(eqn.primitive.name in _SINGULAR for eqn in equations(jaxpr)):
+    if names_in(jaxpr).isdisjoint(_SINGULAR):
         return None
     rewriter = _Regulariser(scope)
 

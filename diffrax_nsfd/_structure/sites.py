@@ -23,6 +23,17 @@ class Site:
     reach: int = 1
 
 
+@dataclasses.dataclass(frozen=True)
+class Hidden:
+    """An operation within which the field may switch, at no place that can be found."""
+
+    name: str
+    place: str
+    discrete: bool  # Whether it gives a truth value or an integer.
+    # Whether JAX would differentiate it, with no custom rule to vouch for the result.
+    differentiable: bool
+
+
 class Reading(NamedTuple):
     """For each entry of each switch, with those before it in the program locked."""
 

@@ -3,19 +3,22 @@
 import dataclasses
 import functools as ft
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from .._core.private import nondifferentiable
 from .analysis import NO_FORWARD_MODE
-from .intervals import Interval, bound
-from .locking import MAY_SWITCH, Locker
-from .rewriting import Rewritten, Source, Tagged, retrace, tag_inputs
-from .sites import Site
-from .tracing import CACHED_PROGRAMS, Traced, equations, variables
+from .continuity import SWITCHING, may_jump_unseen
+from .intervals import Bounder, Interval
+from .locking import ALL_KNOTS, Locker
+from .operations import CALLBACKS, equations, name_of, names_in
+from .rewriting import Rewritten, Source, Tagged, pruned, retrace, tag_inputs
+from .sites import Hidden, Site
+from .tracing import CACHED_PROGRAMS, Traced, variables
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -23,7 +26,7 @@ class Switches:
     """Each program takes the field's constants, the kept knots, a mode, `t` and `y`."""
 
     sites: tuple[Site, ...]
-    timed: bool  # Whether the field depends on time even with its mode locked.
+    bounded: bool  # Whether `bounds` hold between the ends of a stretch too.
     kept_shape: tuple[int, int]
     field: Rewritten
     own_mode: Rewritten  # The mode that the field takes if nothing is locked.
@@ -52,44 +55,48 @@ class Switches:
 
     @ft.cached_property
     def levels_have_forward_mode(self) -> bool:
-        names = {eqn.primitive.name for eqn in equations(self.levels.program.jaxpr)}
-        return not names & NO_FORWARD_MODE
+        return not names_in(self.levels.program.jaxpr) & NO_FORWARD_MODE
 
 
-def _pruned(rewritten: Rewritten, effects: bool = False) -> Rewritten:
-    """Without the work that the result does not need. Only the field keeps effects."""
-    jaxpr = rewritten.program.jaxpr
-    needed, eqns = set(variables(jaxpr.outvars)), []
-    for eqn in reversed(jaxpr.eqns):
-        if needed.intersection(eqn.outvars) or (effects and eqn.effects):
-            eqns.append(eqn)
-            needed.update(variables(eqn.invars))
-    program = Traced(jaxpr.replace(eqns=eqns[::-1]), rewritten.program.constants)
-    return Rewritten(program)
+def _run(locker: Locker, jaxpr: Any, inputs: tuple, count: int, signed: bool) -> Tagged:
+    def with_sign(x: Tagged) -> Tagged:
+        population = Source.STATE in x.source and not signed
+        sign = Source.NONE if population else Source.SIGNED
+        return Tagged(x.array, x.source | sign | Source.NONZERO)
+
+    return locker.run(jaxpr, list(map(with_sign, tag_inputs(inputs, count))))[0]
+
+
+class _Survey(NamedTuple):
+    sites: tuple[Site, ...] = ()
+    hidden: tuple[Hidden, ...] = ()
+    long_tables: int = 0
+
+
+@ft.lru_cache(maxsize=CACHED_PROGRAMS)
+def _survey(jaxpr: Any, count: int, signed: bool, max_knots: int) -> _Survey:
+    suspect = lambda eqn: name_of(eqn) in SWITCHING | CALLBACKS or may_jump_unseen(eqn)
+    if not any(map(suspect, equations(jaxpr))):
+        return _Survey()
+    locker = Locker(None, None, max_knots)
+    run = lambda *inputs: _run(locker, jaxpr, inputs, count, signed).array
+    jax.make_jaxpr(run)(*(v.aval for v in jaxpr.invars))
+    return _Survey(tuple(locker.sites), tuple(locker.hidden), len(locker.chosen))
 
 
 @ft.lru_cache(maxsize=CACHED_PROGRAMS)
 def _find(jaxpr: Any, count: int, signed: bool, max_knots: int) -> Switches | None:
-    if not any(eqn.primitive.name in MAY_SWITCH for eqn in equations(jaxpr)):
-        return None
-    avals = [v.aval for v in jaxpr.invars]
-
-    def run(locker: Locker, inputs: tuple) -> Tagged:
-        def with_sign(x: Tagged) -> Tagged:
-            population = Source.STATE in x.source and not signed
-            sign = Source.NONE if population else Source.SIGNED
-            return Tagged(x.array, x.source | sign | Source.NONZERO)
-
-        return locker.run(jaxpr, list(map(with_sign, tag_inputs(inputs, count))))[0]
-
-    survey, found = Locker(None, None, max_knots), []
-    jax.make_jaxpr(lambda *inputs: found.append(run(survey, inputs).source))(*avals)
-    size = sum(x.size for x in survey.sites)
-    kept_shape = len(survey.chosen), max_knots
+    survey = _survey(jaxpr, count, signed, max_knots)
+    avals, size = [v.aval for v in jaxpr.invars], sum(x.size for x in survey.sites)
+    kept_shape = survey.long_tables, max_knots
     if size == 0:
         return None
     kept = jax.ShapeDtypeStruct(kept_shape, jnp.int32)
-    fixed = [*avals[:count], kept, jax.ShapeDtypeStruct((size,), survey.dtype)]
+    fixed = [
+        *avals[:count],
+        kept,
+        jax.ShapeDtypeStruct((size,), jnp.result_type(float)),
+    ]
 
     def program(
         result: Callable[[Locker], Array] | None, locked: bool = True
@@ -97,28 +104,34 @@ def _find(jaxpr: Any, count: int, signed: bool, max_knots: int) -> Switches | No
         def function(*inputs: Array) -> Array:
             kept, mode = inputs[count : count + 2]
             locker = Locker(mode if locked else None, kept, max_knots, result is None)
-            out = run(locker, inputs[:count] + inputs[count + 2 :])
+            out = _run(
+                locker, jaxpr, inputs[:count] + inputs[count + 2 :], count, signed
+            )
             return out.array if result is None else result(locker)
 
-        return _pruned(retrace(function, fixed + avals[count:]), effects=result is None)
+        return pruned(retrace(function, fixed + avals[count:]), effects=result is None)
 
     outcomes = program(lambda locker: locker.reading.outcome)
+
+    bounder = Bounder()
 
     def bounds(*inputs: Array) -> Array:
         varying = [Interval(*x) for x in inputs[len(fixed) :]]
         constants = *outcomes.program.constants, *inputs[: len(fixed)]
-        return jnp.stack(bound(outcomes.program.jaxpr, constants, varying))
+        values = [*map(bounder.constant, constants), *varying]
+        return jnp.stack(bounder.run(outcomes.program.jaxpr, values)[0])
 
     pairs = [jax.ShapeDtypeStruct((2, *x.shape), x.dtype) for x in avals[count:]]
+    on_outcomes = retrace(bounds, fixed + pairs)
     return Switches(
-        sites=tuple(survey.sites),
-        timed=Source.TIME in found[0],
+        sites=survey.sites,
+        bounded=bounder.bounded,
         kept_shape=kept_shape,
         field=program(None),
         own_mode=program(lambda locker: locker.reading.outcome, locked=False),
         outcomes=outcomes,
         levels=program(lambda locker: jnp.stack(locker.reading[1:])),
-        bounds=retrace(bounds, fixed + pairs),
+        bounds=on_outcomes,
         knots_to_keep=program(
             lambda x: jnp.array(x.chosen, jnp.int32).reshape(kept_shape), locked=False
         ),
@@ -131,3 +144,25 @@ def find_switches(f: Traced, signed: bool, max_knots: int) -> Switches | None:
     A table of data switches at no more than `max_knots` of its knots.
     """
     return _find(f.jaxpr, len(f.constants), signed, max_knots)
+
+
+def find_hidden(f: Traced, signed: bool) -> tuple[Hidden, ...]:
+    return _survey(f.jaxpr, len(f.constants), signed, ALL_KNOTS).hidden
+
+
+def refuse_hidden_derivative(f: Traced, signed: bool, carrier: PyTree) -> PyTree:
+    """`carrier`, but no derivative may reach it or `f` if `f` may hide a switch."""
+    for hidden in find_hidden(f, signed):
+        if hidden.differentiable:
+            message = _HIDDEN.format(hidden.name, hidden.place)
+            return nondifferentiable((f, carrier), msg=message)[1]
+    return carrier
+
+
+_HIDDEN = (
+    "The time or the state passes through a `{}` operation, at {}. It may make a jump "
+    "that cannot be located, and a derivative would miss the movement of that jump. "
+    "Write a loop as `jax.lax.scan`. If the operation makes no jump, give the function "
+    "that holds it a `jax.custom_jvp` rule, or in a loop's test compare "
+    "`jax.lax.stop_gradient(x)`."
+)

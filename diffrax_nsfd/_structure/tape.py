@@ -22,9 +22,10 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core.row_loop import at, for_each_row
+from .operations import equations
 from .recording import OPERANDS, Operation, Operator, Recorder, Unrecordable
 from .sparsity import Sparsity, take
-from .tracing import CACHED_PROGRAMS, Traced, equations
+from .tracing import CACHED_PROGRAMS, Traced
 
 # A program of fewer equations than this compiles as soon as the loop does.
 _LONG = 150

@@ -8,7 +8,7 @@ of `jit` and of the analysis then hit.
 import dataclasses
 import functools as ft
 import hashlib
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -17,13 +17,13 @@ import jax.core
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Literal
 from jaxtyping import Array
+
+from .operations import PROGRAMS
 
 # Enough for the fields, splits and adjoints of several models that are used in turn.
 CACHED_PROGRAMS = 64
-# Newer JAX has merged these two classes, and may drop the second name.
-_PROGRAMS = Jaxpr, getattr(jax.extend.core, "ClosedJaxpr", Jaxpr)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Keyed:
 
 def fingerprint(x: Any) -> Hashable:
     """Equal only for values, or programs, that are interchangeable."""
-    if isinstance(x, _PROGRAMS):
+    if isinstance(x, PROGRAMS):
         program = _program_fingerprint(getattr(x, "jaxpr", x))
         return program, fingerprint(getattr(x, "consts", ()))
     if type(x) in (tuple, list):
@@ -77,16 +77,6 @@ def _first_seen(program: Keyed) -> Any:
 def variables(atoms: Iterable[Any]) -> list[Any]:
     """Those operands or results of an equation that are not literal values."""
     return [v for v in atoms if not isinstance(v, Literal)]
-
-
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """Those of a program and of every program within it."""
-    for eqn in jaxpr.eqns:
-        yield eqn
-        for value in eqn.params.values():
-            for inner in value if isinstance(value, tuple) else [value]:
-                if isinstance(inner, _PROGRAMS):
-                    yield from equations(inner)
 
 
 @ft.partial(jax.jit, static_argnums=0)

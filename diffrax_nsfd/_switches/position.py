@@ -22,7 +22,6 @@ class Position(NamedTuple):
     mode: Array
     # These entries are not locked, and no longer looked for.
     released: Array
-    since: Array  # The time of the last jump.
     crossed: Array  # How many knots of data, and how many thresholds, so far.
 
     def watch(self, modes: Modes) -> Watch:
@@ -63,5 +62,4 @@ def enter(
     y = cross(crossing, at.y) if backsolve is None else backsolve.cross(crossing, at.y)
     changed = lambda entries: any_of((old != new) & entries)
     counts = jnp.stack([changed(switches.each("knot")), changed(on_state)])
-    since = jnp.where(changed(~switches.each("kink")), t, at.since)
-    return Position(y, new, released, since, at.crossed + counts)
+    return Position(y, new, released, at.crossed + counts)

@@ -19,8 +19,9 @@ _HYSTERESIS = 8
 # Bounds cannot always rule out a switch where there is none, as when two states that
 # are compared move together. So the search stops halving at this fraction of the whole,
 # and looks only at the end of that stretch.
-_FINEST_IN_TIME, _FINEST_IN_STATE = 2.0**-60, 2.0**-12
-# That fraction doubles after this many probes, so that every search comes to an end.
+FINEST_IN_TIME, _FINEST_IN_STATE = 2.0**-60, 2.0**-12
+# That fraction doubles after this many probes, so that every search comes to an end,
+# but never passes the spacing that the solve's horizon sets.
 _PROBES_PER_DOUBLING = 16
 
 
@@ -36,6 +37,8 @@ class Watch(NamedTuple):
         low, high = self.modes.bounds(self.mode, hull(times), states)
         doubtful = (low != self.mode) | (high != self.mode)
         outside = (low > self.mode) | (high < self.mode)
+        if not self.modes.switches.bounded:
+            doubtful |= abs(times[1] - times[0]) > self.modes.spacing
         return ~any_of(self.watched & doubtful), any_of(self.watched & outside)
 
     def stays(self, times: Array, states: Array) -> Array:
@@ -76,6 +79,7 @@ def first_change(
     start: Array,
     end: Array,
     finest: float,
+    coarsest: Array | float,
     locate: bool = True,
 ) -> Array:
     """The first point up to `end` where the mode has changed, or infinity.
@@ -91,7 +95,7 @@ def first_change(
         ahead = jnp.minimum(now.clear + jnp.maximum(now.width, least), end)
         stays, left = examine(now.clear, ahead)
         fine = span * finest * jnp.exp2(now.probes / _PROBES_PER_DOUBLING)
-        passed = ~left & (stays | (now.width <= fine + least))
+        passed = ~left & (stays | (now.width <= jnp.minimum(fine, coarsest) + least))
         clear = jnp.where(passed, ahead, now.clear)
         changed = jnp.where(left, ahead, now.changed)
         width = jnp.where(passed, 2 * now.width, (ahead - now.clear) / 2)
@@ -126,7 +130,7 @@ def next_switch(
     states = jnp.stack([y, y])
     examine = lambda a, b: watch.probe(direction * jnp.stack([a, b]), states, y)
     span = direction * first, direction * last
-    return direction * first_change(examine, *span, _FINEST_IN_TIME)
+    return direction * first_change(examine, *span, FINEST_IN_TIME, watch.modes.spacing)
 
 
 def hull(points: Array) -> Array:
@@ -151,5 +155,6 @@ def next_crossing(watch: Watch, first: Array, last: Array, points: Array) -> Arr
     # A crossing at the very end is left to the next step. Were the end itself the
     # limit, rounding could count one that falls on the grid in both steps.
     end = jnp.asarray(1 - jnp.finfo(points.dtype).eps ** (2 / 3), points.dtype)
-    found = first_change(examine, 0 * end, end, _FINEST_IN_STATE)
+    spacing = watch.modes.spacing / abs(last - first)
+    found = first_change(examine, 0 * end, end, _FINEST_IN_STATE, spacing)
     return jnp.minimum(found, 1)

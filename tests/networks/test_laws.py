@@ -10,7 +10,7 @@ from scipy.special import lambertw
 
 import diffrax_nsfd as nsfd
 from diffrax_nsfd._model.problem import flatten_problem
-from diffrax_nsfd._structure.tracing import equations
+from diffrax_nsfd._structure.operations import equations
 
 from ..helpers import each_solver, finite_differences, pid, solve
 from ..precision import precision

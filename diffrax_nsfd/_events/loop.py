@@ -129,7 +129,7 @@ class Loop(eqx.Module):
         delay = change_of(self.t0)
         z = Motion(self.velocity, t, still).carry(z, -delay)
         cause = self._cause(z, still, delay, zero)
-        queue = Queue.empty(rules, cause).noticing(
+        queue = Queue.empty(rules, t, cause).noticing(
             rules, self.triggers.hold(t, z), cause
         )
 

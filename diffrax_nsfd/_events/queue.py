@@ -33,11 +33,12 @@ class Queue(NamedTuple):
     overflowed: Array
 
     @classmethod
-    def empty(cls, rules: Rules, like: Cause) -> "Queue":
+    def empty(cls, rules: Rules, t0: Array, like: Cause) -> "Queue":
         count = len(rules.triggers)
         rounds = min(count + _SPARE_ROUNDS, _MAX_ROUNDS) if count else 1
         rows = lambda x: jnp.zeros((rounds, *x.shape), x.dtype)
-        true = jnp.array(rules.true_before_start, bool)
+        # A simulation that goes on from another must not repeat an event at its start.
+        true = jnp.array(rules.true_before_start, bool) | (t0 != 0)
         return cls(true, rows(true), jax.tree.map(rows, like), jnp.asarray(False))
 
     @property

@@ -23,7 +23,7 @@ class Triggered(NamedTuple):
     # Of `t`, `z`, and `z` as it was when the trigger turned true.
     update: Callable[[Array, Array, Array], Array]
     priority: Callable[[Array, Array], Array] | None = None
-    true_before_start: bool = True
+    true_before_start: bool = True  # It speaks only of a start at time 0.
     persistent: bool = True  # Whether it stays due if its trigger turns false again.
 
 

@@ -60,7 +60,13 @@ class Triggers(eqx.Module):
 
     def hold(self, t: Array, z: Array) -> Array:
         self, t, z = lax.stop_gradient((self, t, z))
-        return jnp.array([truth(t, z) != 0 for truth in self.truths], bool)
+        # XLA may round the trigger itself in another way than the search for its
+        # changes, which would then disagree on the last digit of the moment.
+        truths = [
+            modes.field(modes.own(t, z)) if modes else truth
+            for truth, modes in zip(self.truths, self.modes, strict=True)
+        ]
+        return jnp.array([truth(t, z) != 0 for truth in truths], bool)
 
     def watch_from(self, t: Array, z: Array, end: Array) -> list[Watch]:
         """A `Watch` for each trigger that depends on the time or the state."""
@@ -91,7 +97,7 @@ class Triggers(eqx.Module):
 
 def _delay(zero: Array, inputs: tuple) -> Array:
     modes, mode, t, z, later, wanted = inputs
-    new = modes.outcomes(mode, t, z)
+    new = modes.own(t, z)
     entry, wanted = jnp.argmax(new != mode), wanted & any_of(new != mode)
 
     def level(point: tuple, delay: Array) -> Array:

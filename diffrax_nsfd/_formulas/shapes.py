@@ -106,6 +106,9 @@ def _function(operator: str, xp: Any) -> Callable[..., Any]:
         return getattr(xp, operator)
     if operator in _FOLDS:
         return lambda *values: ft.reduce(getattr(xp, _FOLDS[operator]), values)
+    if operator == "last_place":
+        fixed = jax.lax.stop_gradient if xp is not np else np.asarray
+        return lambda x: xp.finfo(xp.result_type(x)).eps * fixed(x)
     special = scipy.special if xp is np else jax.scipy.special
     if operator == "factorial":
         return lambda x: xp.where(x % 1 == 0, xp.round(y := special.gamma(x + 1)), y)

@@ -47,7 +47,11 @@ class Modes(eqx.Module):
 
     def own(self, t: Array, *states: Array) -> Array:
         """The mode that the field takes at this point."""
-        return self._read(self.switches.own_mode, None, t, *states)
+        # Each caller must find the same mode, even on the last digit of a switch. The
+        # barriers keep XLA from rounding it differently to suit the code around it.
+        self, t, states = lax.optimization_barrier(lax.stop_gradient((self, t, states)))
+        mode = self._read(self.switches.own_mode, None, t, *states)
+        return lax.optimization_barrier(mode)
 
     def outcomes(self, mode: Array, t: Array, y: Array) -> Array:
         """The outcome of each entry, with those that it depends on locked."""

@@ -1,5 +1,6 @@
 """Checks the dicts that are given as a system's state and parameters."""
 
+import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -10,7 +11,7 @@ from jaxtyping import PyTree
 
 from .._core.packed import PackedDict, keys_of_numbers
 from .._formulas.errors import nearest
-from .system import ReactionSystem
+from .system import ReactionSystem, override_flag
 
 
 def _require_keys(
@@ -76,7 +77,10 @@ def parameters(system: ReactionSystem, args: PyTree) -> dict[str, Any]:
         for key in sorted(system.reserved.keys() & args.keys()):
             raise ValueError(f"`args` has the key {key!r}, but {system.reserved[key]}.")
         if system.has_defaults:
-            refuse_other_keys(args, system.parameters, "args", kind)
+            known = *system.parameters, *system.overridable
+            refuse_other_keys(args, known, "args", kind)
+        else:
+            _warn_of_slips(system, args)
 
     def checked(name: str) -> Any:
         value, description = args[name], f"`args[{name!r}]`"
@@ -84,7 +88,26 @@ def parameters(system: ReactionSystem, args: PyTree) -> dict[str, Any]:
             return lambda t: one_number(value(t), description)
         return one_number(value, description)
 
-    return {name: checked(name) for name in system.parameters}
+    given = [name for name in system.overridable if name in (args or ())]
+    values = {name: checked(name) for name in (*system.parameters, *given)}
+    return overrides(system, given) | values
+
+
+def overrides(system: ReactionSystem, given: Collection[str]) -> dict[str, float]:
+    """The flag of each value that may be overridden, and a stand-in for that value."""
+    flags = {override_flag(name): float(name in given) for name in system.overridable}
+    return flags | dict.fromkeys(system.overridable, 0.0)
+
+
+def _warn_of_slips(system: ReactionSystem, args: Mapping[Any, Any]) -> None:
+    """Other keys are ignored, since one dict may also serve the rest of a program."""
+    for key in sorted(map(str, args.keys() - set(system.parameters))):
+        hint = nearest(key, system.parameters, " Is it a misspelling of {!r}?")
+        if key in system.index:
+            hint = " To set that species, put it in `y0`."
+        if hint:
+            message = f"`args` has the key {key!r}, which the model does not use."
+            warnings.warn(message + hint, stacklevel=1)
 
 
 def timed_among(values: Mapping[str, Any]) -> frozenset[str]:

@@ -29,6 +29,11 @@ def net_changes(changes: Iterable[tuple[str, float]]) -> tuple[tuple[str, float]
     return tuple((state, change) for state, change in net.items() if change)
 
 
+def override_flag(name: str) -> str:
+    """The parameter that is 1 if `args` has this key, and otherwise 0."""
+    return f"{name}(given)"
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class ReactionSystem:
     """Each state changes at the sum of `change * law` over the flows, over its size."""
@@ -46,6 +51,8 @@ class ReactionSystem:
     has_defaults: bool = False
     # Whether the flows are all reactions, and so show every linear invariant.
     stoichiometric: bool = True
+    # Keys that `args` may have, to replace a formula. See `override_flag`.
+    overridable: tuple[str, ...] = ()
 
     @ft.cached_property
     def states(self) -> tuple[str, ...]:
@@ -114,9 +121,9 @@ class ReactionSystem:
     def _hash(self) -> int:
         return hash(self._key)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # What was cached may be another release's, and a hash is another process's.
-        vars(self).update({x.name: state[x.name] for x in dataclasses.fields(self)})
+    def __getstate__(self) -> dict[str, Any]:
+        # A hash that was cached would be wrong in another process.
+        return {x.name: getattr(self, x.name) for x in dataclasses.fields(self)}
 
     def __hash__(self) -> int:
         # Each call of a compiled solve asks for it.

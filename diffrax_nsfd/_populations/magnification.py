@@ -15,7 +15,8 @@ from .._core.reductions import any_of, largest
 from .._guard.proposal import AbstractMethod
 from .._model.field import Field
 
-# An error below this fraction of its state cannot be told from rounding in the field.
+# An error below this fraction of its state is dropped. Such a state is not near zero,
+# and a finite difference could not tell the error from rounding.
 _UNNOTICED = 1e-4
 # A finite difference moves a state by up to this fraction of its scale, which is far
 # from both underflow and saturation.
@@ -50,7 +51,8 @@ def _implicitly(
     unresolved = ~(once >= jnp.where(error > 0, 0, -abs(y) / unit))
     damping = jnp.where(twice == 0, 1, abs(once / twice))
     correction = jnp.exp(2 * (1 - damping + jnp.log(damping)))
-    return unit * (abs(twice) * correction), unresolved
+    grown = unit * (abs(twice) * correction)
+    return jnp.where(grown > _UNNOTICED * abs(y), grown, 0), unresolved
 
 
 class _Substeps(NamedTuple):

@@ -1,6 +1,7 @@
 """Has libSBML parse a document, and refuses what the solvers cannot follow."""
 
 import contextlib
+import re
 import textwrap
 from collections.abc import Iterator
 from typing import Any
@@ -43,13 +44,24 @@ def within(element: Any) -> Iterator[None]:
         raise ReactionError(f"{place}: {error}.", line) from None
 
 
+@contextlib.contextmanager
+def without_lines(place: str) -> Iterator[None]:
+    """For SBML that the user never sees, whose line numbers would only mislead."""
+    try:
+        yield
+    except ReactionError as error:
+        raise ReactionError(
+            re.sub(r"^On line \d+ of the SBML", place, str(error))
+        ) from None
+
+
 def refuse(element: Any, cause: str) -> None:
     with within(element):
         raise ReactionError(cause)
 
 
 def parse(text: str) -> Any:
-    """The document. It is never validated or converted, which can open other files."""
+    """The document. It is never validated, which can open other files."""
     document = libsbml().readSBMLFromString(text)
     for error in map(document.getError, range(document.getNumErrors())):
         if error.isError() or error.isFatal():

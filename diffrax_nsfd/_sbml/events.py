@@ -1,22 +1,13 @@
 """The events of an SBML model, as formulas."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from .._formulas.errors import ReactionError
 from .._formulas.expression import (
-    Call,
-    Definitions,
     Expression,
-    Input,
-    is_call,
-    parts,
-    within_limits,
 )
 from .document import within
-
-# An equality holds for an instant only, so it is looked for by its two edges.
-_EDGES = {"eq": ("and", "geq", "leq"), "neq": ("or", "lt", "gt")}
 
 
 class Assignment(NamedTuple):
@@ -34,7 +25,6 @@ class ModelEvent(NamedTuple):
     true_before_start: bool
     persistent: bool
     uses_values_from_trigger: bool
-    equalities: tuple[Expression, ...]  # Those in the trigger as it was written.
 
     @property
     def formulas(self) -> list[Expression]:
@@ -56,31 +46,6 @@ def assignments_in(event: Any) -> Iterator[Any]:
     return (x for x in event.getListOfEventAssignments() if x.isSetMath())
 
 
-def _by_edges(formula: Expression) -> Expression:
-    if not isinstance(formula, Call):
-        return formula
-    operands = list(map(_by_edges, formula.operands))
-    if formula.operator not in _EDGES:
-        return within_limits(formula.operator, *operands)
-    joined, *edges = _EDGES[formula.operator]
-    return within_limits(joined, *(within_limits(x, *operands) for x in edges))
-
-
-def refuse_passing_equality(
-    event: ModelEvent, definitions: Definitions, moving: Collection[str]
-) -> None:
-    """Whether a `moving` state landed on a value would be a matter of rounding."""
-    equalities = list(event.equalities)
-    named = [definitions[name] for name in sorted(definitions.used_by(equalities))]
-    for part in (x for formula in equalities + named for x in parts(formula)):
-        if isinstance(part, Input) and part.key in moving:
-            raise ReactionError(
-                "an equality with a state that moves is not supported, as "
-                f"{part.key!r} may pass through a value and never equal it. Write the "
-                "trigger with `>=` or `<=`"
-            )
-
-
 def read_event(
     event: Any,
     number: int,
@@ -98,14 +63,12 @@ def read_event(
                     raise ReactionError("its event assigns to that twice")
                 assignments[name] = assign(name, read(element.getMath()))
         trigger, priority = event.getTrigger(), _math(event.getPriority())
-        condition = read(trigger.getMath())
         return ModelEvent(
             event.getId() or f"event {number}",
-            _by_edges(condition),
+            read(trigger.getMath()),
             None if priority is None else read(priority),
             tuple(assignments.values()),
             trigger.getInitialValue(),
             trigger.getPersistent(),
             event.getUseValuesFromTriggerTime(),
-            tuple(x for x in parts(condition) if is_call(x, *_EDGES)),
         )

@@ -16,7 +16,8 @@ from .._model.terms import MassActionTerm, NonlocalTerm
 from .._networks.inputs import refuse_other_keys
 from .._networks.jumps import jump_times_of
 from .._networks.kinetics import term_of, values_of
-from .document import libsbml, parse
+from .composition import flattened
+from .document import libsbml, parse, without_lines
 from .translation import Translation, translate
 from .xml_text import read_xml
 
@@ -55,7 +56,8 @@ class SBMLModel:
         """The file's parameters, compartment sizes and fixed species, by id.
 
         A reaction's local parameter is `"reaction.parameter"`. What a rule or an
-        initial assignment sets is left out, and follows from the rest.
+        initial assignment sets is left out, and follows from the rest. Add its id to
+        override an initial assignment.
 
         This is a new dict each time, as `y0` is, so changing it does not change the
         model. Pass the changed dict to the solve.
@@ -121,8 +123,9 @@ def read_sbml(
         are not species. Give their ids, or `True` for all. A dict such as
         `{"V": False}` can also keep a state from going negative, and `False` keeps them
         all.
-    - `values`: numbers by id, for values that the file lacks or to replace its own. A
-        species' is its initial value, as the formulas read it.
+    - `values`: numbers by id, for values that the file lacks or to replace its own
+        values and initial assignments. A species' is its initial value, as the
+        formulas read it.
 
     **Raises:**
 
@@ -131,7 +134,12 @@ def read_sbml(
     """
     libsbml()
     document = parse(read_xml(source))
-    return model_of(document.getModel(), signed, values or {})
+    if not document.isPackageEnabled("comp"):
+        return model_of(document.getModel(), signed, values or {})
+    flat = flattened(document)
+    with without_lines("In the flattened SBML"):
+        document = parse(read_xml(flat))
+        return model_of(document.getModel(), signed, values or {})
 
 
 def model_of(

@@ -31,6 +31,8 @@ def _stoichiometry(symbols: Symbols, reference: Any) -> float | tuple[Expression
     name = reference.getId()
     if symbols.changes(name) or name in symbols.assigned_at_start:
         return (name,)
+    if name in symbols.supplied:
+        return float(symbols.supplied[name])
     if reference.isSetStoichiometryMath():
         node = reference.getStoichiometryMath().getMath()
         if node is None:
@@ -38,7 +40,8 @@ def _stoichiometry(symbols: Symbols, reference: Any) -> float | tuple[Expression
         return (symbols.math.read(node, symbols.scope),)
     value = reference.getStoichiometry() / reference.getDenominator()
     if not math.isfinite(value):
-        raise ReactionError("it has no finite stoichiometry")
+        fix = f". Give it one with `read_sbml(..., values={{{name!r}: ...}})`"
+        raise ReactionError("it has no finite stoichiometry" + fix * bool(name))
     return value
 
 

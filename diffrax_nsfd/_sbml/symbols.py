@@ -16,7 +16,9 @@ from .._formulas.expression import (
     number,
     product,
     substitute,
+    within_limits,
 )
+from .._networks.system import override_flag
 from .document import refuse, within
 from .events import Assignment, assignments_in, events_in
 from .mathml import RATE, MathReader
@@ -45,6 +47,7 @@ class Symbols:
         self.elements: dict[str, Any] = {}
         self.formulas: dict[str, Expression] = {}
         self.args: dict[str, float] = {}
+        self.overridable: list[str] = []  # See `ReactionSystem`.
         self.unset: dict[str, Any] = {}
         self.sizes: dict[str, Expression] = {}
         self.initial: dict[str, Expression] = {}
@@ -67,6 +70,8 @@ class Symbols:
             self._add_rule(rule, self.driven if rule.isRate() else self.assigned)
         for assignment in model.getListOfInitialAssignments():
             self._add_rule(assignment, self.assigned_at_start)
+        for name in supplied:
+            self.assigned_at_start.pop(name, None)
         self.events = events_in(model)
         self.reset = {x.getVariable() for e in self.events for x in assignments_in(e)}
         self.settings: dict[str, str] = {}
@@ -153,9 +158,14 @@ class Symbols:
         name, volume = element.getId(), self.volume(element)
         is_state = name in self.driven or self.reacts(element)
         rule = self.assigned.get(name, self.assigned_at_start.get(name))
+        adjustable = not is_state and not _is(element, "speciesReference")
         if rule is None:
-            adjustable = not is_state and not _is(element, "speciesReference")
             self.formulas[at_start(name)] = self.declared(element, name, adjustable)
+        elif adjustable and name not in self.assigned:
+            self.overridable.append(name)
+            given, flag = (Input(Varies.NEVER, x) for x in (name, override_flag(name)))
+            start = within_limits("piecewise", given, flag, self.from_start(rule))
+            self.formulas[at_start(name)] = start
         else:
             self.formulas[at_start(name)] = self.from_start(rule)
         if is_state:

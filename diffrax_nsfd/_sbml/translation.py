@@ -9,7 +9,8 @@ from .._formulas.expression import Expression, Variation
 from .._networks.inputs import parameters, refuse_other_keys
 from .._networks.system import MAX_STATES, Flow, ReactionSystem
 from .document import refuse, within
-from .events import ModelEvent, read_event, refuse_passing_equality
+from .equalities import Equalities
+from .events import ModelEvent, read_event
 from .reactions import define_law, define_rates, flows_of
 from .symbols import Symbols, at_start
 
@@ -54,7 +55,7 @@ def translate(model: Any, supplied: Mapping[str, float]) -> Translation:
     events = [read_event(x, i, read, symbols.assignment) for i, x in numbered]
     in_events = [formula for event in events for formula in event.formulas]
     define_rates(symbols, flows, in_events)
-    kind = "quantity that the file gives by a number"
+    kind = "quantity that has a value of its own"
     refuse_other_keys(supplied, symbols.given, "values", kind)
     varies = Variation(symbols.definitions())
     for species in filter(symbols.reacts, symbols.quantities):
@@ -68,9 +69,11 @@ def translate(model: Any, supplied: Mapping[str, float]) -> Translation:
 
     definitions, flows = symbols.definitions(), [x for x in flows if x.changes]
     moving = {state for x in flows for state, _ in x.changes} - {CLOCK}
-    for element, event in zip(symbols.events, events, strict=True):
+    equalities = Equalities(definitions, moving)
+    for i, (element, event) in enumerate(zip(symbols.events, events, strict=True)):
         with within(element):
-            refuse_passing_equality(event, definitions, moving)
+            events[i] = event._replace(trigger=equalities.in_trigger(event.trigger))
+
     needed = [*symbols.assigned, *(x.law for x in flows), *in_events]
     needed += [symbols.initial[state] for state in symbols.sizes]
     needed += [symbols.sizes[state] for x in flows for state, _ in x.changes]
@@ -86,11 +89,9 @@ def translate(model: Any, supplied: Mapping[str, float]) -> Translation:
             refuse(symbols.unset[name], f"it is used but has no value. {fix}")
     values = tuple(element.getId() for element in symbols.quantities)
     reserved = {
-        name: "that is a state. Set it in `y0`"
-        if name in symbols.sizes
-        else "the model works that out from others. Change those instead"
+        name: _why_reserved(symbols, name)
         for name in values
-        if name not in symbols.args
+        if name not in symbols.args and name not in symbols.overridable
     }
     system = ReactionSystem(
         symbols.sizes,
@@ -99,11 +100,20 @@ def translate(model: Any, supplied: Mapping[str, float]) -> Translation:
         (*symbols.args, *symbols.settings.values()),
         reserved=reserved,
         has_defaults=True,
+        overridable=tuple(symbols.overridable),
         stoichiometric=not symbols.driven,
     )
     species = frozenset(x.getId() for x in model.getListOfSpecies())
     parts = system, symbols.args, symbols.initial, values, species
     return Translation(*parts, *_for_events(symbols, events))
+
+
+def _why_reserved(symbols: Symbols, name: str) -> str:
+    if name in symbols.sizes:
+        return "that is a state. Set it in `y0`"
+    if name in symbols.assigned:
+        return "a rule works that out from others. Change those instead"
+    return "that is a stoichiometry. Set it in `values`, when the model is read"
 
 
 def _for_events(symbols: Symbols, events: list[ModelEvent]) -> tuple[Any, Any, Any]:

@@ -1,6 +1,5 @@
 """From a path, bytes or text to XML that is safe to hand to libSBML."""
 
-import codecs
 import os
 import re
 from pathlib import Path
@@ -18,23 +17,6 @@ MAX_NESTING = 500
 MAX_FORMULA = 10_000
 _LIMITS = {"species": MAX_STATES, "reaction": MAX_REACTIONS}
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-# Where the zeros fall in the first four bytes of a file that has no mark.
-_ZEROS = {
-    "x000": "utf-32-le",
-    "000x": "utf-32-be",
-    "x0x0": "utf-16-le",
-    "0x0x": "utf-16-be",
-}
-_COMPRESSED = b"\x1f\x8b", b"PK\x03\x04", b"BZh"
-_DECLARED = re.compile(rb"""\s*<\?xml[^>]*?encoding\s*=\s*["']([\w.: -]+)["']""")
-_DECLARATION = re.compile(r"\s*<\?xml\s[^>]*\?>")
 _BLANK = "\ufeff \t\r\n"
 _CN = re.compile(rf"\s*[-+]?(?:{NUMBER}|inf|infinity|nan)\s*", re.IGNORECASE)
 
@@ -43,38 +25,10 @@ def on_line(line: int, cause: str) -> ReactionError:
     return ReactionError(f"On line {line} of the SBML: {cause}.", line)
 
 
-def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    if wide := _ZEROS.get("".join("x" if byte else "0" for byte in data[:4])):
-        return wide
-    declared = match[1].decode() if (match := _DECLARED.match(data)) else "utf-8"
-    # An editor that changes the encoding leaves the declaration as it was.
-    return "utf-8" if re.match("utf.?(16|32)", declared, re.IGNORECASE) else declared
-
-
-def _decode(data: bytes) -> str:
-    if data.startswith(_COMPRESSED):
-        raise ReactionError("This file is compressed. Unpack it, and pass the SBML.")
-    encoding = _encoding(data)
-    try:
-        return data.decode(encoding)
-    except LookupError:
-        raise on_line(1, f"the encoding {quote(encoding)} is not known") from None
-    except UnicodeError as error:
-        before = data[: getattr(error, "start", 0)].decode(encoding, "ignore")
-        raise on_line(
-            len(re.findall("\r\n?|\n", before)) + 1,
-            f"the text is not valid {encoding}. Save the file as UTF-8, or name its "
-            "encoding in the first line",
-        ) from None
-
-
-def read_source(source: object, is_text: bool, language: str) -> str:
-    """From a path, bytes, or a string that `is_text`, with plain line endings."""
-    if isinstance(source, str) and is_text:
-        content = source
+def read_source(source: object, is_text: bool, language: str) -> str | bytes:
+    """From a path, bytes, or a string that `is_text` and is the name of no file."""
+    if isinstance(source, str) and is_text and not os.path.isfile(source):
+        content = source.lstrip("\ufeff")
     elif isinstance(source, bytes | bytearray | memoryview):
         content = bytes(source)
     elif isinstance(source, str | os.PathLike):
@@ -87,11 +41,10 @@ def read_source(source: object, is_text: bool, language: str) -> str:
         )
     if len(content) > MAX_BYTES:
         raise ReactionError(f"The limit for {language} is {MAX_BYTES // 10**6} MB.")
-    text = content if isinstance(content, str) else _decode(content)
-    return re.sub("\r\n?", "\n", text.lstrip("\ufeff"))
+    return content
 
 
-def _text(source: object) -> str:
+def _content(source: object) -> str | bytes:
     string = isinstance(source, str)
     is_text = string and ("<" in source[:4096] or not source.strip(_BLANK))
     if string and not is_text and re.match(r"\w\w+://|.*\n", source):
@@ -105,8 +58,9 @@ def _text(source: object) -> str:
 class _Inspector:
     """Refuses what libSBML would misread, follow to another file, or crash on."""
 
-    def __init__(self) -> None:
-        self.parser = expat.ParserCreate("utf-8", namespace_separator=" ")
+    def __init__(self, lines_before: int):
+        self._lines_before = lines_before
+        self.parser = expat.ParserCreate(namespace_separator=" ")
         self.parser.buffer_text = True
         self.parser.StartDoctypeDeclHandler = self._doctype
         self.parser.StartElementHandler = self._start
@@ -118,8 +72,12 @@ class _Inspector:
         self._elements, self._number = 0, ""
         self._formula_start: int | None = None
 
+    @property
+    def line(self) -> int:
+        return self._lines_before + self.parser.CurrentLineNumber
+
     def _refuse(self, cause: str) -> ReactionError:
-        return on_line(self.parser.CurrentLineNumber, cause)
+        return on_line(self.line, cause)
 
     def _doctype(self, *_: object) -> None:
         raise self._refuse(
@@ -134,11 +92,9 @@ class _Inspector:
         for key, value in attributes.items():
             if key.endswith(" required") and value.strip() not in ("false", "0"):
                 found = re.search(r"(\w+)/version\d+ required", key)
-                package = found[1] if found else key.partition(" ")[0]
-                raise self._refuse(
-                    f"the required package {quote(package)} is not supported"
-                    + ". Flatten the model first" * (package == "comp")
-                )
+                if (package := found[1] if found else key.partition(" ")[0]) != "comp":
+                    cause = f"the required package {quote(package)} is not supported"
+                    raise self._refuse(cause)
 
     def _start(self, tag: str, attributes: dict[str, str]) -> None:
         name = tag.rpartition(" ")[2]
@@ -146,7 +102,11 @@ class _Inspector:
             self._root(name, attributes)
         elif self._open[-1] == "cn":
             self._check_number()
-        self.excerpt.start(tag, attributes, self.parser.CurrentLineNumber)
+        if name == "externalModelDefinition":
+            raise self._refuse(
+                "a model in another file is not read. Copy its definition into this one"
+            )
+        self.excerpt.start(tag, attributes, self.line)
         self._open.append(name)
         self._elements += 1
         if name == "math" and self._formula_start is None:
@@ -190,13 +150,16 @@ class _Inspector:
 
 def read_xml(source: object) -> str:
     """What bears on the equations, with the lines numbered as in `source`."""
-    text = _text(source)
-    if match := _DECLARATION.match(text):
-        text = "\n" * match.group().count("\n") + text[match.end() :]
-    inspector = _Inspector()
+    content = _content(source)
+    # XML allows nothing before its declaration, but pasted text often has a blank line.
+    stripped = content.lstrip()
+    inspector = _Inspector(len(content.splitlines()) - len(stripped.splitlines()))
     try:
-        inspector.parser.Parse(text.encode(errors="surrogatepass"), True)
-    except expat.ExpatError as error:
-        cause = f"this is not well-formed XML ({expat.ErrorString(error.code)})"
-        raise on_line(error.lineno, cause) from None
+        inspector.parser.Parse(stripped, True)
+    except ReactionError:
+        raise
+    except (expat.ExpatError, LookupError, ValueError) as error:
+        cause = f"this is not well-formed XML ({str(error).partition(':')[0]}). "
+        cause += "If the text looks right, save it as UTF-8, and not compressed"
+        raise on_line(inspector.line, cause) from None
     return str(inspector.excerpt)

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from .._events.rules import Triggered
 from .._events.system import System
 from .._formulas.expression import Expression
+from .._networks.inputs import parameters
 from .._sbml.events import ModelEvent
 from .._sbml.translation import Translation
 
@@ -21,7 +22,7 @@ def triggered_events(translation: Translation, system: System) -> list[Triggered
 
     def evaluate(formulas: Sequence[Expression], t: Array, z: Array) -> Array:
         program = reactions.program(formulas, frozenset())
-        at = program.bind(system.arguments(z), z.dtype)
+        at = program.bind(parameters(reactions, system.arguments(z)), z.dtype)
         return jnp.asarray(at(t, z[: system.layout.size]))
 
     def scalar(formula: Expression, t: Array, z: Array) -> Array:

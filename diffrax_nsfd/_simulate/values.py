@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from .._core.promotion import standard_promotion
 from .._formulas.expression import Input, Varies, parts
+from .._networks.inputs import overrides
 from .._networks.network import ReactionNetwork
 from .._networks.parser import Definition
 from .._networks.system import ReactionSystem
@@ -55,7 +56,8 @@ def values_at(
     """Each of `args` is one number for each member of a batch, or one for each time."""
     system = model._system
     program = system.program(names, frozenset())
-    defaults = model.args if isinstance(model, SBMLModel) else {}
+    defaults = overrides(system, args)
+    defaults |= model.args if isinstance(model, SBMLModel) else {}
     spread = lambda x: jnp.broadcast_to(
         x if x.ndim == ts.ndim else x[..., None], ts.shape
     )

@@ -181,7 +181,7 @@ def test_mathematics(formula, expected):
     "change, message",
     [
         (dict(dos=1), "'dos', which is not a parameter. The nearest is 'dose'"),
-        (dict(twice=1), "'twice', but the model works that out"),
+        (dict(twice=1), "'twice', but a rule works that out"),
         (dict(A=1), "'A', but that is a state"),
         (dict(dose=np.sin), "one number"),
     ],

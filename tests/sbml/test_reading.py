@@ -40,17 +40,15 @@ def declared(encoding):
         TEXT.replace("UTF-8", "UTF-16"),
         TEXT.replace("\n", "\r\n").encode("utf-8-sig"),
         TEXT.replace("\n", "\r").encode(),
-        TEXT.encode("utf-16"),
-        TEXT.replace("UTF-8", "UTF-16").encode(),
-        codecs.BOM_UTF16_BE + declared("utf-16-be"),
-        *map(
-            declared, ["utf-16-le", "utf-32", "ISO-8859-1", "windows-1252", "macintosh"]
-        ),
+        declared("utf-16"),
+        b"\n  " + TEXT.encode(),
+        codecs.BOM_UTF16_BE + TEXT.replace("UTF-8", "UTF-16").encode("utf-16-be"),
+        *map(declared, ["UTF-16LE", "ISO-8859-1", "windows-1252", "macintosh"]),
         TEXT.replace(
             "<listOfCompartments>", "<notes>plain</notes><listOfCompartments>"
         ),
     ],
-    ids=range(15),
+    ids=range(14),
 )
 def test_any_saved_form_reads_the_same(source, tmp_path):
     (path := tmp_path / "modèle.xml").write_bytes(
@@ -144,13 +142,15 @@ def package(name, required):
 @pytest.mark.parametrize(
     "source, cause",
     [
-        (package("comp", "true"), "package 'comp'"),
         (package("invented", "true"), "package 'invented'"),
         (TEXT.replace('level="3"', 'level="1"'), "level 1"),
         (TEXT.replace("listOfReactions", "listOfReaction"), "listOfReaction"),
         (TEXT[:-20], "line 15.*not well-formed"),
-        (TEXT.encode("latin-1"), "line 3.*not valid UTF-8"),
-        (TEXT.replace("UTF-8", "klingon").encode(), "'klingon' is not known"),
+        (TEXT.encode("latin-1"), "line 3.*save it as UTF-8"),
+        (TEXT.encode("utf-16"), "encoding specified.*save it as UTF-8"),
+        (declared("utf-32"), "save it as UTF-8"),
+        (TEXT.replace("UTF-8", "Shift_JIS").encode(), "save it as UTF-8"),
+        (TEXT.replace("UTF-8", "klingon").encode(), "unknown encoding"),
         (gzip.compress(TEXT.encode()), "compressed"),
         ("<html/>", "'html', not 'sbml'"),
         ("", "not well-formed"),
@@ -161,7 +161,7 @@ def package(name, required):
             "5,000 species",
         ),
     ],
-    ids=range(13),
+    ids=range(15),
 )
 def test_documents_that_are_refused(source, cause):
     with pytest.raises(nsfd.ReactionError, match=cause):

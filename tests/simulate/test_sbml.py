@@ -158,7 +158,7 @@ def test_a_delay_of_zero_is_none():
 TEXT = "// importé\nA -> B; k * A\nA = 2; k = 0.5"
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252"])
 def test_antimony_from_a_file(encoding, tmp_path):
     (path := tmp_path / "a.ant").write_text(TEXT, encoding, newline="\r\n")
     for source in path, str(path), path.read_bytes():

@@ -32,27 +32,39 @@ _SHORTEST = 2.0**-10
 
 
 def magnify(
-    method: AbstractMethod, t: Array, y: Array, h: Array, error: Array, scales: Array
+    method: AbstractMethod,
+    t: Array,
+    y: Array,
+    h: Array,
+    error: Array,
+    sizes: Array,
+    scales: Array,
 ) -> tuple[Array, Array]:
-    """With `J` at `t` and `y`. Also marks the states for which `h` is too long."""
-    if (resolvent := method.resolvent(t, h / 2, y)) is None:
-        return _explicitly(method.field, t, y, h.astype(y.dtype), error, scales)
-    return _implicitly(resolvent, y, error)
+    """With `J` at `t` and `y`. Also marks the states for which `h` is too long.
+
+    The states have these `sizes` in the step, and saturate at about their `scales`.
+    """
+    # A fractional power is steeper at a state far below its error than across it.
+    resolvent = method.resolvent(t, h / 2, y + error)
+    if resolvent is None:
+        length = h.astype(y.dtype)
+        return _explicitly(method.field, t, y, length, error, sizes, scales)
+    return _implicitly(resolvent, error, sizes)
 
 
 def _implicitly(
-    resolvent: Callable[[Array], Array], y: Array, error: Array
+    resolvent: Callable[[Array], Array], error: Array, sizes: Array
 ) -> tuple[Array, Array]:
     """Two steps of backward Euler, corrected to be exact for a single mode."""
     unit = jnp.where(any_of(error > 0), largest(error), 1)
     step = lambda x, _: (resolvent(x),) * 2
     once, twice = jnp.unstack(lax.scan(step, error / unit, length=2)[1])
     # Such a step would damp a mode that grows fast, but it turns that mode negative.
-    unresolved = ~(once >= jnp.where(error > 0, 0, -abs(y) / unit))
+    unresolved = ~(once >= jnp.where(error > 0, 0, -sizes / unit))
     damping = jnp.where(twice == 0, 1, abs(once / twice))
     correction = jnp.exp(2 * (1 - damping + jnp.log(damping)))
     grown = unit * (abs(twice) * correction)
-    return jnp.where(grown > _UNNOTICED * abs(y), grown, 0), unresolved
+    return jnp.where(grown > _UNNOTICED * sizes, grown, 0), unresolved
 
 
 class _Substeps(NamedTuple):
@@ -63,10 +75,16 @@ class _Substeps(NamedTuple):
 
 
 def _explicitly(
-    field: Field, t: Array, y: Array, h: Array, error: Array, scales: Array
+    field: Field,
+    t: Array,
+    y: Array,
+    h: Array,
+    error: Array,
+    sizes: Array,
+    scales: Array,
 ) -> tuple[Array, Array]:
     """Substeps with finite differences, until every error is falling."""
-    at_rest, noticed = field.sample(t, y), lambda x: abs(x) > _UNNOTICED * abs(y)
+    at_rest, noticed = field.sample(t, y), lambda x: abs(x) > _UNNOTICED * sizes
 
     def slope(error: Array) -> Array:
         size = jnp.minimum(largest(error / (_PERTURBATION * scales)), 1)

@@ -98,7 +98,8 @@ def follow_fixed(
     y1 = jnp.where(ok, out.y1, y0)
     # A step that is held to no tolerance is as accurate below the floor as above it.
     if tolerance is not None and out.error is not None:
-        error = jnp.where(jnp.isinf(out.error), jnp.abs(y1 - y0), out.error)
+        # A step that was divided has no estimate, but its parts resolve any growth.
+        error = jnp.where(jnp.isinf(out.error), y0 - y1, out.error)
         excess = jnp.where(error > tolerance.of_population * jnp.abs(y1), error, 0)
     step = TakenStep(t, h, y0, y1, excess, region is not None, jnp.asarray(False))
     populations, lost, _ = carry_error(populations, method, step, jnp.inf)

@@ -23,11 +23,11 @@ MULTILINEAR = (SUMS | set(MOVES)) | set(
     reduce_prod reduce_sum reduce_window_sum scatter scatter-add scatter-mul scatter-sub
     select_if_vmap select_n""".split()
 )
-# A factorisation can change its pivots or its signs, but what is solved with it cannot.
+# An LU factorisation can change its pivots, but what is solved with it does not jump.
+# Eigenvectors and orthogonal factors can change their signs, so they are left out.
 _LINEAR_ALGEBRA = set(
-    """cholesky cholesky_update eig eigh geqp3 geqrf hessenberg householder_product
-    linear_solve lu lu_pivots_to_permutation ormqr qr schur spsolve svd
-    symmetric_product triangular_solve tridiagonal tridiagonal_solve""".split()
+    """cholesky cholesky_update linear_solve lu lu_pivots_to_permutation spsolve
+    symmetric_product triangular_solve tridiagonal_solve""".split()
 )
 _OTHERS = set(
     """bessel_i0e bessel_i1e cumlogsumexp cummax cummin igamma igammac iota nextafter

@@ -20,7 +20,7 @@ from jax.tree_util import tree_map
 
 from .continuity import NEUTRAL, is_complex
 from .interpreter import Interpreter, bind, scan_operands
-from .operations import CALLS, CUSTOM_CALLS, called_program, equations, name_of
+from .operations import CALLS, CUSTOM_CALLS, name_of
 from .primitives import MOVES
 
 # These never fall as an operand rises. The number is how many leading operands may
@@ -44,9 +44,6 @@ _MONOTONE = set(
 )
 # So do the functions with these names, although their parts do not.
 _MONOTONE_CALLS = {"searchsorted", "whole_quotient", "locked_remainder"}
-# A special function of JAX that has more operations than this is a long series, whose
-# bounds would be useless and take minutes to compile.
-_LONGEST_SPECIAL = 100
 
 
 class Interval(NamedTuple):
@@ -187,13 +184,7 @@ class Bounder(Interpreter[Interval]):
     def _call(self, eqn: Any, inputs: list[Interval]) -> Sequence[Interval]:
         if eqn.params.get("name") in _MONOTONE_CALLS:
             return _at_corners(eqn, inputs)
-        program = called_program(eqn)
-        special = "scipy/special" in (
-            getattr(program, "jaxpr", program).debug_info.func_src_info or ""
-        )
-        if special and sum(1 for _ in equations(program)) > _LONGEST_SPECIAL:
-            return self.unknown(eqn, inputs)
-        return self.run(program, inputs)
+        return self.enter(eqn, inputs)
 
     def _apart(self, program: Any, inputs: Sequence[Interval]) -> tuple[list, list]:
         """The outputs of a program that is traced by itself, and what it noted."""

@@ -230,6 +230,10 @@ class Locker(Rewriter):
     def _angle(self, eqn: Any, inputs: list[Tagged]) -> list[Tagged]:
         """`atan2(y, x)` jumps by a whole turn where `y` changes sign, if `x < 0`."""
         [natural], (y, x) = self.default(eqn, inputs), arrays(inputs)
+        if Source.NONZERO not in inputs[0].source:
+            # This is the angle of a real number, which jumps by half a turn at zero.
+            negative = self._switch(eqn, "atan2", sources(inputs), x < 0, x)
+            return [Tagged(jnp.where(negative, math.pi, 0 * y), natural.source)]
         if not all(Source.SIGNED in operand.source for operand in inputs):
             return [natural]
         below = jnp.broadcast_to(y < 0, natural.array.shape)

@@ -154,6 +154,14 @@ def test_under_diffeqsolve_its_source_is_followed_to_the_floor(name):
 
 
 @slow
+def test_an_inflow_that_underflows_is_no_lack_of_one(float32):
+    network = nsfd.ReactionNetwork("A + C -> B, k \n B -> 2 B, 1 \n 2 B -> B, 1")
+    y0 = dict(A=1e-25, C=1e-25)
+    run = lambda k: nsfd.simulate(network, [200.0], y0, dict(k=k), throw=False)
+    assert "float64" in run(1.0).explain() and run(0.0)["B"] == 0
+
+
+@slow
 def test_a_source_that_matters_only_once_its_population_is_killed():
     def field(t, y, _):
         source, x = y

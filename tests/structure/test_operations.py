@@ -74,6 +74,8 @@ def public_functions():
     modules = lax, jax.nn, jax.scipy.special, jnp, jnp.linalg, jnp.fft
     # These print, write, give bits at random or wait for another device.
     unwanted = "save load print from rng_ psend precv set_ pvary pcast stop_gradient"
+    # These are long series of the other operations, and slow to compile.
+    unwanted += " beta exp1 expi expn factorial gamma poch"
     for module in modules:
         for name, function in sorted(vars(module).items()):
             if name.startswith(("_", *unwanted.split())) or inspect.isclass(function):

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike
 # When a step has several statuses, the largest is reported. `UNDECIDED` is no failure:
 # it asks for the same step again, with pivoting and with allowance for rounding.
 OK, OUTSIDE, INACCURATE, NO_ROOT, STALLED, SINGULAR, NONFINITE = range(7)
-TOO_STIFF, UNDECIDED = 7, 8
+TOO_STIFF, ABSORBED, UNDECIDED = 7, 8, 9
 
 # Diffrax's results cannot be extended, so each status takes the nearest one.
 _RESULTS = {
@@ -18,6 +18,7 @@ _RESULTS = {
     NO_ROOT: dfx.RESULTS.nonlinear_divergence,
     STALLED: dfx.RESULTS.stagnation,
     SINGULAR: dfx.RESULTS.singular,
+    ABSORBED: dfx.RESULTS.singular,
     UNDECIDED: dfx.RESULTS.singular,
     NONFINITE: dfx.RESULTS.nonfinite,
     TOO_STIFF: dfx.RESULTS.max_steps_reached,

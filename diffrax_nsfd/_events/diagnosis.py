@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from .._core.reductions import any_of
 from .._core.rounding import ULPS, shortest_step
-from .._core.status import INACCURATE, OUTSIDE
+from .._core.status import ABSORBED, INACCURATE, OUTSIDE
 from .._core.trees import choose
 from .._model.problem import Problem
 from .._populations.carried_error import spoilage
@@ -51,6 +51,8 @@ def diagnose(
     suspects += [of_states(Reason.NONFINITE_FIELD, ~jnp.isfinite(f))]
     out_of_steps = result == dfx.RESULTS.max_steps_reached
     suspects += [(out_of_steps, Failure.of(Reason.STEPS, t, fastest))]
+    if ours:
+        suspects += [(solver_state.status == ABSORBED, Failure.of(Reason.ABSORBED, t))]
     if ours and (populations := solver_state.populations) is not None:
         spoilt = spoilage(populations, y, atol, field.layout.eps)
         # This is the state before the step that failed, so it may fall a little short.

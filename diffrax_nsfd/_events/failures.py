@@ -25,6 +25,7 @@ class Reason(enum.IntEnum):
     NONFINITE_FIELD = enum.auto()
     STEPS = enum.auto()
     LOST_POPULATION = enum.auto()
+    ABSORBED = enum.auto()
     LEAKING_STATE = enum.auto()
     LEAKING_CAP = enum.auto()
     STUCK = enum.auto()
@@ -68,12 +69,16 @@ _MESSAGES = {
         "fastest. Raise `max_steps`, or loosen `rtol` or `atol`. If you chose the "
         "solver and the model is stiff, leave `solver` and `dt0` out. If a rate loses "
         "its digits, as `1 - exp(-x)` does for a tiny `x`, write it in a form that "
-        "keeps them, such as `-expm1(-x)`."
+        "keeps them, such as `-expm1(-x)`. {precision}"
     ),
     Reason.LOST_POPULATION: (
         "{state} has fallen below the smallest number that can be stored, but would "
         "grow back. {deeper} Or add a small inflow, if the population is never truly "
         "cut off. To let it die out, pass a solver with `population_floor=None`."
+    ),
+    Reason.ABSORBED: (
+        "a slow rate is lost in the rounding of fast ones that it is added to. "
+        "{precision}"
     ),
     Reason.LEAKING_STATE: (
         "{state} leaves the domain, as the model takes it below zero. Check for a "
@@ -194,7 +199,8 @@ class Vocabulary(NamedTuple):
             rate=f"`{name(self.rates, entry)}`",
             event=name(self.events, event),
             entry=entry,
+            precision=_IN_FLOAT64 * self.in_float32,
             deeper=_IN_FLOAT64 if self.in_float32 else _IN_LOGARITHMS,
             **self.limits,
         )
-        return f"The {self.work} failed at t = {t:.6g}: {cause}"
+        return f"The {self.work} failed at t = {t:.6g}: {cause}".rstrip()

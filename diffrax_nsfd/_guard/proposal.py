@@ -54,6 +54,8 @@ class Proposal(NamedTuple):
     # Given a rate in terms of h/2 J, and a set of empty states, whether those grow more
     # slowly than that by feeding each other. Every method but an `explicit` one has it.
     feedback_below: Callable[[float, Array], Array] | None = None
+    # What outlasts the step, of a change to the states. Only a stiff method needs it.
+    damp: Callable[[Array], Array] | None = None
 
 
 class AbstractMethod(eqx.Module):

@@ -56,7 +56,7 @@ class Blend(AbstractSchemeMethod):
         # K₂'s factor is a square, so a decaying state cannot undershoot in it.
         lift = lambda undershoot: ends[1] - blend
         parts = blend, status, estimate, system.rounding, lift
-        return Proposal(*parts, feedback_below=system.feedback_below)
+        return Proposal(*parts, feedback_below=system.feedback_below, damp=system.solve)
 
     def _switch(self, t: Array, h: Array, y: Array) -> Array:
         """The error that a jump in time could cause, even before the first midpoint."""

@@ -114,6 +114,7 @@ class Rosenbrock(AbstractImplicitMethod):
             estimate=estimate,
             rounding=rounding,
             lift=lift,
+            damp=system.solve,
             grows_slower=lambda rises, among: system.grows_slower(gamma * rises, among),
             feedback_below=lambda rate, x: system.feedback_below(2 * gamma * rate, x),
         )

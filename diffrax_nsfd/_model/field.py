@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from .._core.layout import Layout
 from .._core.reductions import any_of
+from .._structure.absorption import absorbed_rates
 from .._structure.analysis import Structure
 from .._structure.forcing import Forcing, find_forcing
 from .._structure.hoisting import hoist
@@ -149,6 +150,10 @@ class Field(eqx.Module):
     def sample_written(self, t: Array, y: Array) -> Array:
         """The same for the field as the user wrote it."""
         return sample(self.written, t, y)
+
+    def absorbed_rates(self, t: Array, y: Array) -> Array:
+        """What `f` lacks through rounding. See `_structure/absorption.py`."""
+        return absorbed_rates(*lax.stop_gradient((self._regular, self.clipped(t), y)))
 
     def jacobian_entries(
         self, t: Array, y: Array

@@ -69,7 +69,7 @@ class Names:
         events = [f"`events[{i}]`" for i in range(self.listed_events)]
         events += [f"the event {name!r}" for name in own]
         limits = dict(max_steps=self.max_steps, max_events=self.max_events)
-        coarse = self.layout.eps > np.finfo(float).eps
+        coarse = self.layout.eps > float(np.finfo(float).eps)
         words = Vocabulary(self.work, self.states, self.rates, events, limits, coarse)
         failure = jtu.tree_map(np.asarray, lax.stop_gradient(failure))
         members = [tuple(x) for x in np.argwhere(failure.failed).tolist()]

@@ -6,8 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._core.reductions import any_of
 from .._core.rounding import NEAR_SHORTEST, shortest_step
-from .._core.status import INACCURATE, OK, status_if
+from .._core.status import ABSORBED, INACCURATE, OK, status_if
+from .._core.trees import choose_lazily
 from .._derivatives.rules import mask_failed_derivative
 from .._guard.proposal import AbstractMethod
 from .._guard.trial import Outcome, Trial
@@ -25,6 +27,9 @@ _WRAPPER_MARGIN = 16
 # other order changes only how much shorter it is.
 _ORDER = 5
 _TOO_LONG = 2**_ORDER  # The multiple of the tolerance that halves a step.
+# A rate that is lost in rounding ends the solve once, in one step, it is worth this
+# many times the tolerance and this share of a state.
+_ABSORBED_MARGIN, _ABSORBED_SHARE = 5, 5e-5
 
 
 class ErrorControl(NamedTuple):
@@ -67,6 +72,9 @@ def attempt(
     judged = resolvable & (out.status == OK)
     if region is not None and trial.proposal.explicit is not None:
         error = held_to(error, jnp.where(judged, decay_ratio(trial, region), 0))
+    # A shorter step would lose as much in the end. So here too the error stays finite.
+    absorbed = judged & _absorbs_a_rate(trial, control)
+    out = out._replace(status=status_if(absorbed, ABSORBED, out.status))
     rtol = population_rtol(control.rtol, control.atol, out.y1)
     middle, allowed = (y0 + out.y1) / 2, control.scale(y0, out.y1)
     if populations is not None:
@@ -95,6 +103,22 @@ def attempt(
         population_ratio=ratio,
         populations=populations,
     )
+
+
+def _absorbs_a_rate(trial: Trial, control: ErrorControl) -> Array:
+    """Whether the step is spoilt by a slow rate that is lost beside fast ones."""
+    # In float64 the rates would have to be sixteen orders of magnitude apart.
+    if (damp := trial.proposal.damp) is None or trial.eps == jnp.finfo(jnp.float64).eps:
+        return jnp.asarray(False)
+    y, h = lax.stop_gradient((trial.y0, trial.h))
+    allowed = _ABSORBED_MARGIN * control.scale(y, trial.y1) + _ABSORBED_SHARE * abs(y)
+
+    def spoilt() -> Array:
+        lost = h.astype(y.dtype) * trial.field.absorbed_rates(trial.t, y)
+        return any_of(abs(lax.stop_gradient(damp(lost))) > allowed)
+
+    possible = any_of(trial.eps * lax.stop_gradient(trial.rounding.flux) > allowed)
+    return choose_lazily(possible, spoilt, possible)
 
 
 def adaptive_step(

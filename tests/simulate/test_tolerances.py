@@ -96,3 +96,20 @@ def test_nor_is_the_far_end_of_a_chain_that_is_still_filling():
         sol = nsfd.simulate(term, [end], y0)
         assert_allclose(sol.ys[0], expm(end * matrix) @ y0, atol=1e-8)
         assert sol.stats["num_steps"] < 120
+
+
+@slow
+@pytest.mark.parametrize("as_matrix", [False, True])
+def test_a_slow_rate_that_float32_cannot_add_to_a_fast_one(as_matrix, float32):
+    def field(t, y, loss):
+        flows = jnp.stack([loss * y[0], 4e5 * y[0], 1e5 * y[1]])
+        if as_matrix:
+            return np.array([[-1.0, -1, 1], [0, 1, -1]]) @ flows
+        return jnp.stack([-flows[0] - flows[1] + flows[2], flows[1] - flows[2]])
+
+    term = nsfd.MassActionTerm(field)
+    run = lambda loss, end: nsfd.simulate(term, [end], np.ones(2), loss, throw=False)
+    assert "lost in the rounding of fast ones" in run(2e-3, 1e3).explain()
+    for loss, end in (0.0, 1e3), (2e-3, 1e-2), (50.0, 0.1):
+        total = run(loss, end).ys.sum()
+        assert_allclose(total, 2 * np.exp(-loss * end / 5), rtol=2e-3)

@@ -1,6 +1,6 @@
 """Positive, conservative, time-reversible ODE solvers for Diffrax."""
 
-from . import _moved as _moved, models
+from . import models
 from ._bounds.step_size import max_step_size
 from ._core.packed import pack
 from ._events.kinds import At, Dose, When

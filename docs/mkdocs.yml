@@ -50,6 +50,7 @@ nav:
       - performance.md
       - validation.md
       - api.md
+      - changelog.md
   - Inside:
       - theory.md
       - contributing.md

@@ -1,7 +1,8 @@
-"""A quick sample of the random networks."""
+"""A quick sample of the random networks, and of the models on extreme scales."""
 
 import pytest
 
+from . import random_scales
 from .precision import precision
 from .random_networks import SOLVERS, count
 
@@ -21,3 +22,12 @@ def test_each_solve_is_accurate_or_fails(name, x64):
     stiff = 3 if name.startswith("Guarded") else 0
     assert counts["failed"] <= 1 + stiff and counts["rough"] <= 1
     assert counts["accurate"] >= 35 - stiff
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [True, False])
+def test_simulate_on_extreme_scales_in_any_units_and_over_any_span(x64):
+    # Between them these have a trough, a source, a pulse and no domain.
+    for variant, counts in random_scales.count([3, 4, 8], x64, draws=3).items():
+        assert counts["wrong"] == counts["failed"] == 0, variant
+        assert counts["accurate"] >= (8 if x64 else 6), variant

@@ -49,7 +49,7 @@ def assign_roles(field: Field, region: Region | None, regrowing: Array) -> Roles
     if not seeded.any():
         return Roles(regrowing, regrowing | unproved)
     sources = (sources & any_of(regrowing & seeded)) | unproved
-    sources = sources if region is None else region.unsigned(sources)
+    sources = sources if region is None else region.unsigned(jnp.asarray(sources))
     return Roles(regrowing, regrowing | sources, regrowing & seeded)
 
 

@@ -32,6 +32,7 @@ def arrival_of(
         return whole
 
     step, beyond = stretch.solver_state.last, stretch.solver_state.beyond
+    assert step is not None
     (t0, t1, _), cut = lax.stop_gradient(step), jnp.isfinite(beyond)
     curve = stop_gradient_of_arrays(solver).curve(lax.stop_gradient(step))
     t = moment_of_change(solver.watches, curve, t0, jnp.where(cut, beyond, t0))

@@ -5,6 +5,7 @@ rises and falls again within one.
 """
 
 import dataclasses
+import functools as ft
 from typing import Any, NamedTuple
 
 import diffrax as dfx
@@ -20,6 +21,7 @@ from .._core.observer import AbstractObserver
 from .._core.promotion import standard_promotion
 from .._core.trees import stop_gradient_of_arrays
 from .._populations.following import History, Populations
+from .._solvers.base import AbstractGuardedSolver
 from .._solvers.controller import guarded_within
 from .._solvers.state import SolverState
 from .._switches.search import Watch
@@ -106,7 +108,11 @@ class Watched(AbstractObserver):
 
     @standard_promotion()
     def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: PyTree) -> Any:
-        inner, last = self.solver.init(terms, t0, t1, y0, args), None
+        init, last = self.solver.init, None
+        if (guarded := guarded_within(self.solver)) is not None:
+            # With no domain, `Guarded` would otherwise follow no population.
+            init = ft.partial(AbstractGuardedSolver.init, guarded)
+        inner = init(terms, t0, t1, y0, args)
         if isinstance(inner, SolverState):
             inner = self._resumed(inner, self.layout.flatten(y0))
             if self.autonomous:

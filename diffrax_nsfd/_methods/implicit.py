@@ -1,5 +1,6 @@
 """What the methods that factor `I - h J` have in common."""
 
+import abc
 import dataclasses
 import functools as ft
 from collections.abc import Callable
@@ -18,14 +19,17 @@ from .._scheme.step import Scheme
 
 
 class AbstractImplicitMethod(AbstractMethod):
-    factorise: eqx.AbstractVar[Factoriser]
+    @property
+    @abc.abstractmethod
+    def factoriser(self) -> Factoriser:
+        """The one that its steps use."""
 
     def resolvent(self, t: Array, h: Array, y: Array) -> Callable[[Array], Array]:
         field = self.field
         J = lambda x: jax.jvp(ft.partial(field.f, t), (y,), (x,))[1]
         K = Scaled(h.astype(y.dtype), J, y, False, field.jacobian_entries(t, y))
         # Few steps need it, so it should be quick to compile.
-        system = dataclasses.replace(self.factorise, pivot=False, fuse=False)(K)
+        system = dataclasses.replace(self.factoriser, pivot=False, fuse=False)(K)
 
         def solve(b: Array) -> Array:
             x = system.solve(b)
@@ -46,5 +50,5 @@ class AbstractSchemeMethod(AbstractImplicitMethod):
         return self.scheme.field
 
     @property
-    def factorise(self) -> Factoriser:
+    def factoriser(self) -> Factoriser:
         return self.scheme.factorise

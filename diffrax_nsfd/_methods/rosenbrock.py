@@ -78,6 +78,10 @@ class Rosenbrock(AbstractImplicitMethod):
     def field(self) -> Field:
         return self.f
 
+    @property
+    def factoriser(self) -> Factoriser:
+        return self.factorise
+
     def propose(self, t: Array, h: Array, y0: Array) -> Proposal:
         tableau, field = self.tableau, self.field
         gamma_h = tableau.gamma * h.astype(y0.dtype)

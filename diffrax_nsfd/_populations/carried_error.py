@@ -128,7 +128,8 @@ def _grown(
     least = jnp.minimum(carried, populations.lowest_floors(y1, method.field.layout.eps))
 
     def half_step(error: Array, point: tuple) -> tuple[Array, Array]:
-        error, unresolved = magnify(method, *point, h / 2, error, sizes, scales)
+        t, y = point
+        error, unresolved = magnify(method, t, y, h / 2, error, sizes, scales)
         too_long = any_of(unresolved & populations.roles.populations)
         return jnp.where(populations.followed, jnp.fmax(error, least), 0), too_long
 

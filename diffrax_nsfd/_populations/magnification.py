@@ -57,7 +57,7 @@ def _implicitly(
 ) -> tuple[Array, Array]:
     """Two steps of backward Euler, corrected to be exact for a single mode."""
     unit = jnp.where(any_of(error > 0), largest(error), 1)
-    step = lambda x, _: (resolvent(x),) * 2
+    step = lambda x, _: (solved := resolvent(x), solved)
     once, twice = jnp.unstack(lax.scan(step, error / unit, length=2)[1])
     # Such a step would damp a mode that grows fast, but it turns that mode negative.
     unresolved = ~(once >= jnp.where(error > 0, 0, -sizes / unit))
@@ -71,7 +71,7 @@ class _Substeps(NamedTuple):
     error: Array
     slope: Array
     left: Array
-    count: Array
+    taken: Array
 
 
 def _explicitly(
@@ -101,12 +101,12 @@ def _explicitly(
         middle = abs(now.error + _STAGE * length * now.slope)
         error = abs(now.error + length * slope(middle))
         error = jnp.where((now.error > 0) | noticed(error), error, 0)
-        return _Substeps(error, slope(error), now.left - length, now.count + 1)
+        return _Substeps(error, slope(error), now.left - length, now.taken + 1)
 
     rising = lambda now: (now.left > 0) & any_of(now.slope > 0)
     start = _Substeps(error, slope(error), jnp.ones((), y.dtype), jnp.int32(0))
     end = lax.while_loop(
-        lambda now: rising(now) & (now.count < _MAX_SUBSTEPS), advance, start
+        lambda now: rising(now) & (now.taken < _MAX_SUBSTEPS), advance, start
     )
     # From there on they all fall at least as fast as the slowest does.
     slowest = jnp.max(jnp.where(end.error > 0, rates(end), -jnp.inf))

@@ -14,7 +14,6 @@ from jaxtyping import Array, PyTree
 from .._bounds.preflight import Fault, count_parts, preflight, report
 from .._bounds.probes import probe_trends
 from .._core.caller import find_caller, start_under_implicit_adjoint
-from .._core.pickles import restore_with_defaults
 from .._core.private import AdjointTerm, WrapTerm
 from .._core.promotion import standard_promotion
 from .._core.status import OK, TOO_STIFF, status_if, to_result
@@ -73,9 +72,6 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
     max_substeps: eqx.AbstractVar[int]
     population_floor: eqx.AbstractVar[float | None]
     domain: eqx.AbstractVar[Domain | None]
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        restore_with_defaults(self, state)
 
     def __check_init__(self) -> None:
         require_count("max_substeps", self.max_substeps)
@@ -194,7 +190,7 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
             out, curve, state = solver._smooth(problem, h, state, plan)
             y1 = out.y1
         else:
-            # A state from an earlier release has no room for a memory of switches.
+            # A state that is resumed from a smooth field has no memory of switches.
             memory = state.switching or SwitchMemory.starting_at(field.modes, t, y)
             field = dataclasses.replace(field, kept_knots=memory.kept)
             adjoint = (summands[0], y0, args) if backsolving else None

@@ -54,7 +54,8 @@ class ReversibleNSFD(AbstractNSFD):
     - `max_substeps`: the most parts, retries included, in one fixed step.
     - `population_floor`: under error control, each population that can regrow is
         followed in relative terms whatever `atol` is, down to this fraction of its
-        starting value. 0 follows it to underflow, and `None` turns that off.
+        starting value. The solve fails if it comes back from below there. 0 follows it
+        to underflow, and `None` turns all that off.
     - `domain`: a [`Domain`][diffrax_nsfd.Domain], for a term that has none, such as a
         plain `ODETerm`. If the term has one too, the solution is kept in both.
     """

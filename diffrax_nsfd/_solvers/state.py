@@ -6,7 +6,6 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array
 
-from .._core.pickles import restore_with_defaults
 from .._guard.trial import Outcome
 from .._model.horizon import Horizon
 from .._model.region import Faces, Trends
@@ -28,9 +27,6 @@ class SolverState(eqx.Module):
     trends: Trends | None = None
     oversteps: Faces | None = None  # See `_stepping/leaks.py`.
     horizon: Horizon | None = None  # Only for a field that reads the time or switches.
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        restore_with_defaults(self, state)
 
     def accuracy(self, plan: Fixed) -> Accuracy | None:
         tolerance = plan.tolerance

@@ -22,6 +22,9 @@ class UnderControl(NamedTuple):
     populations: Populations | None
     curved: bool
 
+    def attempt(self, *inputs: Any) -> Outcome:
+        return adaptive.attempt(*inputs, **self._asdict())
+
 
 class Uncontrolled(NamedTuple):
     """A step is also divided into safe parts, and halved wherever it fails."""
@@ -37,13 +40,13 @@ Policy: TypeAlias = UnderControl | Uncontrolled
 def attempt_whole(policy: Policy, inputs: tuple, estimate: bool) -> Outcome:
     """The `inputs` are the method, the region, `t`, `h` and `y0`."""
     if isinstance(policy, UnderControl):
-        return adaptive.attempt(*inputs, *policy)
+        return policy.attempt(*inputs)
     return fixed.attempt(*inputs, accuracy=policy.accuracy, estimate=estimate)
 
 
 def attempt_piece(policy: Policy, inputs: tuple, ruler: Ruler, curved: bool) -> Outcome:
     if isinstance(policy, UnderControl):
-        return adaptive.attempt(*inputs, *policy)
+        return policy.attempt(*inputs)
     return substeps.attempt(
         *inputs, accuracy=policy.accuracy, ruler=ruler, curved=curved
     )

@@ -40,7 +40,7 @@ class _Restorer(Rewriter):
         restored = out.array + (self.share * absorbed).astype(out.array.dtype)
         return [Tagged(restored, out.source)]
 
-    rules = Rewriter.rules | dict.fromkeys(
+    rules = dict(Rewriter.rules) | dict.fromkeys(
         ["add", "add_any", "sub", "reduce_sum", "dot_general"], _sum
     )
 

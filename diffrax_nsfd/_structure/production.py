@@ -274,7 +274,7 @@ def read_production(jaxpr: Any, constants: Keyed, size: int) -> Production | Non
     try:
         rates = _read(jaxpr, constants, np.ones(size, bool))
         # Where destruction can cancel production, what is left may be the state's own.
-        feeds = sp.csr_array(rates.plus.links) + _unless_vanishing(rates.minus)
+        feeds: Any = sp.csr_array(rates.plus.links) + _unless_vanishing(rates.minus)
         feeds.eliminate_zeros()
         _, component = connected_components(feeds, connection="strong")
         shared = np.bincount(component)[component] > 1

@@ -29,8 +29,8 @@ from .rewriting import (
 from .tracing import CACHED_PROGRAMS, Traced
 
 # The operations that can be singular, and the operand at which they are.
-_SINGULAR = dict.fromkeys("pow integer_pow sqrt rsqrt cbrt log log2".split(), 0)
-_SINGULAR["div"] = 1
+_AT_FIRST = "pow integer_pow sqrt rsqrt cbrt log log2".split()
+_SINGULAR: dict[str, int] = dict.fromkeys(_AT_FIRST, 0) | {"div": 1}
 # Those that are finite at zero but NaN below it.
 FRACTIONAL = {"pow", "sqrt"}
 # What the slopes are finite in. Each takes in those before it.

@@ -87,13 +87,14 @@ def first_unseen(
         of_fronts = jnp.maximum(most(values), most(most(quarters)))
         of_fronts = jnp.where(forcing.kinds == Kind.PEAK, jnp.inf, of_fronts)
         of_peaks = most(values[: len(_SEEN)])
-        sizes = _Sizes(*(jnp.where(unit, 1, x) for x in (of_fronts, of_peaks)), ~unit)
+        of_fronts, of_peaks = (jnp.where(unit, 1, x) for x in (of_fronts, of_peaks))
+        sizes = _Sizes(of_fronts, of_peaks, relative=~unit)
         ends = jnp.stack([values[:4], values[1:5]])
         doubtful = any_of(sizes.unresolved(quarters, ends)) | unsampled(1 / 4)
         refining = jnp.asarray(False)
         if halved is not None:
             top, (least, outer) = values[1:4].max(axis=0), hull(values[0:5:4])
-            peaks = ~unit & (top > outer) & (top > _PROMINENT * abs(least))
+            peaks = (top > outer) & (top > _PROMINENT * abs(least)) & ~unit
             share = jnp.where(halved, _FINE, coarsest)
             refining = any_of(peaks | sizes.steep(quarters, share))
         search = lambda: search_step(seen, sizes, refining)

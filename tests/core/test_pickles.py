@@ -1,37 +1,14 @@
-"""What an earlier release pickled still opens, and still solves."""
+"""A model or a solver can be sent to another process of the same version."""
 
 import pickle
-from pathlib import Path
 
-import diffrax as dfx
-import jax
-import numpy as np
-import pytest
-from numpy.testing import assert_allclose
-
-# Written by commit 1411a54: the network `A -> 2 A; (0.5 if t < on else 0.1) * A` after
-# use, each solver, and the state and `solver_state` at t = 1 of two solves from A = 1.
-STORED = Path(__file__).with_name("release_1411a54.pickle")
+import diffrax_nsfd as nsfd
 
 
-@pytest.mark.parametrize(
-    "steps", ["adaptive", pytest.param("fixed", marks=pytest.mark.slow)]
-)
-def test_a_stored_solve_is_resumed_across_a_switch(steps):
-    stored = pickle.loads(STORED.read_bytes())
-    network, args, (solver, controller, (ys, state)) = map(
-        stored.get, ["network", "args", steps]
-    )
-    assert network.jump_times(args) == [1.5]
-    sol = dfx.diffeqsolve(
-        network.term,
-        solver,
-        1,
-        2,
-        0.2,
-        jax.tree.map(np.squeeze, ys),
-        args,
-        stepsize_controller=controller,
-        solver_state=state,
-    )
-    assert_allclose(sol.ys["A"], np.exp(0.5 * 1.5 + 0.1 * 0.5), rtol=1e-6)
+def test_a_network_that_has_been_used_and_a_solver():
+    network = nsfd.ReactionNetwork("A -> 2 A; (0.5 if t < on else 0.1) * A")
+    term, solver = network.term, nsfd.Rodas5P(population_floor=0)
+    assert term.vf(2.0, dict(A=1.0), dict(on=1.5))["A"] == 0.1
+    copies = pickle.loads(pickle.dumps((network, term, solver)))
+    assert copies == (network, term, solver)
+    assert copies[1].vf(1.0, dict(A=1.0), dict(on=1.5))["A"] == 0.5

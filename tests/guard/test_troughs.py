@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 
 import diffrax_nsfd as nsfd
 
-from ..helpers import SOLVERS, finite_differences, pid, positive, solve, succeeded
+from ..helpers import SOLVERS, finite_differences, pid, positive, same, solve, succeeded
 from ..precision import precision
 
 slow = pytest.mark.slow
@@ -55,6 +55,13 @@ def test_an_epidemic_with_births_has_its_second_wave(term):
     value, gradient = jax.value_and_grad(ours)(0.5)
     assert_allclose(value, in_logarithms(0.5)[0], rtol=1e-3)
     assert_allclose(gradient, slope, rtol=1e-2)
+
+
+@slow
+def test_so_it_does_in_a_field_with_no_jacobian_and_no_domain():
+    term = dfx.ODETerm(lambda t, y, beta: epidemic(t, same(y), beta))
+    sol = nsfd.simulate(term, [CENTURY], START, 0.5)
+    assert_allclose(sol.ys[0, 0], in_logarithms(0.5)[0], rtol=1e-2)
 
 
 @slow

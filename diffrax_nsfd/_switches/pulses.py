@@ -4,6 +4,7 @@ Bounds on the field's shapes only say where to look: see `_structure/forcing.py`
 verdict comes from the field itself, so a loose bound costs samples, and never steps.
 """
 
+import functools as ft
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,7 +16,8 @@ from .._core.reductions import any_of, total
 from .._core.rounding import ULPS
 from .._core.trees import choose_lazily
 from .._model.field import Field
-from .._structure.forcing import Kind
+from .._model.horizon import Horizon
+from .._structure.forcing import Forcing, Kind
 from .search import FINEST_IN_TIME, first_change, hull
 
 # Any method's own samples tell it about as much as the polynomial through these does.
@@ -53,6 +55,109 @@ class _Sizes(NamedTuple):
         return bounds[1] - bounds[0] > share * self.of_fronts
 
 
+class _Examination(NamedTuple):
+    """Of one step, with the state held at `y`. It looks closer only where it must."""
+
+    field: Field
+    forcing: Forcing
+    horizon: Horizon
+    t: Float[Array, ""]
+    h: Float[Array, ""]
+    y: Float[Array, " states"]
+    allowed: Float[Array, " states"]
+    halved: Bool[Array, ""] | bool | None
+
+    @property
+    def _unit(self) -> np.ndarray:
+        return np.isin(self.forcing.kinds, [Kind.FRONT, Kind.WAVE])
+
+    @property
+    def _coarsest(self) -> np.ndarray:
+        lenient = (self.forcing.kinds == Kind.WAVE) | (self.halved is None)
+        return np.where(lenient, _RESOLVED, _COARSE)
+
+    @property
+    def _never(self) -> Array:
+        return jnp.full_like(self.h, jnp.inf)
+
+    @property
+    def _spacing(self) -> Array:
+        return self.horizon.spacing / abs(self.h)
+
+    def _needs_samples(self, share: Array | float) -> Array:
+        return (share > self._spacing) & (not self.forcing.bounded)
+
+    def _time(self, share: Array) -> Array:
+        return self.field.clipped(self.t + share * self.h)
+
+    def _bounds(self, times: Array) -> Array:
+        return self.field.shape_bounds(hull(times), self.y)
+
+    def as_a_whole(self) -> Array:
+        """In most steps every shape barely moves, which one look shows."""
+        low, high = self._bounds(self._time(jnp.array([0, 1], self.h.dtype)))
+        size = jnp.where(self._unit, 1, jnp.minimum(abs(low), abs(high)))
+        moves = any_of(high - low > self._coarsest * size) | self._needs_samples(1 / 4)
+        moves |= False if self.halved is None else self.halved
+        return choose_lazily(moves & (self.h != 0), self._by_quarters, self._never)
+
+    def _by_quarters(self) -> Array:
+        seen = self._time(jnp.asarray(_SEEN, self.h.dtype))
+        # A front is measured against its whole height, which the solve's ends show.
+        points = jnp.concatenate([seen, self.horizon.ends])
+        pairs = jnp.append(seen[:-1], points), jnp.append(seen[1:], points)
+        quarters, values = jnp.split(lax.map(self._bounds, jnp.stack(pairs, 1)), [4])
+        quarters, values = quarters.swapaxes(0, 1), values[:, 0]
+        sizes = self._sizes(quarters, values)
+        doubtful = sizes.unresolved(quarters, jnp.stack([values[:4], values[1:5]]))
+        doubtful = any_of(doubtful) | self._needs_samples(1 / 4)
+        refining = jnp.asarray(False)
+        if self.halved is not None:
+            top, (least, outer) = values[1:4].max(axis=0), hull(values[0:5:4])
+            peaks = (top > outer) & (top > _PROMINENT * abs(least)) & ~self._unit
+            share = jnp.where(self.halved, _FINE, self._coarsest)
+            refining = any_of(peaks | sizes.steep(quarters, share))
+        search = lambda: self._by_samples(seen, sizes, refining)
+        return choose_lazily(doubtful | refining, search, self._never)
+
+    def _sizes(self, quarters: Array, values: Array) -> _Sizes:
+        most = lambda x: jnp.where(jnp.isnan(x), 0, abs(x)).max(axis=0, initial=0)
+        of_fronts = jnp.maximum(most(values), most(most(quarters)))
+        of_fronts = jnp.where(self.forcing.kinds == Kind.PEAK, jnp.inf, of_fronts)
+        return _Sizes(
+            of_fronts=jnp.where(self._unit, 1, of_fronts),
+            of_peaks=jnp.where(self._unit, 1, most(values[: len(_SEEN)])),
+            relative=~self._unit,
+        )
+
+    def _by_samples(self, seen: Array, sizes: _Sizes, refining: Array) -> Array:
+        field, y, length = self.field, self.y, abs(self.h).astype(self.y.dtype)
+        f = lax.map(lambda t: field.sample(t, y), seen)
+        weights = jnp.asarray(_TO_COEFFICIENTS, y.dtype)[..., None]
+        coefficients, (low, high) = total(weights * (f - f[0]), axis=1), hull(f)
+        noise = ULPS * field.layout.eps * jnp.maximum(abs(low), abs(high))
+
+        def examine(a: Array, b: Array) -> tuple[Array, Array]:
+            first, last = self._time(a), self._time(b)
+            pairs = jnp.array([[first, last], [first, first], [last, last]])
+            found = lax.map(self._bounds, pairs)
+            unresolved = any_of(sizes.unresolved(found[0], found[1:, 0]))
+            horner = lambda value, row: value * b.astype(y.dtype) + row
+            expected = f[0] + ft.reduce(horner, jnp.unstack(coefficients))
+            surprise = abs(field.sample(last, y) - expected)
+            surprise -= _MISFIT * (high - low) + noise
+            missed = surprise * length * (b - a).astype(y.dtype) > self.allowed
+            return ~unresolved & ~self._needs_samples(b - a), any_of(missed)
+
+        span = jnp.zeros_like(self.h), jnp.ones_like(self.h)
+        found = first_change(
+            examine, *span, FINEST_IN_TIME, self._spacing, locate=False
+        )
+        # This is about the error of a rule of order 2, such as the paper's.
+        bends = length * (abs(jnp.diff(f, 2, axis=0)).max(axis=0) - noise)
+        return jnp.where(refining & any_of(bends > self.allowed), 1, found)
+
+
 def first_unseen(
     field: Field,
     t: Float[Array, ""],
@@ -65,69 +170,7 @@ def first_unseen(
 
     It is `None` if the field can make no pulse. A fixed step says if it was `halved`.
     """
-    if field.horizon is None or (forcing := field.forcing) is None:
+    if (horizon := field.horizon) is None or (forcing := field.forcing) is None:
         return None
     field, t, h, y, allowed = lax.stop_gradient((field, t, h, y, allowed))
-    assert field.horizon is not None
-    time = lambda s: field.clipped(t + s * h)
-    bounds = lambda times: field.shape_bounds(hull(times), y)
-    wave, never = forcing.kinds == Kind.WAVE, jnp.full_like(h, jnp.inf)
-    unit = wave | (forcing.kinds == Kind.FRONT)
-    coarsest = np.where(wave | (halved is None), _RESOLVED, _COARSE)
-    spacing = field.horizon.spacing / jnp.abs(h)
-    unsampled = lambda share: (share > spacing) & (not forcing.bounded)
-
-    def examine_quarters() -> Array:
-        seen = time(jnp.asarray(_SEEN, h.dtype))
-        points = jnp.concatenate([seen, field.horizon.ends])  # pyright: ignore
-        pairs = jnp.append(seen[:-1], points), jnp.append(seen[1:], points)
-        quarters, values = jnp.split(lax.map(bounds, jnp.stack(pairs, 1)), [4])
-        quarters, values = quarters.swapaxes(0, 1), values[:, 0]
-        most = lambda x: jnp.where(jnp.isnan(x), 0, abs(x)).max(axis=0, initial=0)
-        of_fronts = jnp.maximum(most(values), most(most(quarters)))
-        of_fronts = jnp.where(forcing.kinds == Kind.PEAK, jnp.inf, of_fronts)
-        of_peaks = most(values[: len(_SEEN)])
-        of_fronts, of_peaks = (jnp.where(unit, 1, x) for x in (of_fronts, of_peaks))
-        sizes = _Sizes(of_fronts, of_peaks, relative=~unit)
-        ends = jnp.stack([values[:4], values[1:5]])
-        doubtful = any_of(sizes.unresolved(quarters, ends)) | unsampled(1 / 4)
-        refining = jnp.asarray(False)
-        if halved is not None:
-            top, (least, outer) = values[1:4].max(axis=0), hull(values[0:5:4])
-            peaks = (top > outer) & (top > _PROMINENT * abs(least)) & ~unit
-            share = jnp.where(halved, _FINE, coarsest)
-            refining = any_of(peaks | sizes.steep(quarters, share))
-        search = lambda: search_step(seen, sizes, refining)
-        return choose_lazily(doubtful | refining, search, never)
-
-    def search_step(seen: Array, sizes: _Sizes, refining: Array) -> Array:
-        f, length = lax.map(lambda t: field.sample(t, y), seen), abs(h).astype(y.dtype)
-        weights = jnp.asarray(_TO_COEFFICIENTS, y.dtype)[..., None]
-        coefficients, (low, high) = total(weights * (f - f[0]), axis=1), hull(f)
-        noise = ULPS * field.layout.eps * jnp.maximum(abs(low), abs(high))
-
-        def examine(a: Array, b: Array) -> tuple[Array, Array]:
-            first, last = time(a), time(b)
-            pairs = jnp.array([[first, last], [first, first], [last, last]])
-            found = lax.map(bounds, pairs)
-            unresolved = any_of(sizes.unresolved(found[0], found[1:, 0]))
-            expected = f[0]
-            for power, row in enumerate(jnp.unstack(coefficients)[::-1]):
-                expected += row * b.astype(y.dtype) ** power
-            surprise = abs(field.sample(last, y) - expected)
-            surprise -= _MISFIT * (high - low) + noise
-            missed = surprise * length * (b - a).astype(y.dtype) > allowed
-            return ~unresolved & ~unsampled(b - a), any_of(missed)
-
-        start, end = jnp.zeros_like(h), jnp.ones_like(h)
-        found = first_change(examine, start, end, FINEST_IN_TIME, spacing, locate=False)
-        # This is about the error of a rule of order 2, such as the paper's.
-        bends = length * (abs(jnp.diff(f, 2, axis=0)).max(axis=0) - noise)
-        return jnp.where(refining & any_of(bends > allowed), 1, found)
-
-    # In most steps every shape barely moves, which one look shows.
-    low, high = bounds(time(jnp.array([0, 1], h.dtype)))
-    size = jnp.where(unit, 1, jnp.minimum(abs(low), abs(high)))
-    moves = any_of(high - low > coarsest * size) | unsampled(1 / 4)
-    moves |= False if halved is None else halved
-    return choose_lazily(moves & (h != 0), examine_quarters, never)
+    return _Examination(field, forcing, horizon, t, h, y, allowed, halved).as_a_whole()

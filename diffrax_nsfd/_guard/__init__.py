@@ -1,1 +1,1 @@
-"""Keeps the steps of any method inside the domain. Start at `proposal`."""
+"""Judges a step, by the domain and by its small populations. Start at `proposal`."""

@@ -9,8 +9,8 @@ from jaxtyping import Array
 from .._core.private import unvmap_any
 from .._core.reductions import any_of
 from .._core.rounding import NEAR_SHORTEST, ULPS, shortest_step
-from .._model.field import Field
-from .._model.region import Region
+from .._problem.field import Field
+from .._problem.region import Region
 from .proposal import AbstractMethod
 
 # To test whether a state truly runs out, the field is evaluated with only a trace of it

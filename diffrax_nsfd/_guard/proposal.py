@@ -8,7 +8,7 @@ import equinox as eqx
 from jaxtyping import Array
 
 from .._core.rounding import Rounding
-from .._model.field import Field
+from .._problem.field import Field
 
 
 class Estimate(NamedTuple):

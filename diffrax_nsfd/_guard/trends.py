@@ -18,8 +18,8 @@ from jaxtyping import Array
 from .._core.private import unvmap_any
 from .._core.reductions import any_of, largest
 from .._core.rounding import ULPS, round_to
-from .._model.field import Field
-from .._model.region import Region, Trends
+from .._problem.field import Field
+from .._problem.region import Region, Trends
 
 
 class Verdict(NamedTuple):

@@ -11,7 +11,7 @@ from .._core.private import unvmap_any
 from .._core.reductions import any_of, largest, maximum
 from .._core.rounding import NEGLIGIBLE, ULPS, Rounding
 from .._core.status import NONFINITE, OK, OUTSIDE, UNDECIDED, status_if
-from .._model.region import Faces, Region, Trends
+from .._problem.region import Faces, Region, Trends
 from . import trends
 from .bezier import chord_points
 from .depletion import run_to_empty, runs_out

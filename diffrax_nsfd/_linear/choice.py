@@ -9,7 +9,7 @@ import equinox as eqx
 import lineax as lx
 
 from .._core.reductions import FEW_STATES
-from .._structure.sparsity import Sparsity
+from .._program.sparsity import Sparsity
 from .direct import MAX_DENSE, DenseSystem, SparseSystem
 from .elimination import Looped, WrittenOut
 from .iterative import MatrixFreeSystem, PreconditionedSystem, RefinedSystem

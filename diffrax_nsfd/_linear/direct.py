@@ -10,7 +10,7 @@ from jaxtyping import Array
 from .._core.private import unvmap_any
 from .._core.rounding import Rounding
 from .._core.status import STALLED, UNDECIDED, status_if
-from .._structure.sparsity import Sparsity
+from .._program.sparsity import Sparsity
 from .elimination import Factors, solve_with_pivoting
 from .refinement import refine_entries
 from .systems import LinearMap, Scaled, System

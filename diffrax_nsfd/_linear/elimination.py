@@ -17,7 +17,7 @@ from jaxtyping import Array
 from .._core.reductions import any_of
 from .._core.rounding import ULPS, Rounding
 from .._core.row_loop import at, for_each_row
-from .._structure.sparsity import take
+from .._program.sparsity import take
 from .schedule import Schedule
 from .systems import Scaled
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from .._structure.sparsity import Sparsity
+from .._program.sparsity import Sparsity
 
 # Only a pattern with rows longer than this can be too large even to list.
 _NARROW = 64

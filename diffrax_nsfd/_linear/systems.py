@@ -13,7 +13,7 @@ from .._core.private import unvmap_any
 from .._core.reductions import any_of, largest
 from .._core.rounding import Rounding
 from .._core.status import NONFINITE, SINGULAR, STALLED, status_if
-from .._structure.sparsity import Sparsity
+from .._program.sparsity import Sparsity
 
 LinearMap: TypeAlias = Callable[[Array], Array]
 

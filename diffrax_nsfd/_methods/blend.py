@@ -8,8 +8,8 @@ from jaxtyping import Array
 
 from .._core.reductions import total
 from .._guard.proposal import Estimate, Proposal
-from .._scheme.step import Scheme
 from .implicit import AbstractSchemeMethod
+from .scheme import Scheme
 
 # The weights of K₁, K₂, ..., where Kₙ is the result of n steps of h/n.
 WEIGHTS = {2: (1 / 2, 1 / 2), 4: (-13 / 64, 1 / 2, 45 / 64)}

@@ -10,8 +10,8 @@ from .._core.reductions import any_of, largest
 from .._core.rounding import ULPS
 from .._core.status import INACCURATE, OK, SINGULAR, status_if
 from .._guard.proposal import Estimate, Proposal
-from .._scheme.step import Scheme
 from .implicit import AbstractSchemeMethod
+from .scheme import Scheme
 
 
 def _symmetric(*first: float) -> np.ndarray:

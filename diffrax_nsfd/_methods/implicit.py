@@ -14,8 +14,8 @@ from .._core.reductions import largest
 from .._guard.proposal import AbstractMethod
 from .._linear.choice import Factoriser
 from .._linear.systems import Scaled
-from .._model.field import Field
-from .._scheme.step import Scheme
+from .._problem.field import Field
+from .scheme import Scheme
 
 
 class AbstractImplicitMethod(AbstractMethod):

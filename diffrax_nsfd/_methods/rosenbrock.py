@@ -16,7 +16,7 @@ from .._core.rounding import Rounding
 from .._guard.proposal import Estimate, Proposal
 from .._linear.choice import Factoriser
 from .._linear.systems import Scaled, System
-from .._model.field import Field
+from .._problem.field import Field
 from .implicit import AbstractImplicitMethod
 
 # From the coefficients q of the dense output to its Bézier controls, less the chord.

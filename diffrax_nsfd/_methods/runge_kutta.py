@@ -17,7 +17,7 @@ from .._core.rounding import ULPS, Rounding
 from .._core.status import OK
 from .._core.trees import choose_lazily
 from .._guard.proposal import AbstractMethod, Estimate, Explicit, Proposal
-from .._model.field import Field
+from .._problem.field import Field
 from .butcher import Butcher
 
 # Stages run faster written out. Past this many operations, that is slow to compile.

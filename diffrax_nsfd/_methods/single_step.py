@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._guard.proposal import Estimate, Proposal
-from .._scheme.step import Scheme
 from .implicit import AbstractSchemeMethod
+from .scheme import Scheme
 
 # The scheme does not damp a fast mode. An error in such a mode changes sign at each
 # step and never dies away, so it is held this many times below the tolerance.

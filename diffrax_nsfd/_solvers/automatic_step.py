@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._bounds.spectrum import spectral_radius
-from .._model.problem import Problem
+from .._problem.problem import Problem
+from .._problem.spectrum import spectral_radius
 from .base import AbstractGuardedSolver
 from .guarded import Guarded
 

@@ -11,34 +11,34 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from .._bounds.preflight import Fault, count_parts, preflight, report
-from .._bounds.probes import probe_trends
 from .._core.caller import find_caller, start_under_implicit_adjoint
 from .._core.private import AdjointTerm, WrapTerm
 from .._core.promotion import standard_promotion
 from .._core.status import OK, TOO_STIFF, status_if, to_result
 from .._core.trees import choose
-from .._derivatives.replay import first_marker, next_marker
-from .._equilibria.adjoint import regular_residual
+from .._guard.following import Populations
 from .._guard.interpolation import ConvexInterpolation
 from .._guard.proposal import AbstractMethod
 from .._guard.trial import Outcome
 from .._linear.choice import linear_solver_of
-from .._model.domain import Domain
-from .._model.field import Field
-from .._model.flattening import as_time, unwrap, velocity
-from .._model.horizon import Horizon
-from .._model.problem import Problem, flatten_problem
-from .._model.region import Trends
-from .._populations.following import Populations
-from .._stepping.accuracy import GROSS, Tolerance
-from .._stepping.adaptive import adaptive_step, state_for_wrapper
-from .._stepping.fixed import fixed_step, follow_fixed
-from .._stepping.leaks import no_oversteps, stop_if_leaking
-from .._stepping.policies import Uncontrolled, UnderControl
-from .._stepping.substeps import Subdivision
-from .._stepping.switched import Switching, SwitchMemory, switched_step
-from .._structure.switches import refuse_hidden_derivative
+from .._loop.accuracy import GROSS, Tolerance
+from .._loop.adaptive import adaptive_step, state_for_wrapper
+from .._loop.fixed import fixed_step, follow_fixed
+from .._loop.leaks import no_oversteps, stop_if_leaking
+from .._loop.policies import Uncontrolled, UnderControl
+from .._loop.replay import first_marker, next_marker
+from .._loop.substeps import Subdivision
+from .._loop.switched import Switching, SwitchMemory, switched_step
+from .._methods.equilibria.adjoint import regular_residual
+from .._problem.domain import Domain
+from .._problem.field import Field
+from .._problem.flattening import as_time, unwrap, velocity
+from .._problem.horizon import Horizon
+from .._problem.preflight import Fault, count_parts, preflight, report
+from .._problem.probes import probe_trends
+from .._problem.problem import Problem, flatten_problem
+from .._problem.region import Trends
+from .._program.switches import refuse_hidden_derivative
 from .plan import (
     Adaptive,
     Fixed,

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._bounds.preflight import SAFE_FRACTION, Fault, preflight, report
 from .._core.caller import find_caller
 from .._core.private import nextafter, prevbefore
 from .._core.promotion import standard_promotion
 from .._core.status import NONFINITE, OK, OUTSIDE, TOO_STIFF, to_result
-from .._model.domain import Domain
-from .._model.flattening import as_time
+from .._problem.domain import Domain
+from .._problem.flattening import as_time
+from .._problem.preflight import SAFE_FRACTION, Fault, preflight, report
 from .automatic_step import automatic_step
 from .base import AbstractGuardedSolver
 

@@ -8,8 +8,8 @@ from .._core.rounding import NEGLIGIBLE
 from .._guard.proposal import AbstractMethod
 from .._linear.choice import LinearSolver
 from .._methods.blend import WEIGHTS, Blend
-from .._model.domain import Domain
-from .._scheme.step import Scheme
+from .._methods.scheme import Scheme
+from .._problem.domain import Domain
 from .nsfd import AbstractNSFD
 
 

@@ -16,15 +16,15 @@ from .._core.rounding import NEGLIGIBLE
 from .._core.status import NONFINITE, to_result
 from .._guard.interpolation import ConvexInterpolation
 from .._guard.proposal import AbstractMethod
+from .._loop.accuracy import GROSS, Tolerance
 from .._methods.butcher import butcher_of
 from .._methods.runge_kutta import KnownSlope, RungeKutta
-from .._model.domain import Domain, for_solver
-from .._model.field import Field
-from .._model.flattening import as_time, may_switch_or_pulse, refuse_controls, unwrap
-from .._model.problem import Problem, domains_of
-from .._model.region import Trends
-from .._stepping.accuracy import GROSS, Tolerance
-from .._structure.analysis import NO_FEEDBACK
+from .._problem.domain import Domain, for_solver
+from .._problem.field import Field
+from .._problem.flattening import as_time, may_switch_or_pulse, refuse_controls, unwrap
+from .._problem.problem import Problem, domains_of
+from .._problem.region import Trends
+from .._program.analysis import NO_FEEDBACK
 from .base import AbstractGuardedSolver, Use
 from .state import SolverState
 

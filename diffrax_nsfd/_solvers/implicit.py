@@ -4,7 +4,7 @@ import equinox as eqx
 import lineax as lx
 
 from .._linear.choice import METHODS, Factoriser, LinearSolver, choose_route
-from .._model.field import Field
+from .._problem.field import Field
 from .base import AbstractGuardedSolver, Use
 
 

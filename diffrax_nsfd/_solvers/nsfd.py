@@ -11,9 +11,9 @@ from .._core.private import use_stepsize_tol
 from .._core.rounding import NEGLIGIBLE
 from .._guard.proposal import AbstractMethod
 from .._linear.choice import LinearSolver
-from .._model.domain import Domain, for_solver
-from .._model.field import Field
-from .._scheme.step import Scheme
+from .._methods.scheme import Scheme
+from .._problem.domain import Domain, for_solver
+from .._problem.field import Field
 from .base import Use, require_count
 from .implicit import AbstractLinearlyImplicit
 

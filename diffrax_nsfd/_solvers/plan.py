@@ -11,12 +11,12 @@ from jaxtyping import PyTree
 from .._core.caller import Caller
 from .._core.layout import Layout
 from .._core.private import WrapTerm
-from .._model.field import Field
-from .._model.problem import Problem
-from .._stepping.accuracy import AUTOMATIC, GROSS, Tolerance
-from .._stepping.adaptive import ErrorControl
-from .._stepping.switched import Switching, SwitchMemory
-from .._switches.backsolve import Backsolve
+from .._loop.accuracy import AUTOMATIC, GROSS, Tolerance
+from .._loop.adaptive import ErrorControl
+from .._loop.backsolve import Backsolve
+from .._loop.switched import Switching, SwitchMemory
+from .._problem.field import Field
+from .._problem.problem import Problem
 
 # Steps are divided at each knot of a table up to this long. A longer one would cost far
 # more than the solve did, so only this many of its knots are kept.

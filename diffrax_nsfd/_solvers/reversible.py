@@ -5,10 +5,10 @@ from typing import Any, ClassVar
 import equinox as eqx
 
 from .._guard.proposal import AbstractMethod
+from .._loop.accuracy import STABLE, Tolerance
 from .._methods.composition import FRACTIONS, Composition
+from .._methods.scheme import Scheme
 from .._methods.single_step import SingleStep
-from .._scheme.step import Scheme
-from .._stepping.accuracy import STABLE, Tolerance
 from .nsfd import AbstractNSFD
 
 

@@ -9,8 +9,8 @@ from .._guard.proposal import AbstractMethod
 from .._linear.choice import LinearSolver
 from .._methods.rodas5p import RODAS5P
 from .._methods.rosenbrock import Rosenbrock
-from .._model.domain import Domain, for_solver
-from .._model.field import Field
+from .._problem.domain import Domain, for_solver
+from .._problem.field import Field
 from .base import Use
 from .implicit import AbstractLinearlyImplicit
 

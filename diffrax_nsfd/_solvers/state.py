@@ -6,12 +6,12 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array
 
+from .._guard.following import Populations
 from .._guard.trial import Outcome
-from .._model.horizon import Horizon
-from .._model.region import Faces, Trends
-from .._populations.following import Populations
-from .._stepping.accuracy import Accuracy
-from .._stepping.switched import SwitchMemory
+from .._loop.accuracy import Accuracy
+from .._loop.switched import SwitchMemory
+from .._problem.horizon import Horizon
+from .._problem.region import Faces, Trends
 from .plan import Fixed
 
 
@@ -22,10 +22,10 @@ class SolverState(eqx.Module):
     status: Array
     populations: Populations | None = None
     memory: Any = None  # What the method's last step left for its next.
-    marker: Array | None = None  # See `_derivatives/replay.py`.
+    marker: Array | None = None  # See `_loop/replay.py`.
     switching: SwitchMemory | None = None
     trends: Trends | None = None
-    oversteps: Faces | None = None  # See `_stepping/leaks.py`.
+    oversteps: Faces | None = None  # See `_loop/leaks.py`.
     horizon: Horizon | None = None  # Only for a field that reads the time or switches.
 
     def accuracy(self, plan: Fixed) -> Accuracy | None:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._model.domain import Domain
-from .._model.terms import MassActionTerm
+from .._problem.domain import Domain
+from .._problem.terms import MassActionTerm
 from ._model import Model, from_reactions
 
 _HAIRER_WANNER = "Hairer and Wanner, Solving Ordinary Differential Equations II, IV.10"

@@ -3,8 +3,8 @@ from typing import Any
 
 from jaxtyping import PyTree
 
-from .._model.terms import MassActionTerm, NonlocalTerm
-from .._networks.network import ReactionNetwork
+from .._problem.terms import MassActionTerm, NonlocalTerm
+from .._readers.networks.network import ReactionNetwork
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .._core.reductions import inner
-from .._model.domain import AtLeast, Domain
-from .._model.terms import MassActionTerm
+from .._problem.domain import AtLeast, Domain
+from .._problem.terms import MassActionTerm
 from ._model import Model, from_reactions
 
 _HETHCOTE = "Hethcote, The mathematics of infectious diseases, SIAM Review 42 (2000)"

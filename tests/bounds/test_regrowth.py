@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import diffrax_nsfd as nsfd
-from diffrax_nsfd._bounds.preflight import preflight
+from diffrax_nsfd._problem.preflight import preflight
 
 CHANGES = np.array([[-1.0, 0], [1, -1]])
 POSITIVE = nsfd.Domain()

@@ -8,9 +8,9 @@ from hypothesis import given, settings, strategies as st
 from numpy.testing import assert_allclose
 
 from diffrax_nsfd import ReactionError, ReactionNetwork
-from diffrax_nsfd._formulas.expression import Definitions, Input, Varies
-from diffrax_nsfd._formulas.program import Program
-from diffrax_nsfd._formulas.syntax import read_formula, write_formula
+from diffrax_nsfd._readers.formulas.expression import Definitions, Input, Varies
+from diffrax_nsfd._readers.formulas.program import Program
+from diffrax_nsfd._readers.formulas.syntax import read_formula, write_formula
 
 VALUES = dict(a=0.7, b=1.9, c=3.0)
 NAMES = Definitions({name: Input(Varies.NEVER, name) for name in VALUES})

@@ -9,12 +9,12 @@ from numpy.testing import assert_allclose
 from diffrax_nsfd._core.rounding import Rounding
 from diffrax_nsfd._core.status import OK, OUTSIDE
 from diffrax_nsfd._guard.proposal import AbstractMethod, Estimate, Proposal
-from diffrax_nsfd._model.field import Field
-from diffrax_nsfd._model.flattening import build_field
-from diffrax_nsfd._model.region import Region
-from diffrax_nsfd._stepping.adaptive import ErrorControl, adaptive_step
-from diffrax_nsfd._stepping.fixed import fixed_step
-from diffrax_nsfd._stepping.substeps import Subdivision
+from diffrax_nsfd._loop.adaptive import ErrorControl, adaptive_step
+from diffrax_nsfd._loop.fixed import fixed_step
+from diffrax_nsfd._loop.substeps import Subdivision
+from diffrax_nsfd._problem.field import Field
+from diffrax_nsfd._problem.flattening import build_field
+from diffrax_nsfd._problem.region import Region
 
 
 class Euler(AbstractMethod):

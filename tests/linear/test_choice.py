@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import diffrax_nsfd as nsfd
 from diffrax_nsfd._linear.choice import choose_route
 from diffrax_nsfd._linear.schedule import Schedule
-from diffrax_nsfd._structure.sparsity import sparsity_of
+from diffrax_nsfd._program.sparsity import sparsity_of
 
 from ..helpers import pid, positive, solve, step
 

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy.special import lambertw
 
 import diffrax_nsfd as nsfd
-from diffrax_nsfd._model.problem import flatten_problem
-from diffrax_nsfd._structure.operations import equations
+from diffrax_nsfd._problem.problem import flatten_problem
+from diffrax_nsfd._program.operations import equations
 
 from ..helpers import each_solver, finite_differences, pid, solve
 from ..precision import precision

@@ -7,8 +7,8 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
-from diffrax_nsfd._structure.analysis import analyse
-from diffrax_nsfd._structure.tracing import trace
+from diffrax_nsfd._program.analysis import analyse
+from diffrax_nsfd._program.tracing import trace
 
 INDEX = np.array([3, 0, 0, 5, 2, 1])
 BANDED = np.eye(6, k=1) - np.eye(6, k=-2)

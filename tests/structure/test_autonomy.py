@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import pytest
 from jax import lax
 
-from diffrax_nsfd._structure.autonomy import depends_on_time
-from diffrax_nsfd._structure.tracing import trace
+from diffrax_nsfd._program.autonomy import depends_on_time
+from diffrax_nsfd._program.tracing import trace
 
 # Each depends on time in its first entry, unless `k` is zero and the flag is set.
 FIELDS = {

@@ -12,15 +12,15 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from diffrax_nsfd._structure import continuity, intervals
-from diffrax_nsfd._structure.analysis import analyse
-from diffrax_nsfd._structure.autonomy import depends_on_time
-from diffrax_nsfd._structure.forcing import find_forcing
-from diffrax_nsfd._structure.locking import ALL_KNOTS
-from diffrax_nsfd._structure.operations import CALLBACKS, CALLS, CUSTOM_CALLS
-from diffrax_nsfd._structure.production import read_production
-from diffrax_nsfd._structure.switches import find_hidden, find_switches
-from diffrax_nsfd._structure.tracing import trace
+from diffrax_nsfd._program import continuity, intervals
+from diffrax_nsfd._program.analysis import analyse
+from diffrax_nsfd._program.autonomy import depends_on_time
+from diffrax_nsfd._program.forcing import find_forcing
+from diffrax_nsfd._program.locking import ALL_KNOTS
+from diffrax_nsfd._program.operations import CALLBACKS, CALLS, CUSTOM_CALLS
+from diffrax_nsfd._program.production import read_production
+from diffrax_nsfd._program.switches import find_hidden, find_switches
+from diffrax_nsfd._program.tracing import trace
 
 ZERO, ONES = jnp.zeros(()), jnp.ones(1)
 HAVE_RULES = (

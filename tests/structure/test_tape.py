@@ -8,9 +8,9 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import diffrax_nsfd as nsfd
-from diffrax_nsfd._model.problem import flatten_problem
-from diffrax_nsfd._structure.sparsity import sparse_product
-from diffrax_nsfd._structure.tape import _tape_of_values
+from diffrax_nsfd._problem.problem import flatten_problem
+from diffrax_nsfd._program.sparsity import sparse_product
+from diffrax_nsfd._program.tape import _tape_of_values
 
 from ..helpers import positive
 from ..precision import precision

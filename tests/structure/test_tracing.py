@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import diffrax_nsfd as nsfd
-from diffrax_nsfd._structure.tracing import trace
+from diffrax_nsfd._program.tracing import trace
 
 
 @pytest.mark.parametrize(

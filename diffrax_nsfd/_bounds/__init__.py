@@ -1,1 +1,0 @@
-"""The safe step h̄, and the checks that precede a solve."""

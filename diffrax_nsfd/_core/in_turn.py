@@ -1,0 +1,64 @@
+"""Takes the members of a batch one after another, on a CPU.
+
+`vmap` makes each member wait for the slowest, and takes every branch that any member
+needs. It also enlarges every array, so that XLA no longer compiles the solve into a
+single function. A loop over the members is several times quicker.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.tree_util as jtu
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import PyTree
+
+from .promotion import standard_promotion
+from .trees import through_arrays
+
+
+def _looped(function: Callable) -> Callable:
+    @custom_vmap
+    def call(member: PyTree, directions: PyTree) -> PyTree:
+        return function(member, directions)
+
+    @call.def_vmap
+    @standard_promotion()
+    def _(size: int, batched: list, *inputs: PyTree) -> tuple[PyTree, PyTree]:
+        if any(jtu.tree_leaves(batched[0])):
+            varied, shared = eqx.partition(inputs, tuple(batched))
+            out = lax.map(lambda x: call(*eqx.combine(x, shared)), varied)
+        else:
+            axes = jtu.tree_map(lambda x: 0 if x else None, tuple(batched))
+            out = _looped(jax.vmap(function, axes))(*inputs)
+        return out, jtu.tree_map(lambda _: True, out)
+
+    return call
+
+
+def in_turn(function: Callable, member: PyTree, directions: PyTree = None) -> Any:
+    """`function(member, directions)`, which under `vmap` loops over the members.
+
+    The `directions` are tangents. If only they are batched, as in a Jacobian, they
+    share one solve, and so stay a batch. `function` must not close over a traced array.
+    This has derivatives in forward mode only.
+    """
+    if jax.default_backend() != "cpu":
+        return function(member, directions)
+
+    @eqx.filter_custom_jvp
+    def call(member: PyTree, directions: PyTree) -> Any:
+        looped = lambda function: _looped(jax.jit(function))
+        return through_arrays(looped, function, member, directions)
+
+    @call.def_jvp
+    @standard_promotion()
+    def _(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+        def slope(member: PyTree, rest: tuple) -> PyTree:
+            return eqx.filter_jvp(function, (member, rest[0]), rest[1])[1]
+
+        return call(*primals), in_turn(slope, primals[0], (primals[1], tangents))
+
+    return call(member, directions)

@@ -1,1 +1,0 @@
-"""Derivative rules, for steps that fail, are skipped or are taken again."""

@@ -1,1 +1,0 @@
-"""Equilibria: refining one, its derivatives and its eigenvalues."""

@@ -1,1 +1,0 @@
-"""Events that change the state, and the loop of solves between them."""

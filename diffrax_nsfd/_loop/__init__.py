@@ -1,0 +1,1 @@
+"""The loop of pieces, its record, and the sweep that differentiates it."""

@@ -1,0 +1,1 @@
+"""Events, and how a parameter moves them."""

@@ -1,0 +1,206 @@
+"""A failure as numbers, which a batch can hold, and the words for it."""
+
+import enum
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import diffrax as dfx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+from .._core.reductions import any_of
+from .._core.trees import choose
+from .._methods.equilibria.refusal import PATH_DEPENDENT
+
+
+class Reason(enum.IntEnum):
+    NONE = 0
+    SAVED_TIMES = enum.auto()
+    EVENT_TIME = enum.auto()
+    NONFINITE_STATE = enum.auto()
+    NEGATIVE_START = enum.auto()
+    OVERFULL_START = enum.auto()
+    RATE = enum.auto()
+    NONFINITE_FIELD = enum.auto()
+    STEPS = enum.auto()
+    LOST_POPULATION = enum.auto()
+    ABSORBED = enum.auto()
+    LEAKING_STATE = enum.auto()
+    LEAKING_CAP = enum.auto()
+    STUCK = enum.auto()
+    NONFINITE_UPDATE = enum.auto()
+    NEGATIVE_UPDATE = enum.auto()
+    OVERFULL_UPDATE = enum.auto()
+    EVENTS = enum.auto()
+    ROUNDS = enum.auto()
+    TIMED = enum.auto()
+    RESTLESS = enum.auto()
+    PATH_DEPENDENT = enum.auto()
+
+
+_SIGNED = "If it may be negative, mark it in `Domain(signed=...)` or `signed=`."
+_IN_FLOAT64 = 'Work in float64, with `jax.config.update("jax_enable_x64", True)`.'
+_IN_LOGARITHMS = "Solve for its logarithm."
+_MESSAGES = {
+    Reason.SAVED_TIMES: "`ts` must be finite and increasing, and not before `t0`.",
+    Reason.EVENT_TIME: (
+        "{event} has a time that is NaN. To pad a short schedule, use `inf`."
+    ),
+    Reason.NONFINITE_STATE: (
+        "{state} is NaN or infinite. Check `y0` and `args`, and if the steps are "
+        "fixed, lower `dt0`."
+    ),
+    Reason.NEGATIVE_START: "{state} is negative in `y0`. " + _SIGNED,
+    Reason.OVERFULL_START: (
+        "the state exceeds cap {entry} of its domain, or that cap is NaN. Raise its "
+        "bound, or write it as `None` or `AtLeast(bound)` so that it follows the state."
+    ),
+    Reason.RATE: (
+        "the rate {rate} is negative or not finite. When fitting rates, optimise "
+        "their logarithms."
+    ),
+    Reason.NONFINITE_FIELD: (
+        "the rate of change of {state} is NaN or infinite. Check `args` for NaN, and "
+        "the model for a division by zero."
+    ),
+    Reason.STEPS: (
+        "it needs more than `max_steps` = {max_steps} steps, and {state} is changing "
+        "fastest. Raise `max_steps`, or loosen `rtol` or `atol`. If you chose the "
+        "solver and the model is stiff, leave `solver` and `dt0` out. If a rate loses "
+        "its digits, as `1 - exp(-x)` does for a tiny `x`, write it in a form that "
+        "keeps them, such as `-expm1(-x)`. {precision}"
+    ),
+    Reason.LOST_POPULATION: (
+        "{state} has fallen below the smallest number that can be stored, but would "
+        "grow back. {deeper} Or add a small inflow, if the population is never truly "
+        "cut off. To let it die out, pass a solver with `population_floor=None`."
+    ),
+    Reason.ABSORBED: (
+        "a slow rate is lost in the rounding of fast ones that it is added to. "
+        "{precision}"
+    ),
+    Reason.LEAKING_STATE: (
+        "{state} leaves the domain, as the model takes it below zero. Check for a "
+        "negative parameter, and for a loss that does not stop at zero. " + _SIGNED
+    ),
+    Reason.LEAKING_CAP: (
+        "the model takes its total past cap {entry} of the domain, with {state} rising "
+        "fastest. Raise that bound, or drop the cap."
+    ),
+    Reason.STUCK: (
+        "no step can be taken, and {state} is changing fastest. The solution may blow "
+        "up here, or the model may stop being defined: check its formulas and `args`. "
+        "If the steps are fixed, lower `dt0`."
+    ),
+    Reason.NONFINITE_UPDATE: (
+        "{event} makes {state} NaN or infinite. Check its amounts or its update."
+    ),
+    Reason.NEGATIVE_UPDATE: (
+        "{event} makes {state} negative, which is outside the domain. Take away no "
+        "more than there is. " + _SIGNED
+    ),
+    Reason.OVERFULL_UPDATE: (
+        "{event} raises {state} past cap {entry} of the domain. Raise that bound, or "
+        "write it as `None` or `AtLeast(bound)` so that it follows the state."
+    ),
+    Reason.EVENTS: (
+        "{event} is due after the limit of `max_events` = {max_events} triggered "
+        "events. If its update sets off the next one without end, move the state "
+        "further from the threshold. Otherwise raise `max_events`."
+    ),
+    Reason.ROUNDS: (
+        "{event} is part of a cascade in which too many rounds of events wait at "
+        "once. Break the cycle of events that trigger each other."
+    ),
+    Reason.TIMED: (
+        "the rate of change of {state} depends on time, so no state need stay at rest. "
+        "Set the size of that input to zero in `args`, or `simulate` to a late time."
+    ),
+    Reason.RESTLESS: (
+        "{state} has not come to rest. It may cycle, or grow without bound as a "
+        "counter does: `simulate` the model to see. If it is only slow to settle, "
+        "raise `max_steps` from {max_steps}."
+    ),
+    Reason.PATH_DEPENDENT: PATH_DEPENDENT,
+}
+
+
+class Failure(NamedTuple):
+    reason: Array
+    t: Array
+    state: Array  # Its flat position.
+    entry: Array  # Of a cap or a rate.
+    event: Array  # Its place in the list of events.
+
+    @classmethod
+    def of(
+        cls,
+        reason: Reason,
+        t: Array,
+        state: ArrayLike = 0,
+        entry: ArrayLike = 0,
+        event: ArrayLike = 0,
+    ) -> "Failure":
+        code, *places = (
+            jnp.asarray(x, jnp.int32) for x in (reason, state, entry, event)
+        )
+        return cls(code, lax.stop_gradient(t), *places)
+
+    @property
+    def failed(self) -> Array:
+        return self.reason != Reason.NONE
+
+    def or_else(self, found: Array, other: "Failure") -> "Failure":
+        """The first failure stands."""
+        return choose(~self.failed & found, other, self)
+
+    def result(self, of_solve: dfx.RESULTS) -> dfx.RESULTS:
+        """The solve's own result if it failed, and otherwise the nearest one."""
+        result: Any = dfx.RESULTS.nonfinite
+        nearest: Any
+        for reasons, nearest in (
+            ([Reason.NONE], dfx.RESULTS.successful),
+            (
+                [
+                    Reason.NEGATIVE_UPDATE,
+                    Reason.OVERFULL_UPDATE,
+                    Reason.LOST_POPULATION,
+                ],
+                dfx.RESULTS.dt_min_reached,
+            ),
+            (
+                [Reason.STEPS, Reason.EVENTS, Reason.ROUNDS, Reason.RESTLESS],
+                dfx.RESULTS.max_steps_reached,
+            ),
+            ([Reason.TIMED], dfx.RESULTS.nonlinear_divergence),
+            ([Reason.PATH_DEPENDENT], dfx.RESULTS.singular),
+        ):
+            among = any_of(self.reason == jnp.array(reasons))
+            result = dfx.RESULTS.where(among, nearest, result)
+        return dfx.RESULTS.where(dfx.is_okay(of_solve), result, of_solve)
+
+
+class Vocabulary(NamedTuple):
+    """What the numbers in a `Failure` stand for."""
+
+    work: str
+    states: Sequence[str]
+    rates: Sequence[str]
+    events: Sequence[str]
+    limits: dict[str, int]
+    in_float32: bool
+
+    def explain(self, failure: Failure) -> str:
+        reason, t, state, entry, event = (x.item() for x in failure)
+        name = lambda names, i: names[i] if i < len(names) else ""
+        cause = _MESSAGES[Reason(reason)].format(
+            state=f"`{name(self.states, state)}`",
+            rate=f"`{name(self.rates, entry)}`",
+            event=name(self.events, event),
+            entry=entry,
+            precision=_IN_FLOAT64 * self.in_float32,
+            deeper=_IN_FLOAT64 if self.in_float32 else _IN_LOGARITHMS,
+            **self.limits,
+        )
+        return f"The {self.work} failed at t = {t:.6g}: {cause}".rstrip()

@@ -1,0 +1,1 @@
+"""Newton's method for an equilibrium, and the derivative of its root."""

@@ -1,1 +1,0 @@
-"""Terms and domains, as users write them and as flat arrays."""

@@ -1,1 +1,0 @@
-"""Follows populations that are far below the absolute tolerance."""

@@ -1,0 +1,1 @@
+"""Terms and domains, as users write them and as flat arrays, and their bound h̄."""

@@ -1,0 +1,87 @@
+"""A field's switches, with its constants filled in."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._program.rewriting import Rewritten
+from .._program.singularities import regularise
+from .._program.switches import Switches
+from .._program.tracing import Traced
+
+# A relative change in the states that is well above rounding.
+_SHIFT = 1e-3
+
+
+class Modes(eqx.Module):
+    """A mode has an outcome for each entry of each switch, in the program's order."""
+
+    switches: Switches = eqx.field(static=True)
+    constants: tuple[Any, ...]
+    kept: Array  # For each long table, the knots that count as switches.
+    # A search samples the time at least this finely, unless bounds rule a switch out.
+    spacing: Array | float = math.inf
+
+    @property
+    def on_state(self) -> np.ndarray:
+        """Which entries are thresholds in the state. The rest switch in time alone."""
+        return self.switches.each("on_state")
+
+    def _program(self, program: Rewritten, mode: Array | None = None) -> Traced:
+        mode = jnp.zeros(self.switches.size) if mode is None else mode
+        return program.of((*self.constants, self.kept, mode))
+
+    def _read(self, program: Rewritten, mode: Array | None, *point: Array) -> Array:
+        function, point = lax.stop_gradient((self._program(program, mode), point))
+        return function(*point)
+
+    def field(self, mode: Array) -> Traced:
+        """`f(t, y)` in this mode. An entry that is NaN is not locked."""
+        # Stages reach a little past a switch, where a root may have a negative base.
+        return regularise(self._program(self.switches.field, mode), "time")
+
+    def own(self, t: Array, *states: Array) -> Array:
+        """The mode that the field takes at this point."""
+        # Each caller must find the same mode, even on the last digit of a switch. The
+        # barriers keep XLA from rounding it differently to suit the code around it.
+        self, t, states = lax.optimization_barrier(lax.stop_gradient((self, t, states)))
+        mode = self._read(self.switches.own_mode, None, t, *states)
+        return lax.optimization_barrier(mode)
+
+    def outcomes(self, mode: Array, t: Array, y: Array) -> Array:
+        """The outcome of each entry, with those that it depends on locked."""
+        return self._read(self.switches.outcomes, mode, t, y)
+
+    def bounds(self, mode: Array, times: Array, states: Array) -> Array:
+        """The least and greatest `outcomes`, between two times and two states."""
+        return self._read(self.switches.bounds, mode, times, states)
+
+    def levels(self, mode: Array, rising: Array, t: Array, *states: Array) -> Array:
+        """For each entry, a function that is constant on the edge of its cell.
+
+        That is the upper edge where the outcome is `rising`, and otherwise the lower.
+        """
+        # A switch at an infinite time must not spoil the derivatives of the others.
+        levels = regularise(self._program(self.switches.levels, mode), "everything")
+        below, above = levels(t, *states)
+        return jnp.where(rising, above, below)
+
+    def knots_to_keep(self, t: Array, y: Array) -> Array:
+        return self._read(self.switches.knots_to_keep, None, t, y)
+
+    def on_diagonal(self, t: Array, y: Array, released: Array) -> Array:
+        """The mode in which to lock a split `φ(t, y, z)`, for a step from `y`."""
+        mode, rising = self.own(t, y, y), jnp.asarray(True)
+        # A split may compare `y` with `z`, as an upwind rule does. That is no switch of
+        # the field, so it is not locked. It shows itself by a level that stays the same
+        # when `y` and `z` move together.
+        moved = y * (1 + _SHIFT * jnp.linspace(0.5, 1, y.size, dtype=y.dtype))
+        levels = lambda y: self.levels(mode, rising, t, y, y)
+        here, there = lax.map(levels, jnp.stack([y, moved]))
+        free = self.on_state & (released | (here == there))
+        return jnp.where(free | self.switches.each("knot"), jnp.nan, mode)

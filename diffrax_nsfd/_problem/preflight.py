@@ -1,0 +1,185 @@
+"""What is worked out once, before the first step: h̄, and whether the input is sound."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import diffrax as dfx
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from .._core.layout import Layout
+from .._core.private import AdjointTerm
+from .._core.reductions import largest_integer
+from .._core.status import NONFINITE, OK, OUTSIDE
+from .domain import Domain
+from .flattening import kinetics_of, unwrap
+from .probes import leaks, rates_at
+from .problem import Problem, flatten_problem
+from .quadratic import coefficients
+from .regrowth import Roles, assign_roles, can_regrow
+from .tangent import examine_faces
+
+# The bound is strict, so steps keep to this fraction of it.
+SAFE_FRACTION = 0.9
+# Beyond this many states, an error does not name the one at fault.
+_MAX_NAMES = 2000
+
+
+class Fault(eqx.Module):
+    found: Array  # One flag for each message.
+    status: int = eqx.field(static=True)
+    messages: tuple[str, ...] = eqx.field(static=True)
+
+
+class Preflight(NamedTuple):
+    problem: Problem
+    # h̄ at the initial rates, or infinity if there is none to hold the steps to.
+    step_limit: Array
+    roles: Roles | None  # `None` if no state can be a population.
+    # Faults in the input that are certain to make the solve fail. A field that points
+    # out of the domain somewhere else is no fault, as the solution may never go there.
+    faults: list[Fault]
+
+
+def _of_states(layout: Layout, found: Array, status: int, message: str) -> Fault:
+    if layout.size > _MAX_NAMES:
+        return Fault(jnp.any(found)[None], status, (message.format("a state"),))
+    return Fault(found, status, tuple(message.format(f"`{x}`") for x in layout.names()))
+
+
+def _of_caps(found: Array, message: str) -> Fault:
+    return Fault(found, OUTSIDE, tuple(map(message.format, range(len(found)))))
+
+
+def _of_rates(names: list[str], found: Array, status: int, problem: str) -> Fault:
+    return Fault(
+        found, status, tuple(_BAD_RATE.format(name, problem) for name in names)
+    )
+
+
+def preflight(
+    terms: dfx.AbstractTerm,
+    t0: Any,
+    y0: PyTree,
+    args: PyTree,
+    domain: Domain | None = None,
+    bound: bool = True,
+) -> Preflight:
+    """`terms` and `t0` are as Diffrax passes them, flipped for a backward solve.
+
+    `domain` is the solver's. Without `bound`, h̄ is not worked out.
+    """
+    problem = flatten_problem(terms, t0, y0, args, domain)
+    summands, direction = unwrap(terms)
+    networks = filter(None, map(kinetics_of, summands))
+    rates = [network.rate_constants(problem.t, args) for network in networks]
+    limit, regrowing, faults = _examine(problem, direction, rates, bound)
+    roles = None
+    if regrowing is not None:
+        roles = assign_roles(problem.field, problem.region, regrowing)
+    if bound and isinstance(summands[0], AdjointTerm):
+        # `BacksolveAdjoint` retraces the user's model, so it takes the same steps.
+        model = preflight(summands[0].term, problem.t, y0[0], args, domain)
+        limit = model.step_limit.astype(limit.dtype)
+    return Preflight(problem, limit, roles, faults)
+
+
+# Both the solver and `ClampedStepSize` call this with the same inputs. Under `jit`, XLA
+# sees that the two calls are the same, and does the work once.
+@eqx.filter_jit
+def _examine(
+    problem: Problem,
+    direction: Array,
+    rates: list[tuple[list[str], Array]],
+    bound: bool,
+) -> tuple[Array, Array | None, list[Fault]]:
+    field, region, t, y = lax.stop_gradient(problem)
+    layout, timed = field.layout, field.structure.timed
+    # A field that depends on time may jump or be singular at `t0` itself.
+    precision = jnp.finfo(t.dtype)
+    just_after = t + direction.astype(t.dtype) * precision.eps * jnp.maximum(abs(t), 1)
+    regrowing = can_regrow(field, just_after, y)
+
+    faults = [_of_states(layout, ~jnp.isfinite(y), NONFINITE, _BAD_START)]
+    for names, values in rates:
+        faults.append(_of_rates(names, ~jnp.isfinite(values), NONFINITE, "not finite"))
+        faults.append(_of_rates(names, values < 0, OUTSIDE, "negative"))
+    if region is not None:
+        negative = region.enforced & region.unsigned(y < 0)
+        faults.append(_of_states(layout, negative, OUTSIDE, _NEGATIVE_START))
+
+    limit = jnp.full((), jnp.inf, y.dtype)
+    if timed and region is None:
+        return limit, regrowing, faults
+    f, noise = rates_at(field, jnp.stack([t, just_after] if timed else [t]), y)
+    if not timed:
+        faults.append(_of_states(layout, ~jnp.isfinite(f[0]), NONFINITE, _BAD_FIELD))
+    if region is None:
+        return limit, regrowing, faults
+    if bound and (quadratic := coefficients(field, t)) is not None:
+        tangent = examine_faces(quadratic, region, y).step_bound
+        limit = jnp.where(tangent > 0, tangent, limit)
+    states, caps = leaks(region, y, f, noise)
+    malformed = jnp.isnan(region.bounds) | ~jnp.all(region.weights >= 0, axis=1)
+    faults += [
+        _of_caps(malformed, _BAD_CAP),
+        _of_caps(region.enforced & region.overfull(y), _OVERFULL_START),
+        _of_states(layout, region.enforced & states, OUTSIDE, _LEAKING_STATE),
+        _of_caps(region.enforced & caps, _LEAKING_CAP),
+    ]
+    return limit, None if regrowing is None else region.unsigned(regrowing), faults
+
+
+def count_parts(length: Array, limit: Array) -> Array:
+    """How many equal parts make a step safe."""
+    count = jnp.ceil(lax.stop_gradient(length) / (SAFE_FRACTION * limit))
+    return jnp.where(length >= limit, count, 1).astype(limit.dtype)
+
+
+def report(faults: Sequence[Fault], throw: bool) -> Array:
+    """The first fault's status. With `throw`, using it raises that fault's message."""
+    found = jnp.concatenate([fault.found for fault in faults])
+    statuses = np.repeat([f.status for f in faults], [len(f.messages) for f in faults])
+    # The faults are numbered downwards to 1, so that the largest number among those
+    # found is the first fault, and 0 means that there is none.
+    places = np.arange(len(found), 0, -1, dtype=np.int32)
+    place = largest_integer(jnp.where(found, places, 0))
+    any_found, first = place > 0, jnp.minimum(len(found) - place, len(found) - 1)
+    status = jnp.where(any_found, jnp.asarray(statuses, np.int32)[first], OK)
+    if not throw:
+        return status
+    messages = [message for fault in faults for message in fault.messages]
+    return eqx.branched_error_if(status, any_found, first, messages)
+
+
+_BAD_START = "`y0` is NaN or infinite in {}."
+_BAD_RATE = (
+    "The rate `{}` is {}. Rates must be finite and non-negative; when fitting, "
+    "optimise their logarithms."
+)
+_BAD_FIELD = (
+    "The vector field is NaN or infinite at `y0`, for {}. Check `args` for NaN rates, "
+    "and the field for a division by zero."
+)
+_BAD_CAP = "Cap {} of the domain has a NaN bound, or a negative or NaN weight."
+_NEGATIVE_START = (
+    "`y0` is outside the domain: {} is negative. If it may be, mark it in "
+    "`Domain(signed=...)` or `read_sbml(signed=...)`, or pass `domain=None`."
+)
+_OVERFULL_START = (
+    "`y0` is outside the domain: it exceeds cap {}. Raise that bound, or write it as "
+    "`None` or `AtLeast(bound)` so that it follows `y0`."
+)
+_LEAKING_STATE = (
+    "The model does not respect its domain: {} keeps falling when it is zero. Check "
+    "for negative rates. If it may be negative, mark it in `Domain(signed=...)` or "
+    "`read_sbml(signed=...)`, or pass `domain=None`. `check_model` gives the details."
+)
+_LEAKING_CAP = (
+    "The model does not respect cap {} of its domain: that total keeps rising at its "
+    "bound. Check for negative rates, and raise the bound (with births and deaths, to "
+    "at least births / death rate) or drop the cap. `check_model` gives the details."
+)

@@ -1,0 +1,1 @@
+"""What can be read from a field's jaxpr: its degree, sparsity, switches and tables."""

@@ -1,1 +1,0 @@
-"""The paper's step, from which the methods are built."""

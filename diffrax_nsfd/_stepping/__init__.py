@@ -1,1 +1,0 @@
-"""Takes one of the controller's steps: whole if it can, and otherwise in parts."""

@@ -1,1 +1,0 @@
-"""A field's degree and sparsity, read from its jaxpr."""

@@ -1,0 +1,1 @@
+"""How a study sets up its solves, and explains their failures."""

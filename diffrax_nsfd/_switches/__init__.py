@@ -1,1 +1,0 @@
-"""Finds where a field switches, and differentiates through that."""

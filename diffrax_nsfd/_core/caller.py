@@ -14,8 +14,6 @@ from typing import Any
 import diffrax as dfx
 import jax.tree_util as jtu
 
-from .observer import AbstractObserver
-
 _MODULE = dfx.diffeqsolve.__module__
 
 
@@ -84,6 +82,4 @@ def find_caller() -> Caller:
             found = {name: scope[name] for name in names if name in scope} | found
             if function == "diffeqsolve":
                 break
-    if isinstance(found.get("solver"), AbstractObserver):
-        found["solver"] = found["solver"].solver
     return Caller(**found)

@@ -10,6 +10,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import jax.tree_util as jtu
 from jax import lax
 from jax.custom_batching import custom_vmap
@@ -17,6 +18,10 @@ from jaxtyping import PyTree
 
 from .promotion import standard_promotion
 from .trees import through_arrays
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
 
 
 def _looped(function: Callable) -> Callable:
@@ -38,6 +43,27 @@ def _looped(function: Callable) -> Callable:
     return call
 
 
+@custom_vmap
+def _batched_with(out: PyTree, inputs: list) -> PyTree:
+    return out
+
+
+@_batched_with.def_vmap
+def _(size: int, batched: list, out: PyTree, inputs: list) -> tuple[PyTree, PyTree]:
+    spread = lambda x, done: x if done else jnp.broadcast_to(x, (size, *x.shape))
+    out = _batched_with(jtu.tree_map(spread, out, batched[0]), inputs)
+    return out, jtu.tree_map(lambda _: True, out)
+
+
+def batched_with(out: PyTree, inputs: PyTree) -> PyTree:
+    """`out`, which under `vmap` has a batch axis if any of the `inputs` has.
+
+    A custom derivative fails if a tangent has such an axis and its value has none. See
+    `test_each_member_has_its_own_schedule_and_gradient`.
+    """
+    return _batched_with(out, jtu.tree_leaves(eqx.filter(inputs, eqx.is_array)))
+
+
 def in_turn(function: Callable, member: PyTree, directions: PyTree = None) -> Any:
     """`function(member, directions)`, which under `vmap` loops over the members.
 
@@ -45,7 +71,7 @@ def in_turn(function: Callable, member: PyTree, directions: PyTree = None) -> An
     share one solve, and so stay a batch. `function` must not close over a traced array.
     This has derivatives in forward mode only.
     """
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return function(member, directions)
 
     @eqx.filter_custom_jvp

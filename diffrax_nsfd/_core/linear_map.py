@@ -83,7 +83,7 @@ def linear_map(
     pull: Callable[[PyTree, list[Array]], list[Array]],
     fixed: PyTree,
     directions: list[Array],
-    like: list[Array],
+    like: Sequence[Any],
 ) -> list[Array]:
     """`push(fixed, directions)`, whose transpose is `pull(fixed, cotangents)`.
 

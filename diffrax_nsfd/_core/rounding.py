@@ -1,4 +1,4 @@
-"""What counts as rounding error, in states and in time."""
+"""What counts as rounding error in a state. For times, see `instants.py`."""
 
 from typing import NamedTuple
 
@@ -11,9 +11,6 @@ from jaxtyping import Array
 ULPS = 16
 # A state below this fraction of another is less than one molecule in a million moles.
 NEGLIGIBLE = 1e-30
-# A rejection shortens a step up to five times, so within this many of the shortest
-# step there is no room left to reject one.
-NEAR_SHORTEST = 8
 # A value is real if it changes by less than itself when each state moves by up to this
 # many units in the last place.
 _NUDGE = 256
@@ -57,9 +54,3 @@ def nudged(y: Array) -> Array:
 def underflow(y: Array, eps: float) -> float:
     """Below this, a state's last digits are lost to underflow."""
     return float(jnp.finfo(y.dtype).tiny) / eps
-
-
-def shortest_step(t: Array) -> Array:
-    """A few units in the last place of `t`, and at `t = 0` well clear of underflow."""
-    precision = jnp.finfo(t.dtype)
-    return 4 * precision.eps * jnp.abs(t) + float(precision.tiny) ** 0.75

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._core.instants import NEAR_SHORTEST, shortest_step
 from .._core.reductions import any_of, largest
-from .._core.rounding import NEAR_SHORTEST, shortest_step, underflow
+from .._core.rounding import underflow
 from .._core.trees import choose_lazily, stop_gradient_of_arrays
 from .._problem.field import Field
 from .following import History, Populations

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._core.instants import NEAR_SHORTEST, shortest_step
 from .._core.private import unvmap_any
 from .._core.reductions import any_of
-from .._core.rounding import NEAR_SHORTEST, ULPS, shortest_step
+from .._core.rounding import ULPS
 from .._problem.field import Field
 from .._problem.region import Region
 from .proposal import AbstractMethod
@@ -32,6 +33,16 @@ def runs_out(field: Field, t: Array, y: Array, among: Array, within: Array) -> A
         lambda: among & (-field.sample(t, jnp.where(among, trace, y)) * within > trace),
         lambda: jnp.zeros_like(among),
     )
+
+
+def run_down(
+    method: AbstractMethod, t: Array, y0: Array, emptied: Array
+) -> tuple[Array, Array]:
+    """`run_to_empty`, once it is known which states were `emptied`."""
+    f = method.slope(t, y0)
+    lasts = jnp.where(emptied, y0 / jnp.where(emptied, -f, 1), 0)
+    elapsed = jnp.sum(lasts) / jnp.maximum(jnp.sum(emptied), 1)
+    return elapsed.astype(t.dtype), jnp.where(emptied, 0, y0 + elapsed * f)
 
 
 def run_to_empty(

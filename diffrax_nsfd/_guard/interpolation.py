@@ -8,10 +8,10 @@ import jax.tree_util as jtu
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from .._core.instants import shortest_step
 from .._core.layout import Layout
 from .._core.promotion import standard_promotion
 from .._core.reductions import total
-from .._core.rounding import shortest_step
 from .._core.trees import choose_lazily
 from .bezier import Curve, chord_points, monotone_value_at
 from .pieces import Pieces, clip_value

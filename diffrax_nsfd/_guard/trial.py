@@ -35,9 +35,14 @@ class Outcome(NamedTuple):
     population_ratio: Array | None = None  # See `Populations.error_ratio`.
     populations: Any = None  # As they stand after the step.
     memory: Any = None  # See `Proposal`.
-    emptied: Any = False  # Whether it began by running a state down to zero.
+    emptied: Array | None = None  # The states that it began by running down to zero.
+    curvature: Array | None = None  # The share of the method's own that the curve has.
     trends: Trends | None = None  # As they stand after the step.
     overstepped: Faces | None = None  # Those that the method passed, if only slightly.
+
+    @property
+    def ran_out(self) -> Array:
+        return jnp.asarray(False) if self.emptied is None else any_of(self.emptied)
 
     def curve_from(self, y0: Array) -> Array:
         """All the control points of the step's curve."""
@@ -66,17 +71,18 @@ class Trial:
         self.field = field = method.field
         self.region, self.y0, self.eps = region, y0, field.layout.eps
         self.smooth, self.adaptive = field.structure.smooth, adaptive
-        self._start, self.emptied = y0, jnp.asarray(False)
+        self._start, self.emptied, self._run_out = y0, jnp.asarray(False), None
         if region is not None and may_empty is not False and not self.smooth:
             elapsed, self._start = run_to_empty(method, region, t, h, y0, may_empty)
             t, h, self.emptied = t + elapsed, h - elapsed, elapsed > 0
+            self._run_out = (self._start == 0) & (y0 > 0)
 
         self.t, self.h = t, h
         self.proposal = proposal = method.propose(t, h, self._start)
         self.status = proposal.status
         shift = jnp.zeros_like(y0)
         if region is not None and proposal.lift is not None:
-            limit = _limit_if_undershot if adaptive else _limit_undershoot
+            limit = _limit_if_undershot if adaptive else limit_undershoot
             shift = limit(region, self._start, proposal)
         self._increment = proposal.increment + shift
         self.y1 = self._start + self._increment
@@ -180,7 +186,7 @@ class Trial:
         # Without the barrier, XLA repeats every check for each use of the status.
         status = lax.optimization_barrier(self.status)
         y1 = jnp.where(status == OK, self.y1, self.y0)
-        out = Outcome(y1, status, memory=self.proposal.memory, emptied=self.emptied)
+        out = Outcome(y1, status, memory=self.proposal.memory, emptied=self._run_out)
         if self.region is None:
             return out
         if self._outgrown is not None:
@@ -191,19 +197,21 @@ class Trial:
     def outcome_with_estimate(self, curved: bool = True) -> Outcome:
         """Adds the error estimate and, if `curved`, an interpolant."""
         self._check_trends(curved)
-        error, controls = self.estimate.error, None
+        error, controls, curvature = self.estimate.error, None, None
         if curved:
-            controls, straightened = self._interpolant()
-            error += straightened
+            controls, cut = self._interpolant()
+            offsets = map(jnp.abs, jnp.unstack(self.estimate.control_offsets))
+            error += cut / 2 * ft.reduce(jnp.maximum, offsets)
+            curvature = lax.stop_gradient(1 - cut)
         self.fail_if(any_of(~jnp.isfinite(error)), NONFINITE)
         out = self._outcome()
         if controls is not None:
             controls = jnp.where(out.status == OK, controls, self.y0)
         error = lax.stop_gradient(jnp.where(out.status == OK, error, jnp.inf))
-        return out._replace(controls=controls, error=error)
+        return out._replace(controls=controls, error=error, curvature=curvature)
 
-    def _interpolant(self) -> tuple[Array, Array | int]:
-        """Control points in the domain, and the error made in bringing them there."""
+    def _interpolant(self) -> tuple[Array, Array]:
+        """Control points in the domain, and how far they were moved to the chord."""
         # The control points are handled one at a time, so that XLA can drop those that
         # are never read.
         offsets = jnp.unstack(self.estimate.control_offsets)
@@ -212,7 +220,7 @@ class Trial:
             x + kept * dx for x, dx in zip(chord, offsets, strict=True)
         ]
         if self.region is None:
-            return jnp.stack(curve(1)), 0
+            return jnp.stack(curve(1)), jnp.zeros((), self.y0.dtype)
         overshoots = ft.partial(self.region.overshoots, scale=largest(self.y1))
         worst = lambda rows: ft.reduce(jnp.maximum, rows)
         most = largest if self.adaptive else maximum
@@ -226,7 +234,7 @@ class Trial:
         if self._trends is not None:
             one_way |= jnp.logical_or(*self.region.if_enforced(self._trends))
         controls = trends.put_in_order(one_way, points)
-        return jnp.stack(controls), cut / 2 * worst(map(jnp.abs, offsets))
+        return jnp.stack(controls), cut
 
 
 def _limit_if_undershot(region: Region, y0: Array, proposal: Proposal) -> Array:
@@ -236,12 +244,12 @@ def _limit_if_undershot(region: Region, y0: Array, proposal: Proposal) -> Array:
     """
     undershot = region.unsigned(y0 + proposal.increment < -region.eps * largest(y0))
     limit = lambda: lax.stop_gradient(
-        _limit_undershoot(region, y0, proposal, projected_below=region.eps)
+        limit_undershoot(region, y0, proposal, projected_below=region.eps)
     )
     return lax.cond(unvmap_any(any_of(undershot)), limit, lambda: jnp.zeros_like(y0))
 
 
-def _limit_undershoot(
+def limit_undershoot(
     region: Region, y0: Array, proposal: Proposal, projected_below: float = 0
 ) -> Array:
     """The part of the method's lift that brings an undershoot just above zero.

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._core.instants import NEAR_SHORTEST, shortest_step
 from .._core.reductions import any_of
-from .._core.rounding import NEAR_SHORTEST, shortest_step
 from .._core.status import ABSORBED, INACCURATE, OK, status_if
 from .._core.trees import choose_lazily
 from .._guard.carried_error import TakenStep, carry_error

@@ -9,8 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._core.instants import shortest_step
 from .._core.reductions import any_of
-from .._core.rounding import ULPS, nudged, shortest_step
+from .._core.rounding import ULPS, nudged
 from .._problem.field import Field
 from .._problem.modes import Modes
 from .._program.tape import sample

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._core.instants import NEAR_SHORTEST, inside, shortest_step
 from .._core.promotion import standard_promotion
 from .._core.reductions import any_of
-from .._core.rounding import NEAR_SHORTEST, ULPS, shortest_step
 from .._core.status import OK, OUTSIDE, status_if
 from .._core.trees import choose, choose_lazily
-from .._guard.bezier import part_of, slope_at
+from .._guard.bezier import part_of
 from .._guard.following import Populations
 from .._guard.pieces import MAX_PIECES, Pieces
 from .._guard.proposal import AbstractMethod
@@ -31,7 +31,7 @@ from .derivative_rules import conditional_loop, loop, mask_failed_derivative
 from .policies import Policy, Uncontrolled, UnderControl, attempt_piece, locked
 from .position import Arrival, Position, enter
 from .ruler import Ruler
-from .search import inside, next_crossing, next_switch
+from .search import next_crossing, next_switch
 
 # An adaptive step has room for each of its pieces, and for a few to be tried twice.
 _ADAPTIVE_ATTEMPTS = MAX_PIECES + 4
@@ -172,15 +172,13 @@ class Division(NamedTuple):
         # A state that ran out is now exactly on its threshold, and its derivative
         # already includes the time of that. So that crossing must not be counted again.
         levels = field.modes.levels(at.mode, jnp.asarray(True), last, out.y1)
-        landed = out.emptied & field.modes.on_state & (levels == 0)
+        landed = out.ran_out & field.modes.on_state & (levels == 0)
         at = at._replace(released=at.released | landed)
         # A threshold cannot be located more finely than time is.
         resolvable = jnp.abs(h) > NEAR_SHORTEST * shortest_step(t)
         watch = at.watch(field.modes).only(resolvable & (out.status == OK))
         s = next_crossing(watch, first, last, points)
-        per_time = 1 / jnp.where(h == 0, 1, h).astype(s.dtype)
-        noise = ULPS * len(points) * field.layout.eps * jnp.abs(at.y * per_time)
-        return at, s, lax.stop_gradient(Arrival(slope_at(points, s) * per_time, noise))
+        return at, s, lax.stop_gradient(Arrival.along(points, s, h, field.layout.eps))
 
     def _spurious(self, at: Position, t: Array, y: Array, arrival: Arrival) -> Array:
         flow, t, y = lax.stop_gradient((Flow.of(self.method.field), t, y))
@@ -227,7 +225,7 @@ class Division(NamedTuple):
             points = jnp.where(s < 1, part_of(points, None, s), points)
             crossed = stretch.t + s.astype(self.h.dtype) * stretch.h
             ahead = choose(s < 1, _Stretch.ending_at(crossed, s), ahead)
-            smooth = (s < 1) & ~now.unlocked & ~out.emptied
+            smooth = (s < 1) & ~now.unlocked & ~out.ran_out
             if isinstance(policy, UnderControl):
                 ignored = smooth & self._spurious(at, crossed, points[-1], along_curve)
                 at, redo = at._replace(released=at.released | ignored), any_of(ignored)

@@ -26,6 +26,7 @@ class Reason(enum.IntEnum):
     STEPS = enum.auto()
     LOST_POPULATION = enum.auto()
     ABSORBED = enum.auto()
+    TIMING = enum.auto()
     LEAKING_STATE = enum.auto()
     LEAKING_CAP = enum.auto()
     STUCK = enum.auto()
@@ -78,6 +79,11 @@ _MESSAGES = {
     ),
     Reason.ABSORBED: (
         "a slow rate is lost in the rounding of fast ones that it is added to. "
+        "{precision}"
+    ),
+    Reason.TIMING: (
+        "an input to {state} is too brief for times of this size, whose rounding "
+        "changes its length. Give it as a `Dose`, or count time from a nearer start. "
         "{precision}"
     ),
     Reason.LEAKING_STATE: (
@@ -166,6 +172,7 @@ class Failure(NamedTuple):
                     Reason.NEGATIVE_UPDATE,
                     Reason.OVERFULL_UPDATE,
                     Reason.LOST_POPULATION,
+                    Reason.TIMING,
                 ],
                 dfx.RESULTS.dt_min_reached,
             ),

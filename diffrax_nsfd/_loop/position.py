@@ -6,8 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._core.instants import shortest_step
 from .._core.reductions import any_of
-from .._core.rounding import shortest_step
+from .._core.rounding import ULPS
+from .._guard.bezier import slope_at
 from .._problem.modes import Modes
 from .backsolve import Backsolve
 from .crossing import Crossing, Flow
@@ -38,6 +40,17 @@ class Arrival(NamedTuple):
     def unknown(cls, y: Array) -> "Arrival":
         return cls(jnp.zeros_like(y), jnp.full_like(y, jnp.inf))
 
+    @classmethod
+    def along(cls, points: Array, s: Array, h: Array, eps: float) -> "Arrival":
+        """At the fraction `s` of a Bézier curve that takes the time `h`."""
+        per_time = 1 / jnp.where(h == 0, 1, h).astype(s.dtype)
+        noise = ULPS * len(points) * eps * jnp.abs(points[0] * per_time)
+        return cls(slope_at(points, s) * per_time, noise)
+
+    def drift(self, f: Array) -> Array:
+        """How the slope differs from the field, where that is not just rounding."""
+        return jnp.where(jnp.abs(self.velocity - f) > self.noise, self.velocity - f, 0)
+
 
 def enter(
     flow: Flow,
@@ -54,8 +67,7 @@ def enter(
     crossing = Crossing(flow, old, new, t, h, jnp.zeros_like(at.y))
     released, on_state = at.released, switches.each("on_state")
     if on_state.any():
-        drift = lax.stop_gradient(arrival.velocity - crossing.velocity(old, at.y))
-        drift = jnp.where(jnp.abs(drift) > arrival.noise, drift, 0)
+        drift = lax.stop_gradient(arrival.drift(crossing.velocity(old, at.y)))
         crossing = crossing._replace(drift=drift)
         # A state that slides along a threshold would cross it without end.
         released |= crossing.sliding(at.y)

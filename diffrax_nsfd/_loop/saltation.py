@@ -10,18 +10,24 @@ value, so this changes nothing but the derivative.
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from .._core.in_turn import batched_with
 from .._core.promotion import standard_promotion
 from .._core.reductions import any_of
 from .crossing import Crossing, Flow
 
 
+@jax.custom_jvp
 def change_of(x: Array) -> Array:
     """Zero, with the derivative of `x`."""
-    return x - lax.stop_gradient(x)
+    return batched_with(jnp.zeros_like(x), x)
+
+
+change_of.defjvp(lambda primals, tangents: (change_of(*primals), tangents[0]))
 
 
 def derivative_only(
@@ -37,7 +43,7 @@ def derivative_only(
 
     @eqx.filter_custom_jvp
     def call(y: Array, inputs: PyTree) -> Array:
-        return y
+        return batched_with(y, inputs)
 
     @call.def_jvp
     @standard_promotion()

@@ -9,7 +9,6 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core.reductions import any_of
-from .._core.rounding import shortest_step
 from .._guard.bezier import part_of
 from .._problem.modes import Modes
 
@@ -109,16 +108,6 @@ def first_change(
 
     first = _Search(start, span, jnp.full_like(start, jnp.inf), jnp.zeros_like(start))
     return lax.while_loop(unfinished, probe, first).changed
-
-
-def inside(t0: Array, t1: Array, direction: Array) -> tuple[Array, Array]:
-    """The times at which a step reads its mode.
-
-    A switch that is within rounding of the end of a step belongs to the next one.
-    """
-    first = t0 + direction * shortest_step(t0)
-    last = t1 - direction * shortest_step(t1)
-    return first, jnp.where(direction * last > direction * first, last, first)
 
 
 def next_switch(

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._core.instants import inside, shortest_step
 from .._core.reductions import any_of
-from .._core.rounding import shortest_step
 from .._core.status import OK, OUTSIDE, status_if
 from .._core.trees import choose
 from .._guard.pieces import MAX_PIECES, Pieces
@@ -28,7 +28,7 @@ from .division import Divided, Division
 from .policies import Policy, UnderControl, attempt_whole, locked
 from .position import Arrival, Position, enter
 from .saltation import change_of, move_in_time, with_nan_derivative_if
-from .search import hull, inside
+from .search import hull
 
 # An error above 1 rejects a step, however the controller's norm rounds.
 _REJECTED = 2

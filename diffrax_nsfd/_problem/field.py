@@ -46,6 +46,7 @@ class Field(eqx.Module):
     mode: Array | None = None
     split_mode: Array | None = None
     horizon: Horizon | None = None  # With none, no pulse is looked for.
+    origin: Array | None = None  # If there is one, a step's times are counted from it.
 
     @property
     def quadratic(self) -> bool:
@@ -129,7 +130,8 @@ class Field(eqx.Module):
         return dataclasses.replace(self, window=(low + inset(low), high - inset(high)))
 
     def clipped(self, t: Array) -> Array:
-        """The nearest time in the `window`."""
+        """The time that the field reads: the nearest to `t` in the `window`."""
+        t = t if self.origin is None else self.origin + t
         if self.window is None:
             return t
         low, high = self.window

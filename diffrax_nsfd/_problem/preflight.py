@@ -1,7 +1,7 @@
 """What is worked out once, before the first step: h̄, and whether the input is sound."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import diffrax as dfx
 import equinox as eqx
@@ -26,6 +26,9 @@ from .tangent import examine_faces
 SAFE_FRACTION = 0.9
 # Beyond this many states, an error does not name the one at fault.
 _MAX_NAMES = 2000
+
+# For each network among the terms, the names and values of its rate constants.
+Rates: TypeAlias = list[tuple[list[str], Array]]
 
 
 class Fault(eqx.Module):
@@ -74,16 +77,25 @@ def preflight(
     """
     problem = flatten_problem(terms, t0, y0, args, domain)
     summands, direction = unwrap(terms)
-    networks = filter(None, map(kinetics_of, summands))
-    rates = [network.rate_constants(problem.t, args) for network in networks]
+    found = examine(problem, direction, rate_constants(terms, problem.t, args), bound)
+    if bound and isinstance(summands[0], AdjointTerm):
+        # `BacksolveAdjoint` retraces the user's model, so it takes the same steps.
+        model = preflight(summands[0].term, problem.t, y0[0], args, domain)
+        return found._replace(step_limit=model.step_limit.astype(problem.y.dtype))
+    return found
+
+
+def rate_constants(terms: dfx.AbstractTerm, t: Array, args: PyTree) -> Rates:
+    networks = filter(None, map(kinetics_of, unwrap(terms)[0]))
+    return [network.rate_constants(t, args) for network in networks]
+
+
+def examine(problem: Problem, direction: Array, rates: Rates, bound: bool) -> Preflight:
+    """`preflight`, for a problem that is flat already."""
     limit, regrowing, faults = _examine(problem, direction, rates, bound)
     roles = None
     if regrowing is not None:
         roles = assign_roles(problem.field, problem.region, regrowing)
-    if bound and isinstance(summands[0], AdjointTerm):
-        # `BacksolveAdjoint` retraces the user's model, so it takes the same steps.
-        model = preflight(summands[0].term, problem.t, y0[0], args, domain)
-        limit = model.step_limit.astype(limit.dtype)
     return Preflight(problem, limit, roles, faults)
 
 
@@ -93,7 +105,7 @@ def preflight(
 def _examine(
     problem: Problem,
     direction: Array,
-    rates: list[tuple[list[str], Array]],
+    rates: Rates,
     bound: bool,
 ) -> tuple[Array, Array | None, list[Fault]]:
     field, region, t, y = lax.stop_gradient(problem)

@@ -63,7 +63,7 @@ def leaks_at(field: Field, region: Region, t: Array, y: Array) -> Faces:
 def slight_leaks(field: Field, region: Region, t: Array, y: Array) -> Faces:
     """As `leaks_at`, but it finds a leak that is only just above rounding."""
     field, region, t, y = jax.lax.stop_gradient((field, region, t, y))
-    rate = lambda y: field.sample_written(t, y)
+    rate = lambda y: field.sample_written(field.clipped(t), y)
     f, nearby = jax.lax.map(rate, jnp.stack([y, nudged(y)]))
     # A floor such as `maximum(y, 1e-40)` drains an empty state, but negligibly.
     noise = jnp.abs(f - nearby) + NEGLIGIBLE * maximum(jnp.abs(y))

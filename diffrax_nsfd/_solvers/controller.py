@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._core.caller import find_caller
+from .._core.instants import count_steps
 from .._core.private import nextafter, prevbefore
 from .._core.promotion import standard_promotion
 from .._core.status import NONFINITE, OK, OUTSIDE, TOO_STIFF, to_result
@@ -113,7 +114,7 @@ class ClampedStepSize(dfx.AbstractStepSizeController[_Grid, Any]):
             unknown = jnp.any(jnp.isnan(self.jump_ts), keepdims=True)
             faults.append(Fault(unknown, NONFINITE, ("`jump_ts` holds a NaN.",)))
         if caller.max_steps is not None and caller.event is None:
-            too_many = _count(t1 - t0, longest) > caller.max_steps
+            too_many = count_steps(t1 - t0, longest) > caller.max_steps
             too_many &= (clamp < wanted) | (dt0 is None)
             faults.append(Fault(too_many[None], TOO_STIFF, (_TOO_MANY_STEPS,)))
         grid = _Grid(longest, clamp, t0, t1, report(faults, caller.throw))
@@ -192,14 +193,8 @@ def _rounding(t: Array) -> Array:
     return jnp.where(jnp.isinf(t), 0, _TIME_ULPS * jnp.finfo(t.dtype).eps * abs(t))
 
 
-def _count(span: Array, longest: Array) -> Array:
-    # A span that is a whole number of steps, to rounding, gets no extra one.
-    count = span / longest * (1 - 4 * jnp.finfo(span.dtype).eps)
-    return jnp.maximum(jnp.ceil(lax.stop_gradient(count)), 1)
-
-
 def _next_even_time(start: Array, end: Array, longest: Array, t: Array) -> Array:
-    count = _count(end - start, longest)
+    count = count_steps(end - start, longest)
     finite = jnp.isfinite(count) & (end > start)
     end = jnp.where(finite, end, start)
     spacing = jnp.where(finite, (end - start) / jnp.where(finite, count, 1), 1)

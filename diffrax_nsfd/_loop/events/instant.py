@@ -7,16 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from ..._core.instants import has_come
 from ..._core.reductions import any_of
-from ..._core.rounding import ULPS, round_to
-from ..._core.status import NONFINITE, status_if
+from ..._core.rounding import ULPS
 from ..._core.trees import choose_lazily
 from ..._problem.region import Region
-from ..._program.tracing import Traced
-from ..derivative_rules import mask_failed_derivative
 from ..failures import Failure, Reason
-from ..saltation import change_of
-from .motion import Motion
 from .queue import Cause, Queue
 from .rules import Rules
 
@@ -31,101 +27,80 @@ class Occurrence(NamedTuple):
     place: Array
     update: Array
     row: Array
-    delay: Array
+    round: Array  # In the queue.
     cause: Cause | None
-    queue: Queue  # Without it.
 
 
 def next_occurrence(
-    rules: Rules, queue: Queue, cursor: Array, t: Array, z: Array, count: Array
+    rules: Rules, queue: Queue | None, cursor: Array, t: Array, z: Array, count: Array
 ) -> Occurrence:
     """Of the events that are due, the first in the list. `cursor` is the schedule's."""
     time, place, update, row = (column[cursor] for column in rules.schedule)
-    due = time <= t
-    delay = change_of(jnp.where(due, time, 0))
-    if not rules.triggers:
-        return Occurrence(due, due & False, place, update, row, delay, None, queue)
-    round, event = queue.head(rules, t, z, count)
-    cause = jax.tree.map(lambda rows: rows[round], queue.causes)
+    due = has_come(time, t)
+    if queue is None:
+        return Occurrence(due, due & False, place, update, row, 0 * row, None)
+    round, event = (x.astype(jnp.int32) for x in queue.head(rules, t, z, count))
     its_place = jnp.array(rules.places, jnp.int32)[event]
     triggered = queue.busy & (~due | (its_place < place))
     return Occurrence(
-        due | triggered,
-        triggered,
-        jnp.where(triggered, its_place, place),
-        jnp.where(triggered, event, update),
-        row,
-        jnp.where(triggered, cause.delays[event], delay),
-        cause,
-        queue.without(round, event, triggered),
+        occurs=due | triggered,
+        triggered=triggered,
+        place=jnp.where(triggered, its_place, place),
+        update=jnp.where(triggered, event, update),
+        row=row,
+        round=round,
+        cause=jax.tree.map(lambda rows: rows[round], queue.causes),
     )
 
 
-class _Updated(NamedTuple):
-    z: Array
-    status: Array
-
-
-def _update(
-    updates: tuple[Traced, ...], size: int, index: Array, *inputs: Array
-) -> _Updated:
-    """An `index` past the last of the `updates` leaves `z` as it is."""
-    branches = [update.__call__ for update in updates]
-    z = lax.switch(index, [*branches, lambda t, z, *_: z], *inputs)
-    return _Updated(z, status_if(any_of(~jnp.isfinite(z[:size])), NONFINITE))
+def updated(
+    rules: Rules, event: Occurrence, t: Array, z: Array, earlier: Array
+) -> Array:
+    branches = [update.__call__ for update in rules.updates]
+    index = jnp.where(event.occurs, event.update, len(branches))
+    return lax.switch(index, [*branches, lambda t, z, *_: z], t, z, earlier, event.row)
 
 
 def occur(
-    rules: Rules, event: Occurrence, motion: Motion, z: Array, size: int
+    rules: Rules, event: Occurrence, t: Array, z: Array, size: int
 ) -> tuple[Array, Failure]:
     """`z` after the event. If that fails, it is left as it was.
 
     Its first `size` entries are states. The rest may be infinite, as a next time can.
     """
-    t, delay, velocity = motion.t, event.delay, motion.velocity
-    earlier = moved = motion.carry(z, delay)
-    if event.cause is not None:
-        earlier = Motion(velocity, t, event.cause.drift).carry(event.cause.z, delay)
-    index = jnp.where(event.occurs, event.update, len(rules.updates))
-    inputs = t + delay, moved, earlier, event.row
-    new = mask_failed_derivative(_update, rules.updates, size, index, *inputs).z
-    broken = (jnp.isfinite(z) & ~jnp.isfinite(new))[:size] & event.occurs
+    new = updated(rules, event, t, z, z if event.cause is None else event.cause.z)
+    broken = (jnp.isfinite(z) & ~jnp.isfinite(new))[:size]
     failure = Failure.of(Reason.NONE, t).or_else(
         any_of(broken),
         Failure.of(Reason.NONFINITE_UPDATE, t, jnp.argmax(broken), event=event.place),
     )
-    new = jnp.where(failure.failed, z, new)
-    new = Motion(velocity, t, jnp.zeros_like(z)).carry(new, -delay)
-    return jnp.where(event.occurs, new, z), failure
+    return jnp.where(failure.failed, z, new), failure
 
 
 def error_after(
     rules: Rules, event: Occurrence, t: Array, z: Array, error: Array
 ) -> Array:
     """What an `error` in the states becomes in the event."""
-    updates, event, t, z = lax.stop_gradient((rules.updates, event, t, z))
     earlier = z if event.cause is None else event.cause.z
 
-    def updated(shift: Array) -> Array:
+    def shifted(shift: Array) -> Array:
         shift = jnp.pad(shift, (0, z.size - error.size))
-        inputs = t, z + shift, earlier + shift, event.row
-        return _update(updates, error.size, event.update, *inputs).z[: error.size]
+        return updated(rules, event, t, z + shift, earlier + shift)[: error.size]
 
     def difference() -> Array:
-        exact, moved = lax.map(updated, jnp.stack([jnp.zeros_like(error), error]))
+        exact, moved = lax.map(shifted, jnp.stack([jnp.zeros_like(error), error]))
         return jnp.nan_to_num(jnp.abs(moved - exact))
 
     return choose_lazily(event.occurs & any_of(error > 0), difference, error)
 
 
 def check_domain(
-    region: Region, t: Array, before: Array, y: Array, event: Array
+    region: Region, t: Array, before: Array, after: Array, event: Array
 ) -> tuple[Array, Failure]:
     """Fails if the events of one instant took the state out of the domain.
 
-    They changed it from `before` to `y`. An overshoot that is only rounding is removed.
+    They changed it from `before` to `after`. An overshoot by rounding is removed.
     """
-    before, after = lax.stop_gradient((before, y))
     # Diffrax's own solvers may have left the domain already, which is no event's fault.
     lowered = region.unsigned(after < jnp.minimum(before, 0))
     negative = lowered & (after < -_OVERSHOOT * region.eps * jnp.abs(before))
@@ -139,4 +114,4 @@ def check_domain(
         state = jnp.argmax(region.weights[cap] * (after - before))
         overfull = Failure.of(Reason.OVERFULL_UPDATE, t, state, cap, event)
         failure = failure.or_else(any_of(raised), overfull)
-    return round_to(y, jnp.where(lowered & ~negative, 0, after)), failure
+    return jnp.where(lowered & ~negative, 0, after), failure

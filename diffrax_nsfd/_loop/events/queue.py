@@ -17,36 +17,44 @@ _MAX_ROUNDS = 16
 _SPARE_ROUNDS = 3
 
 
+def count_rounds(rules: Rules) -> int:
+    return min(len(rules.triggers) + _SPARE_ROUNDS, _MAX_ROUNDS)
+
+
 class Cause(NamedTuple):
     """The solution at the moment when some triggers turned true."""
 
     z: Array
+    # The rest is for the derivative of that moment.
+    reached: Array  # Whether the solution came to it, rather than an event.
+    modes: tuple[Array, ...]  # Those of the triggers, before it.
     drift: Array  # See `Motion`.
-    delays: Array  # For each trigger. See `Triggers.delays`.
-    age: Array  # How many events had occurred.
 
 
 class Queue(NamedTuple):
     true: Array  # Which triggers were true when they were last looked at.
     waiting: Array  # A row for each round, and a column for each trigger.
-    causes: Cause  # A row for each round.
+    causes: Cause  # A row for each round,
+    ages: Array  # and how many events had occurred by then.
     overflowed: Array
 
     @classmethod
     def empty(cls, rules: Rules, t0: Array, like: Cause) -> "Queue":
-        count = len(rules.triggers)
-        rounds = min(count + _SPARE_ROUNDS, _MAX_ROUNDS) if count else 1
+        rounds = count_rounds(rules)
         rows = lambda x: jnp.zeros((rounds, *x.shape), x.dtype)
         # A simulation that goes on from another must not repeat an event at its start.
         true = jnp.array(rules.true_before_start, bool) | (t0 != 0)
-        return cls(true, rows(true), jax.tree.map(rows, like), jnp.asarray(False))
+        causes, ages = jax.tree.map(rows, like), jnp.zeros(rounds, jnp.int32)
+        return cls(true, rows(true), causes, ages, jnp.asarray(False))
 
     @property
     def busy(self) -> Array:
         return any_of(self.waiting)
 
-    def noticing(self, rules: Rules, true: Array, cause: Cause) -> "Queue":
-        """Adds the events whose triggers have just turned `true`."""
+    def noticing(
+        self, rules: Rules, true: Array, cause: Cause, age: Array
+    ) -> tuple["Queue", Array]:
+        """Adds the events whose triggers have just turned `true`, and marks the round."""
         fired = true & ~self.true
         waiting = self.waiting & (true | np.array(rules.persistent, bool))
         free = ~jnp.any(waiting, axis=1)
@@ -54,7 +62,8 @@ class Queue(NamedTuple):
         put = lambda rows, x: jnp.where(here.reshape(-1, *[1] * x.ndim), x, rows)
         overflowed = self.overflowed | (any_of(fired) & ~any_of(free))
         causes = jax.tree.map(put, self.causes, cause)
-        return Queue(true, put(waiting, fired), causes, overflowed)
+        waiting, ages = put(waiting, fired), put(self.ages, age)
+        return Queue(true, waiting, causes, ages, overflowed), here
 
     def head(
         self, rules: Rules, t: Array, z: Array, count: Array
@@ -71,7 +80,7 @@ class Queue(NamedTuple):
             draws = jax.random.uniform(key, due.shape, jnp.float32)
             drawn = jnp.argmax(jnp.where(highest, draws, -1))
             event = jnp.where(any_of(highest), drawn, event)
-        ages = jnp.where(self.waiting[:, event], self.causes.age, count + 1)
+        ages = jnp.where(self.waiting[:, event], self.ages, count + 1)
         return jnp.argmin(ages), event
 
     def without(self, round: Array, event: Array, occurred: Array) -> "Queue":

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from ..._core.instants import instants
 from ..._core.namespace import namespace
 from ..._program.tracing import Traced, trace
 from .kinds import At, Dose, Event, When
@@ -126,7 +127,10 @@ def _schedule(scheduled: Sequence[Listed], first_update: int, dtype: Any) -> Sch
         columns = places, np.full(count, index), np.arange(count)
         parts.append((jnp.asarray(event.times, dtype), *columns))
     times, *columns = map(jnp.concatenate, zip(*parts, strict=True))
-    order = jnp.lexsort((columns[0], lax.stop_gradient(times)))
+    fixed = lax.stop_gradient(times)
+    order = jnp.argsort(fixed)
+    # Events at one instant occur in the order of the list, however their times round.
+    order = order[jnp.lexsort((columns[0][order], instants(fixed[order])))]
     return Schedule(times[order], *(x[order].astype(jnp.int32) for x in columns))
 
 

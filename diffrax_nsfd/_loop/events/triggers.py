@@ -6,35 +6,28 @@ show whether one changes within a step, even if it changes back before the step 
 
 import dataclasses
 import functools as ft
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
 from ..._core.private import nextafter
-from ..._core.reductions import any_of, total
-from ..._problem.horizon import Horizon
+from ..._core.reductions import any_of
+from ..._core.trees import choose
+from ..._guard.bezier import monotone_value_at, part_of
 from ..._problem.modes import Modes
 from ..._program.locking import ALL_KNOTS
 from ..._program.switches import find_hidden, find_switches
 from ..._program.tracing import Traced
-from ..saltation import change_of, derivative_only
+from ..pieces import Piece
+from ..saltation import change_of
 from ..search import Watch, first_change, hull
+from .motion import Motion
 
-# `z` at a time within one step.
-Curve = Callable[[Array], Array]
-
-# Any solver's dense output is read at these fractions of a stretch. The Bézier curve
-# through those points is the same curve if its degree is four or less, as most are.
-_NODES = np.linspace(0, 1, 5)
-_TO_CONTROLS = np.linalg.inv(
-    [[math.comb(4, k) * s**k * (1 - s) ** (4 - k) for k in range(5)] for s in _NODES]
-)
 # A stretch that is this fraction of a step, and still in doubt, is judged by its end.
 _FINEST = 2.0**-24
 # The search finds a change only once it is larger than rounding. So the exact moment is
@@ -59,7 +52,6 @@ class Triggers(eqx.Module):
         self.truths, self.modes = tuple(truths), tuple(map(modes_of, truths))
 
     def hold(self, t: Array, z: Array) -> Array:
-        self, t, z = lax.stop_gradient((self, t, z))
         # XLA may round the trigger itself in another way than the search for its
         # changes, which would then disagree on the last digit of the moment.
         truths = [
@@ -68,100 +60,124 @@ class Triggers(eqx.Module):
         ]
         return jnp.array([truth(t, z) != 0 for truth in truths], bool)
 
-    def watch_from(self, t: Array, z: Array, end: Array) -> list[Watch]:
-        """A `Watch` for each trigger that depends on the time or the state."""
-        spacing = Horizon.between(t, end).spacing
-        modes = filter(None, lax.stop_gradient(self.modes))
-        modes = (dataclasses.replace(x, spacing=spacing) for x in modes)
-        return [Watch(x, x.own(t, z), jnp.ones(x.switches.size, bool)) for x in modes]
+    def modes_at(self, t: Array, z: Array) -> tuple[Array, ...]:
+        """For each trigger that depends on the time or the state."""
+        return tuple(x.own(t, z) for x in filter(None, self.modes))
 
-    def delays(
-        self,
-        watches: Sequence[Watch],
-        t: Array,
-        z: Array,
-        later: Callable[[Array, Array], Array],
-        fired: Array,
+    def watches(self, modes: Sequence[Array], spacing: Array) -> list[Watch]:
+        pairs = zip(filter(None, self.modes), modes, strict=True)
+        return [
+            Watch(
+                dataclasses.replace(x, spacing=spacing),
+                mode,
+                jnp.ones(mode.shape, bool),
+            )
+            for x, mode in pairs
+        ]
+
+    def delay(
+        self, trigger: Array, before: Sequence[Array], motion: Motion, z: Array
     ) -> Array:
-        """Zero for each trigger, with the derivative of the time at which it `fired`.
+        """Zero, with the derivative of the time at which the solution set it off.
 
-        `later(z, delay)` is the solution near `t`. It is a PyTree, and not a closure.
+        The triggers had the modes `before` until then.
         """
-        zero, delays, watching = jnp.zeros_like(t), [], iter(watches)
-        for modes, wanted in zip(self.modes, fired, strict=True):
-            inputs = modes and (modes, next(watching).mode, t, z, later, wanted)
-            moved = lambda inputs=inputs: derivative_only(_delay, zero, inputs, bool)
-            delays.append(moved() if modes else zero)
-        return jnp.array(delays, t.dtype)
+        t, zero, earlier, levels = motion.t, jnp.zeros_like(motion.t), iter(before), []
+        for modes in self.modes:
+            if modes is None:
+                levels.append(lambda later, z: zero)
+            else:
+                levels.append(ft.partial(_level, modes, next(earlier), modes.own(t, z)))
+        level = lambda delay: lax.switch(trigger, levels, t + delay, motion(z, delay))
+        fixed, still = lax.stop_gradient((z, motion))
+        velocity = still.field.sample_written(still.before, fixed[: still.drift.size])
+        velocity = jnp.nan_to_num(velocity, posinf=0, neginf=0) + still.drift
+        direction = jnp.ones_like(t), jnp.pad(velocity, (0, z.size - velocity.size))
+        at = lambda t, z: lax.switch(trigger, levels, t, z)
+        rate = lax.stop_gradient(jax.jvp(at, (t, fixed), direction)[1])
+        # A solution that only touches a threshold gives its moment no derivative.
+        scale = jnp.where(rate == 0, jnp.nan, 1 / rate)
+        # Each of Newton's steps makes one more derivative exact.
+        newton = lambda delay, _: (change_of(delay - scale * level(delay)), None)
+        return lax.scan(newton, zero, length=2)[0]
 
 
-def _delay(zero: Array, inputs: tuple) -> Array:
-    modes, mode, t, z, later, wanted = inputs
-    new = modes.own(t, z)
-    entry, wanted = jnp.argmax(new != mode), wanted & any_of(new != mode)
-
-    def level(point: tuple, delay: Array) -> Array:
-        modes, z, later = point
-        value = modes.levels(mode, new > mode, t + delay, later(z, delay))[entry]
-        return jnp.where(jnp.isfinite(value), value, 0).astype(t.dtype)
-
-    point = modes, z, later
-    fixed = ft.partial(level, lax.stop_gradient(point))
-    rate = jax.jvp(fixed, (zero,), (jnp.ones_like(zero),))[1]
-    # A solution that only touches a threshold gives its moment no derivative.
-    scale = jnp.where(wanted, jnp.where(rate == 0, jnp.nan, 1 / rate), 0)
-    # Each of Newton's steps makes one more derivative exact.
-    newton = lambda delay, _: (delay - scale * change_of(level(point, delay)), None)
-    return lax.scan(newton, zero, length=2)[0]
+def _level(modes: Modes, old: Array, new: Array, t: Array, z: Array) -> Array:
+    """That of the first comparison to have changed."""
+    value = modes.levels(old, new > old, t, z)[jnp.argmax(new != old)]
+    return jnp.where(jnp.isfinite(value), value, 0).astype(t.dtype)
 
 
-def _probe(
-    watches: Sequence[Watch], curve: Curve, start: Array, end: Array
-) -> tuple[Array, Array]:
-    times = jnp.append(start + (end - start) * _NODES[:-1].astype(end.dtype), end)
-    points = jax.vmap(curve)(times)
-    # The weights act on differences from the first point, so that a constant state is
-    # not changed by rounding.
-    weights = jnp.asarray(_TO_CONTROLS, points.dtype)[..., None]
-    box = hull(points[0] + total(weights * (points - points[0]), axis=1))
-    verdicts = [x.probe(jnp.stack([start, end]), box, points[-1]) for x in watches]
-    stays, left = map(jnp.stack, zip(*verdicts, strict=True))
-    return ~any_of(~stays), any_of(left)
+class Interruption(NamedTuple):
+    """The first point of a piece at which a comparison has changed."""
+
+    found: Bool[Array, ""]
+    t: Float[Array, ""]
+    share: Float[Array, ""]  # Of the piece.
+    y: Float[Array, " states"]
 
 
-def beyond_change(
-    watches: Sequence[Watch], curve: Curve, start: Array, end: Array
-) -> Array:
-    """Some time in a step by which a comparison has changed, or infinity."""
-    examine = ft.partial(_probe, watches, curve)
-    spacing = watches[0].modes.spacing
-    return first_change(examine, start, end, _FINEST, spacing, locate=False)
+class _Point(NamedTuple):
+    offset: Float[Array, ""]  # From the start of the piece.
+    t: Float[Array, ""]
 
 
-def moment_of_change(
-    watches: Sequence[Watch], curve: Curve, start: Array, beyond: Array
-) -> Array:
-    """The first time, to the last digit, at which a comparison has changed.
+def find_interruption(
+    watches: Sequence[Watch], piece: Piece, settings: Array
+) -> Interruption:
+    """It is found to the last digit of the time.
 
     That digit matters, as `t >= 5` changes at a saved time of 5 and `t > 5` after it.
     """
-    examine = ft.partial(_probe, watches, curve)
-    high = first_change(examine, start, beyond, _FINEST, watches[0].modes.spacing)
-    high = jnp.minimum(high, beyond)
-    low = jnp.maximum(high - _ROUNDING_WINDOW * (beyond - start), start)
-    least = _ROUNDING_ULPS * jnp.spacing(abs(high))
-    low = jnp.maximum(jnp.minimum(low, high - least), start)
+    length, points = jnp.where(piece.accepted, piece.length, 0), piece.points
+    # Bounds on an infinite number would be NaN.
+    far = jnp.finfo(settings.dtype).max / 2
+    with_settings = lambda y: jnp.concatenate([y, settings.clip(-far, far)])
+    share = lambda u: (u / jnp.where(length > 0, length, 1)).astype(points.dtype)
+    curve = lambda u: monotone_value_at(jnp.unstack(points), share(u))
 
-    def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bracket
-        middle = jnp.maximum(low + (high - low) / 2, nextafter(low))
-        z = curve(middle)
-        changes = [any_of(x.modes.own(middle, z) != x.mode) for x in watches]
-        changed = any_of(jnp.stack(changes))
-        return jnp.where(changed, low, middle), jnp.where(changed, middle, high)
+    def time(u: Array) -> Array:
+        inner = jnp.minimum(piece.origin + (piece.start + u), piece.end)
+        return jnp.where(u < length, inner, piece.end)
 
-    apart = lambda bracket: nextafter(bracket[0]) < bracket[1]
-    return lax.while_loop(apart, halve, (low, high))[1]
+    def examine(a: Array, b: Array) -> tuple[Array, Array]:
+        part = jax.vmap(with_settings)(part_of(points, share(a), share(b)))
+        inputs = jnp.stack([time(a), time(b)]), hull(part), part[-1]
+        stays, left = map(
+            jnp.stack, zip(*(x.probe(*inputs) for x in watches), strict=True)
+        )
+        return ~any_of(~stays), any_of(left)
+
+    beyond = first_change(
+        examine, 0 * length, length, _FINEST, watches[0].modes.spacing
+    )
+    found, high = jnp.isfinite(beyond), jnp.minimum(beyond, length)
+    window = _ROUNDING_WINDOW * length + _ROUNDING_ULPS * jnp.spacing(abs(time(high)))
+    low, eps = jnp.maximum(high - window, 0), jnp.finfo(length.dtype).eps
+    apart = lambda low, high: high.offset - low.offset > eps * length
+
+    def halve(bracket: tuple[_Point, _Point, Array]) -> tuple[_Point, _Point, Array]:
+        low, high, y = bracket
+        # Near zero, the time has more digits than the offset.
+        offset = low.offset + (high.offset - low.offset) / 2
+        between = jnp.maximum(low.t + (high.t - low.t) / 2, nextafter(low.t))
+        middle = choose(
+            apart(low, high), _Point(offset, time(offset)), _Point(high.offset, between)
+        )
+        there = lax.optimization_barrier(curve(middle.offset))
+        z = with_settings(there)
+        changes = [any_of(x.modes.own(middle.t, z) != x.mode) for x in watches]
+        return choose(
+            any_of(jnp.stack(changes)), (low, middle, there), (middle, high, y)
+        )
+
+    def unfinished(bracket: tuple[_Point, _Point, Array]) -> Array:
+        low, high, _ = bracket
+        return found & (apart(low, high) | (nextafter(low.t) < high.t))
+
+    start = _Point(low, time(low)), _Point(high, time(high)), curve(high)
+    _, end, y = lax.while_loop(unfinished, halve, start)
+    return Interruption(found, end.t, share(end.offset), y)
 
 
 _HIDDEN = (

@@ -1,7 +1,7 @@
 """Solves towards an equilibrium, and goes on until Newton's method confirms one."""
 
 import functools as ft
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax as dfx
 import equinox as eqx
@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from ..._core.reductions import any_of, largest
+from ..._core.status import to_result
 from ..._core.trees import choose
 from ..._guard.following import History
 from ..._linear.choice import linear_solver_of
@@ -21,11 +22,11 @@ from ..._methods.equilibria.probes import probe_between
 from ..._problem.problem import Problem
 from ..._problem.spectrum import time_scale
 from ..._program.autonomy import depends_on_time
-from ..solving.stretch import Options, absolute_tolerance, pose, solve_stretch
+from ..solving.diagnosis import diagnose
+from ..solving.options import Handover, Options, Posed, pose
 from ..solving.strictness import Following, Strictness
 from ..solving.tolerances import Peaks
-from ..solving.watched import Watched, handed_on
-from .settling import Journey, Settling
+from .settling import Journey, settle
 
 # A step is quiet if it moves each state by less than this fraction of `rtol`. So a
 # start that is far less than `rtol` off an unstable equilibrium is still seen to leave.
@@ -56,7 +57,6 @@ class Approach(NamedTuple):
     y: Array
     journey: Journey
     history: History
-    peaks: Array
     patience: Array
     at_rest: Array
     result: dfx.RESULTS
@@ -102,52 +102,48 @@ def approach(
     term: dfx.AbstractTerm, y0: PyTree, args: PyTree, options: Options
 ) -> Approach:
     """It has no derivative."""
-    problem = pose(term, jnp.zeros((), float), y0, args, options)
-    attempt = ft.partial(_attempt, term, problem, args, options)
+    posed = pose(term, jnp.zeros((), float), y0, args, options.solver)
     # An epidemic can come back from a very deep trough, and then stay.
-    return with_retries(attempt, Strictness.at_first(problem.y, Following.TO_UNDERFLOW))
+    first = Strictness.at_first(posed.problem.y, Following.TO_UNDERFLOW)
+    return with_retries(ft.partial(_attempt, posed, options), first)
 
 
 def _attempt(
-    term: dfx.AbstractTerm,
-    problem: Problem,
-    args: PyTree,
-    options: Options,
-    strictness: Strictness,
+    posed: Posed, options: Options, strictness: Strictness
 ) -> tuple[Approach, Retry]:
+    problem = posed.problem
     (field, _, t, y), (ceilings, following) = problem, strictness
     layout, fastest = field.layout, time_scale(field, t, y)
-    atol, presumed = absolute_tolerance(problem, fastest, abs(y), ceilings, options)
+    atol, presumed = options.absolute_tolerance(problem, fastest, abs(y), ceilings)
     relative = jnp.maximum(_QUIET * options.rtol, layout.eps**0.75).astype(y.dtype)
     stillness, huge = _Stillness(relative, atol), float(jnp.finfo(y.dtype).max) ** 0.75
 
     def advance(now: Approach) -> Approach:
-        parts: Any = layout, stillness, now.journey, now.patience, options.max_steps
-        settling = lambda inner: Settling(inner, *parts)
         # Under `vmap`, a member that has finished is still solved, so it gets no time.
         end = jnp.where(unfinished(now), huge, jnp.zeros_like(t))
-        inputs = args, None, end, now.journey.h.astype(t.dtype), atol, options, False
-        onwards = problem._replace(y=now.y)
-        resumed = lambda solver: Watched.with_no_events(
-            solver, layout, now.history, following, autonomous=True
+        onwards = posed._replace(problem=problem._replace(y=now.y))
+        last = Handover(
+            now.journey.h.astype(t.dtype), now.history, jnp.asarray(False), None
         )
-        stretch = solve_stretch(term, onwards, *inputs, wrap=resumed, steer=settling)
-        journey, time = stretch.controller_state[1], now.t + stretch.t
-        failure = stretch.failure._replace(t=now.t + stretch.failure.t)
-        now = now._replace(t=time, y=stretch.y, journey=journey, failure=failure)
+        stretch, start = options.begin(onwards, end, atol, following, last)
+        course = options.course(onwards, stretch, timed=False)
+        there, journey = settle(course, start, now.journey, stillness, now.patience)
+        failure, time = diagnose(course, posed.rates, there, atol), now.t + there.t
+        now = now._replace(
+            t=time, y=there.y, journey=journey, failure=failure._replace(t=time)
+        )
         now = _confirm(now, problem, stillness, options)
 
-        restless = (journey.steps >= options.max_steps) | (stretch.t >= huge)
+        restless = (journey.steps >= options.max_steps) | (there.t >= huge)
         blown_up = largest(now.y) > huge**0.5
         restless = jnp.where(now.failure.failed, blown_up, restless)
         restless &= ~now.at_rest & (time > 0)
         speeds = journey.velocity / stillness(now.y)
         moving = jnp.argmax(jnp.abs(jnp.where(blown_up, now.y, speeds)))
         return now._replace(
-            history=handed_on(stretch.solver_state, now.history),
-            peaks=jnp.maximum(now.peaks, stretch.solver_state.peaks.sizes),
+            history=there.populations.history if there.populations else now.history,
             patience=2 * journey.quiet_steps,
-            result=choose(restless, dfx.RESULTS.successful, stretch.result),
+            result=choose(restless, dfx.RESULTS.successful, to_result(there.status)),
             failure=choose(
                 restless, Failure.of(Reason.RESTLESS, time, moving), now.failure
             ),
@@ -162,6 +158,7 @@ def _attempt(
     unfinished = lambda now: ~now.at_rest & ~now.failure.failed
     journey = Journey.starting_at(y, _FIRST_STEP * fastest)
     flags = jnp.int32(_PATIENCE), jnp.asarray(False), dfx.RESULTS.successful
-    start = Approach(t, y, journey, History.empty(y), abs(y), *flags, failure)
+    start = Approach(t, y, journey, History.empty(y), *flags, failure)
     end = lax.while_loop(unfinished, advance, start)
-    return end, strictness.review(Peaks.starting_at(end.peaks), presumed, end.failure)
+    peaks = Peaks.starting_at(end.journey.peaks)
+    return end, strictness.review(peaks, presumed, end.failure)

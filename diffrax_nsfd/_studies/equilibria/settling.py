@@ -1,17 +1,15 @@
-"""A step size controller that ends its solve once the state has all but stopped."""
+"""Takes pieces until the state has all but stopped."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import diffrax as dfx
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
-from ..._core.layout import Layout
-from ..._core.promotion import standard_promotion
+from ..._core.loops import as_one_function, loop_while
 from ..._core.reductions import largest
 from ..._core.trees import choose
-from ..solving.watched import CUT_SHORT
+from ..._loop.pieces import Course, Piece, Progress
 
 # Near an equilibrium all motion is within the tolerance, so steps would grow without
 # limit, and a long step damps even a mode that is unstable. So the velocity may change
@@ -30,81 +28,63 @@ class Journey(NamedTuple):
     gone_negative: Array
     height: Array  # Each state's size when it last doubled,
     climb: Array  # and its speed then.
+    peaks: Array
 
     @classmethod
     def starting_at(cls, y: Array, h: Array) -> "Journey":
         none, never = jnp.int32(0), jnp.full_like(y, jnp.inf)
-        return cls(none, none, h, jnp.zeros_like(y), y, y < 0, abs(y), never)
+        return cls(none, none, h, jnp.zeros_like(y), y, y < 0, abs(y), never, abs(y))
 
-
-class Settling(dfx.AbstractAdaptiveStepSizeController):
-    """It ends the solve after `patience` quiet steps in all, or after `max_steps`."""
-
-    inner: dfx.PIDController
-    layout: Layout
-    stillness: Callable[[Array], Array]
-    journey: Journey
-    patience: Array
-    max_steps: int
-
-    @property
-    def rtol(self) -> Any:
-        return self.inner.rtol
-
-    @property
-    def atol(self) -> Any:
-        return self.inner.atol
-
-    @property
-    def norm(self) -> Any:  # pyright: ignore
-        return self.inner.norm
-
-    def wrap(self, direction: Any) -> "Settling":
-        return self
-
-    def init(self, *args: Any, **kwargs: Any) -> tuple[Any, tuple]:
-        t1, state = self.inner.init(*args, **kwargs)
-        return t1, (state, self.journey)
-
-    @standard_promotion()
-    def adapt_step_size(
-        self,
-        t0: Any,
-        t1: Any,
-        y0: PyTree,
-        y1_candidate: PyTree,
-        args: PyTree,
-        y_error: PyTree,
-        error_order: Any,
-        controller_state: tuple,
-    ) -> tuple:
-        state, old = controller_state
-        verdict: Any = self.inner.adapt_step_size(
-            t0, t1, y0, y1_candidate, args, y_error, error_order, state
-        )
-        keep, next_t0, next_t1, jumped, state, result = verdict
-        y0, y1 = map(self.layout.flatten, (y0, y1_candidate))
-        h, scale = (t1 - t0).astype(y1.dtype), self.stillness(y1)
+    def after(self, piece: Piece, scale: Array) -> tuple["Journey", Array]:
+        """Also gives the longest that the next step may be."""
+        y0, y1, h = piece.points[0], piece.points[-1], piece.length.astype(scale.dtype)
         velocity, quiet = (y1 - y0) / h, largest((y1 - y0) / scale) <= 1
-        size = largest(jnp.maximum(abs(velocity), abs(old.velocity)) / scale)
-        turn = largest((velocity - old.velocity) / scale) / size
-        longest = next_t0 + (t1 - t0) * _MAX_TURN / turn.astype(next_t1.dtype)
-        next_t1 = jnp.where(keep & ~quiet, jnp.fmin(next_t1, longest), next_t1)
-
-        share = 1 / (old.steps + 2).astype(y1.dtype)
-        doubled = abs(y1) > 2 * old.height
+        size = largest(jnp.maximum(abs(velocity), abs(self.velocity)) / scale)
+        turn = largest((velocity - self.velocity) / scale) / size
+        longest = jnp.where(piece.accepted & ~quiet, h * _MAX_TURN / turn, jnp.inf)
+        share = 1 / (self.steps + 2).astype(y1.dtype)
+        doubled = abs(y1) > 2 * self.height
         new = Journey(
-            steps=old.steps,
-            quiet_steps=old.quiet_steps + quiet,
-            h=jnp.where(quiet, old.h, h),
+            steps=self.steps,
+            quiet_steps=self.quiet_steps + quiet,
+            h=jnp.where(quiet, self.h, h),
             velocity=velocity,
-            mean=old.mean + share * (y1 - old.mean),
-            gone_negative=old.gone_negative | (y1 < 0),
-            height=jnp.where(doubled, abs(y1), old.height),
-            climb=jnp.where(doubled, abs(velocity), old.climb),
+            mean=self.mean + share * (y1 - self.mean),
+            gone_negative=self.gone_negative | (y1 < 0),
+            height=jnp.where(doubled, abs(y1), self.height),
+            climb=jnp.where(doubled, abs(velocity), self.climb),
+            peaks=jnp.maximum(self.peaks, abs(y1)),
         )
-        new = choose(keep, new, old)._replace(steps=old.steps + 1)
-        done = (new.quiet_steps >= self.patience) & keep & quiet
-        done |= new.steps >= self.max_steps
-        result = dfx.RESULTS.where(done, CUT_SHORT, result)
-        return keep, next_t0, next_t1, jumped, (state, new), result
+        return choose(piece.accepted, new, self)._replace(steps=self.steps + 1), longest
+
+
+def settle(
+    course: Course,
+    start: Progress,
+    journey: Journey,
+    stillness: Callable[[Array], Array],
+    patience: Array,
+) -> tuple[Progress, Journey]:
+    """It ends after `patience` quiet steps in all, or after the course's `max_steps`."""
+
+    def run(
+        course: Course, stillness: Callable, patience: Array, start: tuple
+    ) -> tuple:
+        def running(state: tuple[Progress, Journey]) -> Array:
+            now, (steps, quiet_steps, *_) = state
+            restless = (quiet_steps < patience) & (steps < course.max_steps)
+            return course.running(now) & restless
+
+        def advance(state: tuple[Progress, Journey]) -> tuple[Progress, Journey]:
+            now, piece = course.advance(state[0])
+            journey, longest = state[1].after(piece, stillness(piece.points[-1]))
+            # A piece that was cut short says little of how long a step may be.
+            longest = jnp.where(piece.share < 1, jnp.inf, longest).astype(piece.h.dtype)
+            pace = now.pace._replace(h=jnp.fmin(now.pace.h, longest))
+            return now._replace(pace=pace), journey
+
+        return loop_while(running, advance, start)
+
+    return as_one_function(
+        start.y.size, run, course, stillness, patience, (start, journey)
+    )

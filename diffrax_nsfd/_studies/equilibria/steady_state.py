@@ -16,7 +16,7 @@ from ..._problem.flattening import build_field, unwrap
 from ..._readers.sbml.model import SBMLModel
 from ..._solvers.base import require_count
 from ..._solvers.rodas5p import Rodas5P
-from ..solving.stretch import Options
+from ..solving.options import Options
 from ..solving.tolerances import default_rtol
 from ..subject.inputs import require_solver, tolerance
 from ..subject.models import Subject
@@ -86,7 +86,7 @@ def _steady_state(
     if not field.structure.has_jacobian:
         raise ValueError(_NO_JACOBIAN)
     rtol = default_rtol(layout.eps) if rtol is None else rtol
-    options = Options(solver, rtol, atol, None, False, max_steps, 0)
+    options = Options(solver, rtol, atol, None, False, max_steps)
     inputs = system.term, system.state(y0), args, options
     end = without_derivative(approach, *inputs)
 

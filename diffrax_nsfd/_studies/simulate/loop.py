@@ -1,18 +1,18 @@
-"""The loop of a simulation: at most one event, then a solve up to the next."""
+"""A simulation from start to end: at most one event, then pieces up to the next."""
 
-import functools as ft
-import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import diffrax as dfx
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array
+import jax.tree_util as jtu
+from jaxtyping import Array, Bool, Float, Int
 
-from ..._core.private import while_loop
+from ..._core.instants import has_come
+from ..._core.loops import as_one_function, loop_while
 from ..._core.reductions import any_of
+from ..._core.status import OK, status_if
 from ..._core.trees import choose
 from ..._guard.carried_error import WASHED_OUT
 from ..._guard.following import History
@@ -23,339 +23,464 @@ from ..._loop.events.instant import (
     next_occurrence,
     occur,
 )
-from ..._loop.events.motion import Motion, Velocity
+from ..._loop.events.motion import Motion
 from ..._loop.events.queue import Cause, Queue
 from ..._loop.events.rules import Rules
-from ..._loop.events.system import System
-from ..._loop.events.triggers import Triggers
+from ..._loop.events.triggers import Triggers, find_interruption
 from ..._loop.failures import Failure, Reason
-from ..._loop.saltation import change_of
-from ..solving.stretch import (
-    CHECKPOINTS,
-    Options,
-    Stretch,
-    absolute_tolerance,
-    pose,
-    solve_stretch,
-)
+from ..._loop.pieces import Course, Piece, Progress
+from ..._loop.position import Arrival
+from ..._loop.record import Record
+from ..._loop.resolution import TimingError
+from ..solving.diagnosis import run_out
+from ..solving.options import Handover, Options, Posed, Stretch
 from ..solving.strictness import Strictness
 from ..solving.tolerances import Peaks
-from ..solving.watched import Watched, handed_on
-from .arrival import arrival_of
-from .jumps import up_to_next_switch
+from .logs import Log, Values, buffers_of, has_room, save
+from .rows import EVENT, STEP, SWITCH, EventRow, StepRow, SwitchRow
 
-# A solve costs something for each time that it might save. So each is given only the
-# next few times, and stops at the last of them if no event comes first.
-_WINDOW = 32
 # An event enlarges an error if it multiplies it by more than this, and not by rounding.
 _MAGNIFIED = 1.01
 
 
-class Record(NamedTuple):
-    """Each array has a spare last row, which takes whatever is not to be kept."""
-
-    zs: Any
-    event_ts: Any
-    event_places: Any
-
-
-class _Counts(NamedTuple):
-    saved: Array
-    scheduled: Array  # The cursor in the schedule.
-    triggered: Array
-    events: Array
-    steps_since_event: Array
-
-
-class _Handover(NamedTuple):
-    """What one solve leaves for the next."""
-
-    y: Array  # As it ended, before any event.
-    dt0: Array
-    atol: Array
-    history: History
+class Events(NamedTuple):
+    due: Bool[Array, ""]  # Whether the last stretch is over.
+    opens: Bool[Array, ""]  # Whether none has occurred at this instant.
+    cursor: Int[Array, ""]  # In the schedule.
+    count: Int[Array, ""]
+    triggered: Int[Array, ""]
+    last_place: Int[Array, ""]
+    y: Float[Array, " states"]  # Before those of this instant.
+    h: Float[Array, ""]  # For the first step after them.
+    first_step: Float[Array, ""]  # Of this stretch, or zero before it.
+    queue: Queue | None
+    modes: tuple[Array, ...]  # Those that the triggers keep until they interrupt it.
+    interrupted: Bool[Array, ""]
+    arrival: Arrival | None  # Where they did.
+    # Whether one has enlarged, or passed on, a state that was not resolved.
+    magnified: Bool[Array, ""]
 
 
-class Progress(NamedTuple):
-    t: Array  # It has no derivative. See `motion.py`.
-    z: Array
-    drift: Array
-    queue: Queue
-    last_event: Array
-    counts: _Counts
-    handover: _Handover
+class State(NamedTuple):
+    now: Progress
+    stretch: Stretch
+    settings: Float[Array, " settings"]  # The parameters that events set.
+    saved: Int[Array, ""]
     peaks: Peaks
-    presumed: Array  # See `AbsoluteTolerance`.
-    # Whether an event has enlarged, or passed on, a state that was not resolved.
-    magnified: Array
-    record: Record
-    steps: Array
-    result: dfx.RESULTS
-    failure: Failure
+    presumed: Float[Array, " states"]  # See `AbsoluteTolerance`.
+    timing: TimingError | None
+    events: Events | None
+    failure: Failure  # Other than one of the steps.
+
+    @property
+    def z(self) -> Float[Array, " z"]:
+        return jnp.concatenate([self.now.y, self.settings])
 
 
 class Loop(eqx.Module):
-    system: System
-    rules: Rules
-    triggers: Triggers
-    velocity: Velocity
+    pose: Callable[[Array, Array], Posed]  # Of `t` and `z`. It is a PyTree.
+    rules: Rules | None
+    triggers: Triggers | None
     options: Options
-    strictness: Strictness
-    t0: Array
-    ts: Array
-    reverse_mode: bool = eqx.field(static=True)
-
-    def run(self, z0: Array, failure: Failure) -> Progress:
-        running = lambda now: (now.counts.saved < len(self.ts)) & ~now.failure.failed
-        # With c checkpoints, reverse mode can go back over c² / 2 passes while
-        # repeating each only once. This allows for twice the passes that the schedule
-        # and `ts` need, since triggered events add more.
-        foreseen = len(self.rules.schedule.times) + len(self.ts) // _WINDOW
-        checkpoints = max(CHECKPOINTS, math.isqrt(4 * foreseen))
-        # Each pass makes an event occur, saves a value or takes a step, so it ends.
-        return while_loop(
-            running,
-            lambda now: self._solve(self._event(now)),
-            self._start(z0, failure),
-            buffers=lambda now: tuple(now.record),
-            kind="checkpointed" if self.reverse_mode else "lax",
-            checkpoints=checkpoints,
-        )
+    t0: Float[Array, ""]
+    ts: Float[Array, " times"]
+    z0: Float[Array, " z"]
+    failure: Failure  # In the input.
+    states: int = eqx.field(static=True)
+    max_events: int = eqx.field(static=True)
 
     @property
-    def _span(self) -> Array:
-        return lax.stop_gradient(self.ts[-1] - self.t0)
-
-    def _cause(self, z: Array, drift: Array, delay: Array, age: Array) -> Cause:
-        return Cause(z, drift, jnp.broadcast_to(delay, len(self.rules.triggers)), age)
-
-    def _start(self, z: Array, failure: Failure) -> Progress:
-        rules, options, zero = self.rules, self.options, jnp.int32(0)
-        t, still = lax.stop_gradient(self.t0), jnp.zeros_like(z)
-        delay = change_of(self.t0)
-        z = Motion(self.velocity, t, still).carry(z, -delay)
-        cause = self._cause(z, still, delay, zero)
-        queue = Queue.empty(rules, t, cause).noticing(
-            rules, self.triggers.hold(t, z), cause
+    def room_for_events(self) -> int:
+        if self.rules is None:
+            return 0
+        return (
+            len(self.rules.schedule.times) - 1 + self.max_events * bool(self.triggers)
         )
 
+    def course(self, state: State) -> Course:
+        return self.options.course(self.pose(state.now.t, state.z), state.stretch)
+
+    def running(self, state: State) -> Bool[Array, ""]:
+        unfinished = state.now.origin < self.ts[-1]
+        if (events := state.events) is not None:
+            unfinished |= ~events.due | ~self._settled(events, state.now.t)
+        return unfinished & (state.now.status == OK) & ~state.failure.failed
+
+    def start(self, strictness: Strictness) -> State:
+        t, (y, settings) = self.t0, self._split(self.z0)
+        h, posed = self.options.first_step(self.ts[-1] - t), self.pose(t, self.z0)
+        last = Handover(h, History.empty(y), jnp.asarray(False), None)
+        begin = lambda: self._begin(posed, self.ts[-1], abs(y), strictness, last)
+        events, failure = None, self.failure
+        if self.rules is None:
+            stretch, now, presumed = begin()
+        else:
+            # The first stretch begins after any events at the start, as the rest do.
+            zeros = lambda x: jnp.zeros(x.shape, x.dtype)
+            stretch, now, presumed = jtu.tree_map(zeros, jax.eval_shape(begin))
+            now = self._with_history(now._replace(origin=t, y=y), last.history)
+            events, failure = self._no_events_yet(h)
+        timed = posed.problem.field.structure.timed
+        return State(
+            now=now,
+            stretch=stretch,
+            settings=settings,
+            saved=jnp.int32(0),
+            peaks=Peaks.starting_at(y),
+            presumed=presumed,
+            timing=TimingError.none(t, y) if timed else None,
+            events=events,
+            failure=failure,
+        )
+
+    def run(self, state: State, strictness: Strictness, log: Log) -> tuple[State, Log]:
+        """Until the simulation is over, or the `log` is full."""
+        if self.rules is None:
+            return self._pieces(state, log)
+
+        def advance(now: tuple[State, Log]) -> tuple[State, Log]:
+            state, log = now
+            begun, row = self._event_and_restart(state, strictness)
+            if isinstance(log, Values):
+                state, log = self._pieces(begun, log.with_event(row))
+                return self._arrive(state), log
+            # A record can fill up in the middle of a stretch.
+            assert state.events is not None
+            log = log.adding(EVENT, row, state.events.due & row.event.occurs)
+            state, log = self._pieces(choose(state.events.due, begun, state), log)
+            return choose(self._in_stretch(state), state, self._arrive(state)), log
+
+        running = lambda now: self.running(now[0]) & has_room(now[1])
+        return loop_while(
+            running, advance, (state, log), lambda now: buffers_of(now[1])
+        )
+
+    def row_forms(self, state: State, strictness: Strictness) -> list[Any]:
+        """Zeros in the form of each kind of row."""
+
+        def rows() -> list[Any]:
+            course = self.course(state)
+            piece = course.advance(state.now)[1]
+            event = self.rules and self._event_and_restart(state, strictness)[1]
+            steps = [self._step_row(state, piece, state.saved)] * len(course.methods)
+            return [event, self._switch_row(state, piece), *steps]
+
+        return jtu.tree_map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(rows))
+
+    def _split(self, z: Array) -> tuple[Array, Array]:
+        # XLA can miscompile a program that takes an empty slice of a concatenation.
+        settings = z[self.states :] if z.size > self.states else jnp.zeros(0, z.dtype)
+        return z[: self.states], settings
+
+    @eqx.filter_jit
+    def _begin(
+        self,
+        posed: Posed,
+        end: Array,
+        seen: Array,
+        strictness: Strictness,
+        last: Handover,
+    ) -> tuple[Stretch, Progress, Array]:
+        span, (ceilings, following) = self.ts[-1] - self.t0, strictness
+        atol, presumed = self.options.absolute_tolerance(
+            posed.problem, span, seen, ceilings
+        )
+        return *self.options.begin(posed, end, atol, following, last), presumed
+
+    def _in_stretch(self, state: State) -> Bool[Array, ""]:
+        running = (state.now.origin < state.stretch.end) & (state.now.status == OK)
+        running &= ~state.failure.failed
+        return running if state.events is None else running & ~state.events.interrupted
+
+    def _pieces(self, state: State, log: Log) -> tuple[State, Log]:
+        def run(
+            self: Loop, course: Course, start: tuple[State, Log]
+        ) -> tuple[State, Log]:
+            running = lambda now: self._in_stretch(now[0]) & has_room(now[1])
+            advance = lambda now: self._piece(course, *now)
+            return loop_while(running, advance, start, lambda now: buffers_of(now[1]))
+
+        return as_one_function(self.states, run, self, self.course(state), (state, log))
+
+    def _piece(self, course: Course, before: State, log: Log) -> tuple[State, Log]:
+        now, piece = course.advance(before.now)
+        state, events = before._replace(now=now), before.events
+        end, share = piece.end, piece.share
+        covers = lambda t: t <= end
+        if events is not None:
+            first = piece.accepted & (events.first_step == 0)
+            events = events._replace(
+                first_step=jnp.where(first, piece.h, events.first_step)
+            )
+            if events.modes:
+                state, events, share = self._interrupt(course, state, events, piece)
+            # A value at the time of an event waits for every event there to occur.
+            next_event, interrupted = self._next_time(events), events.interrupted
+            covers = lambda t: (
+                ~has_come(next_event, t)
+                & jnp.where(interrupted, t < state.now.origin, t <= end)
+            )
+        saved, log = save(log, piece, state.settings, self.ts, before.saved, covers)
+        if isinstance(log, Record):
+            if piece.entry is not None:
+                switched = any_of(piece.entry.old != piece.entry.new)
+                log = log.adding(SWITCH, self._switch_row(before, piece), switched)
+            row = self._step_row(before, piece._replace(share=share), saved)
+            log = log.adding(STEP + piece.method, row, piece.accepted)
+        so_far = piece.origin - state.stretch.start + (piece.start + piece.length)
+        peaks = state.peaks.after(state.now.y, piece.length / so_far)
+        peaks, timing = choose(piece.accepted, peaks, state.peaks), state.timing
+        if timing is not None:
+            timing = timing.after(course.field, piece, peaks.sizes, state.stretch.atol)
+        return state._replace(
+            saved=saved, peaks=peaks, timing=timing, events=events
+        ), log
+
+    def _switch_row(self, before: State, piece: Piece) -> SwitchRow | None:
+        return piece.entry and SwitchRow(piece.origin, piece.h, before.z, piece.entry)
+
+    def _step_row(self, before: State, piece: Piece, saved: Array) -> StepRow:
+        return StepRow(
+            origin=piece.origin,
+            start=piece.start,
+            h=piece.h,
+            share=piece.share,
+            z=before.z,
+            mode=piece.mode,
+            curvature=piece.outcome.curvature,
+            emptied=piece.outcome.emptied,
+            memory=piece.memory if self.options.guarded is None else None,
+            atol=before.stretch.atol if self.options.reads_atol else None,
+            first=before.saved,
+            last=saved,
+        )
+
+    def _interrupt(
+        self, course: Course, state: State, events: Events, piece: Piece
+    ) -> tuple[State, Events, Array]:
+        """Ends the stretch where a trigger may change. Also gives the step's share."""
+        assert self.triggers is not None and course.field.horizon is not None
+        watches = self.triggers.watches(events.modes, course.field.horizon.spacing)
+        found, t, share, y = find_interruption(watches, piece, state.settings)
+        now = state.now
+        cut = now._replace(origin=t, elapsed=jnp.zeros_like(t), y=y)
+        if now.lock is not None:
+            cut = cut._replace(lock=now.lock._replace(mode=piece.mode))
+        arrival = Arrival.along(
+            piece.points, share, piece.length, course.field.layout.eps
+        )
+        events = events._replace(
+            interrupted=found, arrival=choose(found, arrival, Arrival.unknown(y))
+        )
+        state = state._replace(now=choose(found, cut, now))
+        return state, events, jnp.where(found, share, 1) * piece.share
+
+    def _next_time(self, events: Events) -> Array:
+        assert self.rules is not None
+        return self.rules.schedule.times[events.cursor]
+
+    def _settled(self, events: Events, t: Array) -> Bool[Array, ""]:
+        """Whether no event is left to occur at this instant."""
+        waiting = has_come(self._next_time(events), t)
+        return ~waiting if events.queue is None else ~waiting & ~events.queue.busy
+
+    def _no_events_yet(self, h: Array) -> tuple[Events, Failure]:
+        assert (rules := self.rules) is not None
+        t, z, y, zero = self.t0, self.z0, self.z0[: self.states], jnp.int32(0)
+        no, queue, modes = jnp.asarray(False), None, ()
+        if self.triggers is not None:
+            modes = self.triggers.modes_at(t, z)
+            cause = Cause(z, no, modes, jnp.zeros_like(y))
+            true = self.triggers.hold(t, z)
+            queue, _ = Queue.empty(rules, t, cause).noticing(rules, true, cause, zero)
         times, places = rules.schedule[:2]
         unknown = jnp.isnan(times)
         fault = Failure.of(Reason.EVENT_TIME, t, event=places[jnp.argmax(unknown)])
-        past = jnp.sum(times < t, dtype=jnp.int32)
-        room = len(times) + options.max_events * bool(rules.triggers)
-        record = Record(
-            jnp.full((len(self.ts) + 1, z.size), jnp.inf, z.dtype),
-            jnp.full(room, jnp.inf, t.dtype),
-            jnp.full(room, -1, jnp.int32),
-        )
-        y = lax.stop_gradient(z[: self.system.layout.size])
-        dt0 = options.first_step(self._span)
-        return Progress(
-            t=t,
-            z=z,
-            drift=still,
+        past = jnp.sum((times < t) & ~has_come(t, times), dtype=jnp.int32)
+        return Events(
+            due=~no,
+            opens=~no,
+            cursor=past,
+            count=zero,
+            triggered=zero,
+            last_place=zero,
+            y=y,
+            h=h,
+            first_step=jnp.zeros_like(h),
             queue=queue,
-            last_event=zero,
-            counts=_Counts(zero, past, zero, zero, zero),
-            handover=_Handover(y, dt0, jnp.zeros_like(y), History.empty(y)),
-            peaks=Peaks.starting_at(y),
-            presumed=jnp.zeros_like(y),
-            magnified=jnp.asarray(False),
-            record=record,
-            steps=jnp.zeros(2, jnp.int32),
-            result=dfx.RESULTS.successful,
-            failure=failure.or_else(any_of(unknown), fault),
-        )
+            modes=modes,
+            interrupted=no,
+            arrival=Arrival.unknown(y) if modes else None,
+            magnified=no,
+        ), self.failure.or_else(any_of(unknown), fault)
 
-    def _event(self, now: Progress) -> Progress:
-        rules, t, counts = self.rules, now.t, now.counts
-        event = next_occurrence(
-            rules, now.queue, counts.scheduled, t, now.z, counts.events
-        )
-        endless = event.triggered & (counts.triggered == self.options.max_events)
-        failure = now.failure.or_else(
+    @eqx.filter_jit
+    def _event_and_restart(
+        self, state: State, strictness: Strictness
+    ) -> tuple[State, EventRow]:
+        state, row = self._event(state)
+        return self._restart(state, strictness), row
+
+    def _drift(self, state: State, events: Events) -> Array:
+        """See `Motion`."""
+        t, y = state.now.t, state.now.y
+        if events.arrival is None:
+            return jnp.zeros_like(y)
+        field = self.pose(t, state.z).problem.field
+        return events.arrival.drift(field.sample_written(Motion(field, t, y).before, y))
+
+    def _event(self, state: State) -> tuple[State, EventRow]:
+        assert (rules := self.rules) is not None and (
+            events := state.events
+        ) is not None
+        t, before, queue, count = state.now.t, state.z, events.queue, events.count
+        event = next_occurrence(rules, queue, events.cursor, t, before, count)
+        endless = event.triggered & (events.triggered == self.max_events)
+        failure = state.failure.or_else(
             endless, Failure.of(Reason.EVENTS, t, event=event.place)
         )
         event = event._replace(occurs=event.occurs & ~failure.failed)
-        motion = Motion(self.velocity, t, now.drift)
-        z, fault = occur(rules, event, motion, now.z, self.system.layout.size)
-        failure = failure.or_else(fault.failed, fault)
-
-        if self._carries_errors:
-            now = self._carry_errors(now, event, z)
-        drift = jnp.where(event.occurs, 0, now.drift)
-        cause = self._cause(z, drift, event.delay, counts.events + 1)
-        queue = event.queue.noticing(rules, self.triggers.hold(t, z), cause)
-        crowded = Failure.of(Reason.ROUNDS, t, event=event.place)
-        slot = jnp.where(event.occurs, counts.events, now.record.event_ts.shape[0] - 1)
-        return now._replace(
-            z=z,
-            drift=drift,
-            queue=queue,
-            last_event=jnp.where(event.occurs, event.place, now.last_event),
-            counts=counts._replace(
-                scheduled=counts.scheduled + (event.occurs & ~event.triggered),
-                triggered=counts.triggered + (event.occurs & event.triggered),
-                events=counts.events + event.occurs,
-                steps_since_event=jnp.where(event.occurs, 0, counts.steps_since_event),
-            ),
-            record=now.record._replace(
-                event_ts=now.record.event_ts.at[slot].set(t + event.delay),
-                event_places=now.record.event_places.at[slot].set(event.place),
-            ),
-            failure=failure.or_else(queue.overflowed, crowded),
-        )
-
-    @property
-    def _carries_errors(self) -> bool:
-        solver = self.options.guarded
-        follows = solver is not None and solver.population_floor is not None
-        return follows and not self.rules.only_doses
-
-    def _carry_errors(self, now: Progress, event: Occurrence, z: Array) -> Progress:
-        """An event can make any state matter, by multiplying it or by moving it."""
-        last, size = now.handover, self.system.layout.size
-        before, after = lax.stop_gradient((now.z[:size], z[:size]))
-        followed = jnp.isfinite(last.history.starts)
-        unresolved = ~followed & (WASHED_OUT * abs(before) < last.atol)
-        unresolved &= now.peaks.sizes > abs(before)
-        error = jnp.where(unresolved, last.atol, last.history.carried)
-        new = error_after(self.rules, event, now.t, now.z, error)
-        new = jnp.where(new > WASHED_OUT * abs(after), new, 0)
-        history = last.history._replace(carried=jnp.where(followed, new, 0))
-        return now._replace(
-            handover=last._replace(history=history),
-            magnified=now.magnified | any_of(new > _MAGNIFIED * error),
-        )
-
-    def _solve(self, now: Progress) -> Progress:
-        """Solves up to the next event, or for no time if one is still due now."""
-        system, options, t, last = self.system, self.options, now.t, now.handover
-        next_event = lax.stop_gradient(self.rules.schedule.times[now.counts.scheduled])
-        settled = (next_event > t) & ~now.queue.busy
-        term, args, failure = system.term, system.arguments(now.z), now.failure
-        problem = pose(term, t, system.state(now.z), args, options)
-        if problem.region is not None:
-            y, fault = check_domain(
-                problem.region, t, last.y, problem.y, now.last_event
+        z, fault = occur(rules, event, t, before, self.states)
+        failure, noticed = failure.or_else(fault.failed, fault), None
+        drift = still = jnp.zeros_like(state.now.y)
+        if queue is not None:
+            assert self.triggers is not None
+            drift = jnp.where(
+                events.opens & events.interrupted & queue.busy, queue.causes.drift[0], 0
             )
-            problem = problem._replace(y=jnp.where(settled, y, problem.y))
-            failure = failure.or_else(settled & fault.failed, fault)
-        settled &= ~failure.failed
-        y0, z0 = lax.stop_gradient(problem.y), system.with_state(now.z, problem.y)
-
-        rows = now.counts.saved + jnp.arange(min(_WINDOW, len(self.ts)))
-        window = self.ts[jnp.minimum(rows, len(self.ts) - 1)]
-        end = jnp.where(
-            settled, jnp.minimum(next_event, lax.stop_gradient(window[-1])), t
+            queue = queue.without(event.round, event.update, event.triggered)
+            cause = Cause(z, jnp.asarray(False), events.modes, still)
+            queue, noticed = queue.noticing(
+                rules, self.triggers.hold(t, z), cause, count + 1
+            )
+            crowded = Failure.of(Reason.ROUNDS, t, event=event.place)
+            failure = failure.or_else(queue.overflowed, crowded)
+        if self.options.follows_populations and self.options.events_read_state:
+            state, events = self._carry_errors(state, events, event, z)
+        (y, settings), occurs = self._split(z), event.occurs
+        # An event that fails leaves no trace in a derivative.
+        sound = event._replace(occurs=occurs & ~fault.failed)
+        row = EventRow(
+            t, before, sound, events.cursor, drift, events.opens, noticed, count
         )
-        if options.guarded is None:
-            term, problem, end = up_to_next_switch(term, problem, end)
-        seen = jnp.maximum(now.peaks.sizes, jnp.abs(y0))
-        atol, presumed = absolute_tolerance(
-            problem, self._span, seen, self.strictness.ceilings, options
-        )
-        watch = ft.partial(
-            Watched,
-            watches=self.triggers.watch_from(t, z0, end),
-            layout=system.layout,
-            settings=lax.stop_gradient(system.set_values(z0)),
-            history=last.history,
-            changed=y0 != last.y,
-            following=self.strictness.following,
-            events_read_state=self._carries_errors,
-        )
-        saves = jnp.where(window < t, t, jnp.where(window > end, end, window))
-        dt0 = jnp.where(end > t, last.dt0, 0)
-        inputs = term, problem, args, saves, end, dt0, atol, options, self.reverse_mode
-        stretch = solve_stretch(*inputs, wrap=watch)
-
-        steps = now.counts.steps_since_event + jnp.sum(stretch.steps, dtype=jnp.int32)
-        too_many = Failure.of(Reason.STEPS, stretch.t, stretch.failure.state)
-        sizes, filling = stretch.solver_state.peaks
-        now = now._replace(
-            z=z0,
-            peaks=Peaks(
-                jnp.maximum(seen, sizes), jnp.where(end > t, filling, now.peaks.filling)
+        return state._replace(
+            now=state.now._replace(y=y, spent=jnp.where(occurs, 0, state.now.spent)),
+            settings=settings,
+            events=events._replace(
+                opens=events.opens & ~occurs,
+                cursor=events.cursor + (occurs & ~event.triggered),
+                count=count + occurs,
+                triggered=events.triggered + (occurs & event.triggered),
+                last_place=jnp.where(occurs, event.place, events.last_place),
+                queue=queue,
             ),
-            # A state that stays empty makes no use of its tolerance.
-            presumed=jnp.maximum(now.presumed, jnp.where(sizes > 0, presumed, 0)),
-            counts=now.counts._replace(steps_since_event=steps),
-            steps=now.steps + stretch.steps,
+            failure=failure,
+        ), row
+
+    def _with_history(self, now: Progress, history: History) -> Progress:
+        if now.populations is None:
+            return now
+        return eqx.tree_at(lambda now: now.populations.history, now, history)
+
+    def _carry_errors(
+        self, state: State, events: Events, event: Occurrence, z: Array
+    ) -> tuple[State, Events]:
+        """An event can make any state matter, by multiplying it or by moving it."""
+        assert self.rules is not None and state.now.populations is not None
+        history, atol = state.now.populations.history, state.stretch.atol
+        before, after = state.now.y, z[: self.states]
+        followed = jnp.isfinite(history.starts)
+        unresolved = ~followed & (WASHED_OUT * abs(before) < atol)
+        unresolved &= state.peaks.sizes > abs(before)
+        error = jnp.where(unresolved, atol, history.carried)
+        new = error_after(self.rules, event, state.now.t, state.z, error)
+        new = jnp.where(new > WASHED_OUT * abs(after), new, 0)
+        history = history._replace(carried=jnp.where(followed, new, 0))
+        magnified = events.magnified | any_of(new > _MAGNIFIED * error)
+        state = state._replace(now=self._with_history(state.now, history))
+        return state, events._replace(magnified=magnified)
+
+    def _restart(self, state: State, strictness: Strictness) -> State:
+        """Begins a stretch up to the next event. It is empty if one is still due."""
+        assert (events := state.events) is not None
+        old, t, failure = state.now, state.now.t, state.failure
+        settled, posed = self._settled(events, t), self.pose(t, state.z)
+        if (region := posed.problem.region) is not None:
+            y, fault = check_domain(region, t, events.y, old.y, events.last_place)
+            posed = posed._replace(
+                problem=posed.problem._replace(y=jnp.where(settled, y, old.y))
+            )
+            failure = failure.or_else(settled & fault.failed, fault)
+        y, settled = posed.problem.y, settled & ~failure.failed
+        end = jnp.where(settled, jnp.minimum(self._next_time(events), self.ts[-1]), t)
+        history = old.populations.history if old.populations else History.empty(y)
+        kept = events.opens & (t > self.t0)
+        mode = old.lock and jnp.where(kept, old.lock.mode, jnp.nan)
+        last = Handover(events.h, history, y != events.y, mode)
+        seen = jnp.maximum(state.peaks.sizes, abs(y))
+        stretch, now, presumed = self._begin(posed, end, seen, strictness, last)
+        now = now._replace(steps=old.steps, spent=old.spent)
+        z = jnp.concatenate([y, state.settings])
+        return state._replace(
+            # Until time passes, the populations are as the last stretch left them.
+            now=now
+            if old.populations is None
+            else now._replace(
+                populations=choose(end > t, now.populations, old.populations)
+            ),
+            stretch=stretch._replace(
+                atol=jnp.where(end > t, stretch.atol, state.stretch.atol)
+            ),
+            peaks=state.peaks._replace(sizes=seen),
+            presumed=jnp.maximum(state.presumed, jnp.where(end > t, presumed, 0)),
+            events=events._replace(
+                due=jnp.asarray(False),
+                first_step=jnp.zeros_like(t),
+                modes=self.triggers.modes_at(t, z) if self.triggers else (),
+                interrupted=jnp.asarray(False),
+                arrival=events.arrival and Arrival.unknown(y),
+            ),
             failure=failure,
         )
-        now, solved = self._arrive(now, watch(options.solver), stretch, end)
-        now = now._replace(
-            failure=now.failure.or_else(steps > options.max_steps, too_many)
+
+    def _arrive(self, state: State) -> State:
+        """Ends a stretch, and queues the events that it triggered."""
+        assert (events := state.events) is not None
+        now, stretch, queue = state.now, state.stretch, events.queue
+        moved, t = stretch.end > stretch.start, now.t
+        if queue is not None:
+            assert self.rules is not None and self.triggers is not None
+            course, emptied = self.course(state), jnp.asarray(False)
+            if course.region is not None:
+                emptied = run_out(course, now)
+            y = jnp.where(emptied, 0, now.y)
+            z = jnp.concatenate([y, state.settings])
+            true = self.triggers.hold(t, z)
+            # A solve fails where the model takes a state below zero. That is no failure
+            # if an event is triggered there, as it may refill the state.
+            refilled = any_of(emptied) & any_of(true & ~queue.true)
+            now = now._replace(
+                origin=t,
+                elapsed=jnp.zeros_like(t),
+                y=jnp.where(refilled, y, now.y),
+                status=status_if(refilled, OK, now.status),
+            )
+            cause = Cause(
+                z, jnp.asarray(True), events.modes, self._drift(state, events)
+            )
+            true = jnp.where(moved, true, queue.true)
+            queue, _ = queue.noticing(self.rules, true, cause, events.count)
+        # One stretch tends to start as the last one did, as after a repeated dose.
+        h, whole = (
+            2 * events.first_step,
+            events.first_step >= stretch.end - stretch.start,
         )
-        handover = self._handover(last._replace(atol=atol), stretch, end - t, now.z)
-        now = now._replace(handover=choose(solved, handover, last))
-
-        # With no step there is no curve, so the field gives the derivative in `ts`.
-        still = Motion(self.velocity, t, jnp.zeros_like(z0))
-        at_once = jax.vmap(still.carry, (None, 0))(z0, change_of(window))
-        zs = jax.vmap(system.with_state, (None, 0))(z0, stretch.ys)
-        reached = jnp.where(solved | (end == t), now.t, stretch.failure.t)
-        return self._save(now, rows, window, jnp.where(end > t, zs, at_once), reached)
-
-    def _arrive(
-        self, now: Progress, solver: Watched, stretch: Stretch, end: Array
-    ) -> tuple[Progress, Array]:
-        """Moves to where a solve stopped, and queues the events that it triggered.
-
-        Also says whether any time has passed.
-        """
-        t, y, drift = arrival_of(
-            stretch, solver, self.velocity, end, self.options.fixed
+        h = jnp.where(whole | (h == 0), jnp.maximum(events.h, h), h)
+        events = events._replace(
+            due=jnp.asarray(True),
+            opens=events.opens | moved,
+            y=jnp.where(moved, now.y, events.y),
+            h=h,
+            queue=queue,
         )
-        z = self.system.with_state(now.z, y)
-        true = self.triggers.hold(t, z)
-        # A solve fails where the model takes a state below zero. That is no failure if
-        # an event is triggered there, as it may refill the state.
-        refilled = any_of(stretch.ran_out) & any_of(true & ~now.queue.true)
-        failed = stretch.failure.failed & ~refilled
-        solved = (end > now.t) & ~failed
-        stayed = now.t, now.z, now.drift, now.queue.true
-        t, z, drift, true = choose(solved, (t, z, drift, true), stayed)
-
-        motion, fired = Motion(self.velocity, t, drift), true & ~now.queue.true
-        delays = self.triggers.delays(solver.watches, t, z, motion, fired)
-        cause = Cause(z, drift, delays, now.counts.events)
-        return now._replace(
-            t=t,
-            z=z,
-            drift=drift,
-            queue=now.queue.noticing(self.rules, true, cause),
-            result=dfx.RESULTS.where(failed, stretch.result, now.result),
-            failure=now.failure.or_else(failed, stretch.failure),
-        ), solved
-
-    def _handover(
-        self, last: _Handover, stretch: Stretch, length: Array, z: Array
-    ) -> _Handover:
-        dt0, first_step = last.dt0, stretch.solver_state.first_step
-        if not self.options.fixed:
-            # One stretch tends to start as the last one did, as after a repeated dose.
-            whole = first_step >= length
-            dt0 = jnp.where(whole, jnp.maximum(dt0, 2 * first_step), 2 * first_step)
-        history = handed_on(stretch.solver_state, last.history)
-        y = z[: last.y.size]
-        return lax.stop_gradient(_Handover(y, dt0, last.atol, history))
-
-    def _save(
-        self, now: Progress, rows: Array, window: Array, zs: Array, reached: Array
-    ) -> Progress:
-        """A value at the time of an event waits for every event there to occur."""
-        next_event = self.rules.schedule.times[now.counts.scheduled]
-        settled = (next_event > now.t) & ~now.queue.busy & ~now.failure.failed
-        keep = (window < reached) | ((window == reached) & settled)
-        keep &= rows < len(self.ts)
-        # Row by row, as XLA would wake its threads for each scatter into a long record.
-        write = lambda record, row: (record.at[row[0]].set(row[1]), None)
-        slots = jnp.where(keep, rows, len(self.ts))
-        zs, _ = lax.scan(write, now.record.zs, (slots, zs))
-        saved = now.counts.saved + jnp.sum(keep, dtype=jnp.int32)
-        return now._replace(
-            counts=now.counts._replace(saved=saved), record=now.record._replace(zs=zs)
-        )
+        return state._replace(now=now, events=events)

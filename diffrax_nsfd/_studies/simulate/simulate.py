@@ -1,4 +1,4 @@
-"""`simulate`: it checks its options, and makes one solve or a loop of them."""
+"""`simulate`: it checks its options, solves, and then attaches the derivatives."""
 
 import functools as ft
 from collections.abc import Iterable
@@ -7,32 +7,36 @@ from typing import Any, NamedTuple
 import diffrax as dfx
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
+from ..._core.in_turn import in_turn
+from ..._core.instants import has_come
 from ..._core.promotion import standard_promotion
-from ..._guard.following import History
-from ..._loop.both_modes import in_both_modes
+from ..._core.reductions import any_of
+from ..._core.status import to_result
+from ..._core.trees import stop_gradient_of_arrays
 from ..._loop.events.kinds import Event, real_array
-from ..._loop.events.motion import Velocity
 from ..._loop.events.rules import Listed, merge_doses, rules_of
 from ..._loop.events.triggers import Triggers
 from ..._loop.failures import Failure, Reason
-from ..._loop.retries import Retry
-from ..._problem.flattening import build_field, unwrap
+from ..._loop.retries import Retry, with_retries
+from ..._problem.field import Field
 from ..._program.switches import refuse_hidden_derivative
 from ..._solvers.base import require_count
 from ..._solvers.guarded import Guarded
 from ..._solvers.rodas5p import Rodas5P
 from ..equilibria.equilibrium import SteadyState
-from ..solving.stretch import Options, absolute_tolerance, pose, solve_stretch
+from ..solving.diagnosis import diagnose
+from ..solving.options import Options, pose
 from ..solving.strictness import Following, Strictness
 from ..solving.tolerances import default_rtol
-from ..solving.watched import Watched
 from ..subject.inputs import number, positive, require_solver, tolerance
 from ..subject.models import Start, Subject
 from ..subject.named import Names, raising
-from .jumps import refuse_derivative_of_thresholds, switches_in_time
-from .loop import Loop
+from .logs import Values
+from .loop import Loop, State
+from .replay import Replay
 from .simulation import Simulation
 
 
@@ -117,12 +121,10 @@ def simulate(
     return raising(simulation) if throw else simulation
 
 
-def _options(request: _Request, start: Start, t0: Array) -> Options:
-    solver, (system, z, _) = request.solver, start
+def _options(request: _Request, field: Field, events_read_state: bool) -> Options:
+    solver = request.solver
     if solver is None:
-        terms, args = unwrap(system.term)[0], system.arguments(z)
-        structure = build_field(terms, t0, system.state(z), args).structure
-        solver = Rodas5P() if structure.has_jacobian else Guarded(dfx.Tsit5())
+        solver = Rodas5P() if field.structure.has_jacobian else Guarded(dfx.Tsit5())
     rtol, atol, dt0 = request.rtol, request.atol, request.dt0
     fixed = dt0 is not None and rtol is None and atol is None
     if not fixed and not isinstance(solver, dfx.AbstractAdaptiveSolver):
@@ -130,82 +132,101 @@ def _options(request: _Request, start: Start, t0: Array) -> Options:
             f"`{type(solver).__name__}` has no error estimate, so it needs fixed "
             "steps. Pass `dt0`, and neither `rtol` nor `atol`."
         )
-    rtol = default_rtol(system.layout.eps) if rtol is None else rtol
-    dt0 = None if dt0 is None else dt0.astype(t0.dtype)
-    return Options(
-        solver, rtol, atol, dt0, fixed, request.max_steps, request.max_events
+    rtol = default_rtol(field.layout.eps) if rtol is None else rtol
+    dt0 = None if dt0 is None else dt0.astype(request.ts.dtype)
+    options = Options(
+        solver, rtol, atol, dt0, fixed, request.max_steps, events_read_state
     )
+    return stop_gradient_of_arrays(options)
 
 
-class _Solved(NamedTuple):
-    zs: Array
-    event_ts: Array
-    event_places: Array
-    steps: Array
-    result: dfx.RESULTS
-    failure: Failure
+def _prepare(request: _Request, start: Start, t0: Array) -> tuple[Loop, Array]:
+    """Traces the user's functions, so that all that they close over is an input.
 
-
-def _pose(request: _Request) -> tuple[Start, Array, Array]:
-    dtype = jnp.result_type(*request.subject.dtypes, request.ts)
-    t0, ts = request.t0.astype(request.ts.dtype), request.ts
-    return request.subject.start(dtype), t0, ts
-
-
-def _solve(
-    request: _Request, strictness: Strictness, reverse_mode: bool
-) -> tuple[_Solved, Retry]:
-    start, t0, ts = _pose(request)
-    (system, z, own), options = start, _options(request, start, t0)
+    Also gives the start's `z`. The loop's own has no derivative.
+    """
+    (system, z, own), ts = start, request.ts
     sound = jnp.all(jnp.diff(ts, prepend=t0) >= 0) & jnp.isfinite(ts[-1] - t0)
     failure = Failure.of(Reason.NONE, t0).or_else(
         ~sound, Failure.of(Reason.SAVED_TIMES, t0)
     )
     t0, ts = jnp.where(sound, t0, 0), jnp.where(sound, ts, 0)
-    args = system.arguments(z)
-    problem = pose(system.term, t0, system.state(z), args, options)
-
-    if request.events or own or (options.guarded is None and switches_in_time(problem)):
+    posing = eqx.filter_closure_convert(
+        lambda t, z: pose(
+            system.term, t, system.state(z), system.arguments(z), request.solver
+        ),
+        t0,
+        z,
+    )
+    problem, rules = posing(t0, z).problem, None
+    z = refuse_hidden_derivative(problem.field.written, problem.signed, z)
+    if request.events or own:
         placed = list(enumerate(own, start=request.listed_events))
         rules = rules_of(system, request.events, placed, t0, z)
-        parts = rules, Triggers(rules.triggers), Velocity(system, t0, z), options
         for trigger in rules.triggers:
             z = refuse_hidden_derivative(trigger, True, z)
-        end = Loop(system, *parts, strictness, t0, ts, reverse_mode).run(z, failure)
-        zs, event_ts, places = (x[:-1] for x in end.record)
-        solved = _Solved(zs, event_ts, places, end.steps, end.result, end.failure)
-        retry = strictness.review(end.peaks, end.presumed, end.failure, end.magnified)
-    else:
-        span, ceilings = ts[-1] - t0, strictness.ceilings
-        atol, presumed = absolute_tolerance(problem, span, abs(z), ceilings, options)
-        inputs = args, ts, ts[-1], options.first_step(span), atol, options, reverse_mode
-        watch = ft.partial(
-            Watched.with_no_events,
-            layout=system.layout,
-            history=History.empty(z),
-            following=strictness.following,
-        )
-        stretch = solve_stretch(system.term, problem, *inputs, wrap=watch)
-        failure = failure.or_else(stretch.failure.failed, stretch.failure)
-        unreached = (ts > failure.t) & failure.failed | ~sound
-        zs = jnp.where(unreached[:, None], jnp.inf, stretch.ys)
-        no_events = jnp.zeros(0, ts.dtype), jnp.zeros(0, jnp.int32)
-        solved = _Solved(zs, *no_events, stretch.steps, stretch.result, failure)
-        retry = strictness.review(stretch.solver_state.peaks, presumed, failure)
-    if options.guarded is None:
-        solved = refuse_derivative_of_thresholds(problem, solved)
-    return solved, retry
+    return Loop(
+        pose=posing,
+        rules=rules,
+        triggers=Triggers(rules.triggers) if rules and rules.triggers else None,
+        options=_options(request, problem.field, bool(rules and not rules.only_doses)),
+        t0=t0,
+        ts=ts,
+        z0=lax.stop_gradient(z),
+        failure=failure,
+        states=system.layout.size,
+        max_events=request.max_events,
+    ), z
+
+
+class _Solved(NamedTuple):
+    values: Values
+    end: State
+    failure: Failure
+    strictness: Strictness
+
+
+def _attempt(loop: Loop, strictness: Strictness) -> tuple[_Solved, Retry]:
+    values = Values.empty(loop.ts, loop.z0, loop.room_for_events)
+    end, values = loop.run(loop.start(strictness), strictness, values)
+    assert isinstance(values, Values)
+    now, atol = end.now, end.stretch.atol
+    stopped = diagnose(loop.course(end), loop.pose(now.t, end.z).rates, now, atol)
+    failure = end.failure.or_else(stopped.failed, stopped)
+    if end.timing is not None:
+        spoilt = end.timing.spoils(end.peaks.sizes, atol)
+        brief = Failure.of(Reason.TIMING, end.timing.since, jnp.argmax(spoilt))
+        failure = failure.or_else(any_of(spoilt), brief)
+    magnified = end.events is not None and end.events.magnified
+    presumed = jnp.where(end.peaks.sizes > 0, end.presumed, 0)
+    retry = strictness.review(end.peaks, presumed, failure, magnified)
+    return _Solved(values, end, failure, strictness), retry
+
+
+@standard_promotion()
+def _solve(loop: Loop, _: None) -> _Solved:
+    first = Strictness.at_first(loop.z0[: loop.states], Following.TO_FLOOR)
+    return with_retries(ft.partial(_attempt, loop), first)
 
 
 @eqx.filter_jit
 @standard_promotion()
 def _simulate(request: _Request) -> Simulation:
-    (system, z, _), t0, ts = _pose(request)
-    subject, layout = request.subject, system.layout
-    strictness = Strictness.at_first(z[: layout.size], Following.TO_FLOOR)
-    zs, event_ts, places, (accepted, rejected), result, failure = in_both_modes(
-        standard_promotion()(_solve), request, strictness
-    )
+    subject, ts, t0 = request.subject, request.ts, request.t0.astype(request.ts.dtype)
+    start = subject.start(jnp.result_type(*subject.dtypes, ts))
+    (system, z, _), (loop, z0) = start, _prepare(request, start, t0)
+    layout = system.layout
+    values, end, failure, strictness = in_turn(_solve, stop_gradient_of_arrays(loop))
+    zs, event_ts, places = (x[:-1] for x in values)
+    count = jnp.sum(places >= 0, dtype=jnp.int32)
+    replay = Replay(loop, strictness, ~failure.failed, count)
+    of_zs, of_events = replay.changes(z0, end, zs, event_ts)
+    unsaved = jnp.arange(len(ts)) >= end.saved
+    reached = ~unsaved | (has_come(ts, end.now.t) & ~end.failure.failed)
+    reached &= (failure.reason != Reason.TIMING) | (ts < failure.t)
+    zs = jnp.where(unsaved[:, None], end.z, zs) + of_zs
+    zs, event_ts = jnp.where(reached[:, None], zs, jnp.inf), event_ts + of_events
+    accepted, rejected = end.now.steps
     ys = subject.for_user(eqx.filter_vmap(layout.unflatten)(zs[:, : layout.size]))
     keys = [key for _, key in system.settings]
     args = subject.given_at(ts) | dict(zip(keys, zs.T[layout.size :], strict=True))
@@ -214,13 +235,13 @@ def _simulate(request: _Request) -> Simulation:
         num_steps=accepted + rejected,
         num_accepted_steps=accepted,
         num_rejected_steps=rejected,
-        num_events=jnp.sum(places >= 0, dtype=jnp.int32),
+        num_events=count,
     )
     names = Names.of(subject, system, t0, z, "simulation", *limits)
     return Simulation(
         ts=ts,
         ys=ys,
-        result=failure.result(result),
+        result=failure.result(to_result(end.now.status)),
         stats=stats,
         event_ts=event_ts,
         event_indices=places,

@@ -1,37 +1,43 @@
 """Works out why a solve failed, from where it stopped."""
 
-from typing import Any
-
-import diffrax as dfx
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
+from ..._core.instants import shortest_step
 from ..._core.reductions import any_of
-from ..._core.rounding import ULPS, shortest_step
-from ..._core.status import ABSORBED, INACCURATE, OUTSIDE
+from ..._core.rounding import ULPS
+from ..._core.status import ABSORBED, INACCURATE, OK, OUTSIDE, TOO_STIFF
 from ..._core.trees import choose
 from ..._guard.carried_error import spoilage
 from ..._loop.failures import Failure, Reason
-from ..._problem.problem import Problem
-from ..._solvers.state import SolverState
+from ..._loop.pieces import Course, Progress
+from ..._problem.preflight import Rates
+from ..._problem.region import Region
 
 
-def diagnose(
-    problem: Problem,
-    rates: Array,
-    t: Array,
-    y: Array,
-    result: dfx.RESULTS,
-    solver_state: Any,
-    atol: Array,
-) -> tuple[Failure, Array]:
-    """For a solve of `problem` that ended at `t` and `y`. `rates` are a network's.
+def _rates_at(course: Course, now: Progress) -> Array:
+    return course.field.sample_written(now.t + shortest_step(now.t), now.y)
 
-    Also gives the states that it stopped for, as they had just reached zero.
-    """
-    (field, region, _, y0), rates, t, y = lax.stop_gradient((problem, rates, t, y))
-    f = field.sample_written(t + shortest_step(t), y)
+
+def _time_to_zero(region: Region, y: Array, f: Array) -> Array:
+    return jnp.where(region.unsigned(f < 0), y / -f, jnp.inf)
+
+
+def run_out(course: Course, now: Progress) -> Bool[Array, " states"]:
+    """The states that stopped a solve, as the model was about to take them past zero."""
+    assert course.region is not None
+    to_zero = _time_to_zero(course.region, now.y, _rates_at(course, now))
+    return (
+        (now.status == OUTSIDE)
+        & (now.y >= 0)
+        & (to_zero <= ULPS * shortest_step(now.t))
+    )
+
+
+def diagnose(course: Course, constants: Rates, now: Progress, atol: Array) -> Failure:
+    field, region, t, y, status = course.field, course.region, now.t, now.y, now.status
+    f = _rates_at(course, now)
+    rates = jnp.hstack([jnp.zeros(0), *(values for _, values in constants)])
     fastest = jnp.argmax(jnp.abs(f) / (jnp.abs(y) + atol))
 
     def of_states(reason: Reason, found: Array) -> tuple[Array, Failure]:
@@ -42,26 +48,21 @@ def diagnose(
         return [(any_of(found), Failure.of(reason, t, entry=first))]
 
     suspects = [of_states(Reason.NONFINITE_STATE, ~jnp.isfinite(y))]
-    ran_out = jnp.zeros(y.shape, bool)
-    ours = isinstance(solver_state, SolverState)
-    if ours and region is not None:
-        suspects += [of_states(Reason.NEGATIVE_START, region.unsigned(y0 < 0))]
-        suspects += of_entries(Reason.OVERFULL_START, region.overfull(y0))
+    if region is not None:
+        suspects += [of_states(Reason.NEGATIVE_START, region.unsigned(y < 0))]
+        suspects += of_entries(Reason.OVERFULL_START, region.overfull(y))
     suspects += of_entries(Reason.RATE, ~(rates >= 0) | jnp.isinf(rates))
     suspects += [of_states(Reason.NONFINITE_FIELD, ~jnp.isfinite(f))]
-    out_of_steps = result == dfx.RESULTS.max_steps_reached
-    suspects += [(out_of_steps, Failure.of(Reason.STEPS, t, fastest))]
-    if ours:
-        suspects += [(solver_state.status == ABSORBED, Failure.of(Reason.ABSORBED, t))]
-    if ours and (populations := solver_state.populations) is not None:
+    suspects += [(status == TOO_STIFF, Failure.of(Reason.STEPS, t, fastest))]
+    suspects += [(status == ABSORBED, Failure.of(Reason.ABSORBED, t))]
+    if (populations := now.populations) is not None:
         spoilt = spoilage(populations, y, atol, field.layout.eps)
         # This is the state before the step that failed, so it may fall a little short.
-        lost = (solver_state.status == INACCURATE) & any_of(spoilt > 0.1)
+        lost = (status == INACCURATE) & any_of(spoilt > 0.1)
         suspects += [(lost, Failure.of(Reason.LOST_POPULATION, t, jnp.argmax(spoilt)))]
-    if ours and region is not None:
+    if region is not None:
         # The edge of the domain that the solution would reach first is at fault.
-        to_zero = jnp.where(region.unsigned(f < 0), y / -f, jnp.inf)
-        ran_out = to_zero <= ULPS * shortest_step(t)
+        to_zero = _time_to_zero(region, y, f)
         gains, room = region.totals(f), region.bounds - region.totals(y)
         real = gains > region.cap_tolerance * region.totals(jnp.abs(f))
         to_full = jnp.append(jnp.where(real, room / gains, jnp.inf), jnp.inf)
@@ -73,10 +74,10 @@ def diagnose(
             Failure.of(Reason.LEAKING_CAP, t, jnp.argmax(members * f), cap),
         )
         heading_out = jnp.isfinite(jnp.minimum(to_zero.min(), to_full.min()))
-        suspects += [((solver_state.status == OUTSIDE) & heading_out, leak)]
+        suspects += [((status == OUTSIDE) & heading_out, leak)]
 
-    failed = ~dfx.is_okay(result) | any_of(~jnp.isfinite(y))
+    failed = (status != OK) | any_of(~jnp.isfinite(y))
     failure = Failure.of(Reason.NONE, t, fastest)
     for found, suspect in [*suspects, (True, Failure.of(Reason.STUCK, t, fastest))]:
         failure = failure.or_else(failed & found, suspect)
-    return failure, ran_out & (failure.reason == Reason.LEAKING_STATE)
+    return failure

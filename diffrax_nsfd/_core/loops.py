@@ -1,0 +1,59 @@
+"""The loops in which a solve spends its time."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental import xla_metadata
+from jaxtyping import Array
+
+from .in_turn import on_cpu
+from .private import while_loop
+from .trees import through_arrays
+
+_State = TypeVar("_State")
+
+# With more states there is little to gain from one function, and it is slow to compile.
+# It would also keep XLA from sharing a large operation among cores.
+_MAX_STATES = 256
+# Earlier versions of JAX decide for themselves, and do not take the request.
+_SINCE_JAX = 0, 12, 2
+
+
+def loop_while(
+    running: Callable[[_State], Any],
+    advance: Callable[[_State], _State],
+    start: _State,
+    buffers: Callable[[_State], Any] | None = None,
+) -> _State:
+    """The `buffers` are only written to, by `write`. A batch never copies them."""
+    if on_cpu():
+        # There the members of a batch are taken in turn. See `in_turn.py`.
+        return lax.while_loop(running, advance, start)
+    return while_loop(running, advance, start, buffers=buffers, kind="lax")
+
+
+def write(buffer: Any, index: Array, row: Array) -> Any:
+    if not isinstance(buffer, jax.Array):
+        return buffer.at[index].set(row)
+    # An indexed update would first read the row, in case the index is out of range.
+    return lax.dynamic_update_index_in_dim(buffer, row, index.astype(jnp.uint32), 0)
+
+
+def as_one_function(
+    states: int, function: Callable[..., _State], *inputs: Any
+) -> _State:
+    """`function(*inputs)`, compiled whole on a CPU, for a model of so many `states`.
+
+    Otherwise XLA dispatches each of a step's hundreds of operations by itself, which
+    can take longer than their arithmetic. It does so anyway if one calls a library.
+    """
+    possible = on_cpu() and jax.__version_info__ >= _SINCE_JAX
+    if not possible or states > _MAX_STATES:
+        return function(*inputs)
+    tag = xla_metadata.xla_metadata_call(  # pyright: ignore
+        xla_cpu_small_call=True, inlineable=False
+    )
+    return through_arrays(tag, function, *inputs)

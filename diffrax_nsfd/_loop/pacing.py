@@ -1,0 +1,184 @@
+"""How long the next piece is, and whether it is kept."""
+
+import abc
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+
+import diffrax as dfx
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._core.instants import count_steps, shortest_step
+from .._core.status import INACCURATE, OK, OUTSIDE, status_if
+from .._core.trees import choose
+from .._guard.following import Populations
+from .._guard.proposal import AbstractMethod
+from .._guard.trial import Outcome
+from .._problem.problem import Problem
+from .._problem.region import Faces, Region
+from . import adaptive, substeps
+from .accuracy import Accuracy, Tolerance
+from .fixed import follow_fixed
+from .leaks import no_oversteps, stop_if_leaking
+from .ruler import Ruler
+
+_Pace = TypeVar("_Pace")
+
+
+class Attempt(NamedTuple):
+    """Its time is counted from the origin of the methods' field."""
+
+    methods: tuple[AbstractMethod, ...]
+    region: Region | None
+    t: Float[Array, ""]
+    h: Float[Array, ""]
+    y: Float[Array, " states"]
+    populations: Populations | None
+    shortened: Bool[Array, ""]  # Whether it ends at a known time, sooner than it might.
+
+
+class Verdict(NamedTuple):
+    outcome: Outcome
+    accepted: Bool[Array, ""]
+    pace: Any  # For the next attempt.
+    final: Bool[Array, ""]  # Whether it failed, and no shorter piece would do better.
+    counted: Bool[Array, ""]  # Whether it counts towards `max_steps`.
+    # Whether it needs a shorter piece than can be added to its time.
+    unresolved: Bool[Array, ""]
+    method: Int[Array, ""]  # Which of the methods made it.
+
+
+class AbstractPacing(eqx.Module, Generic[_Pace]):
+    controls_error: eqx.AbstractClassVar[bool]
+
+    def may_unlock(self, verdict: Verdict) -> Array | bool:
+        """Whether a piece that failed is to be tried with its thresholds unlocked."""
+        return True
+
+    @abc.abstractmethod
+    def first(self, h: Array, region: Region | None, y: Array) -> _Pace:
+        """At the start of a solve, or after an event."""
+
+    @abc.abstractmethod
+    def restarted(self, pace: _Pace, length: Array) -> _Pace:
+        """At a new origin, from which the end is `length` away."""
+
+    @abc.abstractmethod
+    def next_step(self, pace: _Pace, t: Array, length: Array) -> tuple[Array, Array]:
+        """The length of the piece from `t`, and the time at its end."""
+
+    @abc.abstractmethod
+    def judge(self, pace: _Pace, attempt: Attempt) -> Verdict:
+        """Takes the piece."""
+
+
+class ControlledPace(NamedTuple):
+    h: Float[Array, ""]
+    oversteps: Faces | None  # See `leaks.py`.
+
+
+class ErrorControlled(AbstractPacing[ControlledPace]):
+    rtol: Float[Array, " states"]
+    atol: Float[Array, " states"]
+    error_order: Any
+    controls_error: ClassVar[bool] = True
+
+    def first(self, h: Array, region: Region | None, y: Array) -> ControlledPace:
+        return ControlledPace(h, region and no_oversteps(region))
+
+    def restarted(self, pace: ControlledPace, length: Array) -> ControlledPace:
+        return pace
+
+    def next_step(
+        self, pace: ControlledPace, t: Array, length: Array
+    ) -> tuple[Array, Array]:
+        after = t + jnp.maximum(pace.h, shortest_step(t) / 2)
+        return after - t, after
+
+    def _outcome(self, pace: Any, attempt: Attempt) -> Outcome:
+        [method], region, t, h, y, populations, _ = attempt
+        control = adaptive.ErrorControl(self.rtol, self.atol, jnp.zeros_like(h))
+        return adaptive.attempt(method, region, t, h, y, control, populations, True)
+
+    def judge(self, pace: ControlledPace, attempt: Attempt) -> Verdict:
+        methods, region, t, h, y, _, shortened = attempt
+        out, oversteps = self._outcome(pace, attempt), pace.oversteps
+        # With its default coefficients, Diffrax's controller remembers nothing.
+        controller, one = dfx.PIDController(self.rtol, self.atol), jnp.ones((), y.dtype)
+        keep, start, end, *_ = controller.adapt_step_size(
+            0 * h, h, y, out.y1, None, out.error, self.error_order, (one, one, False)
+        )
+        keep, wanted = jnp.asarray(keep), jnp.asarray(end - start)
+        if oversteps is not None:
+            problem = Problem(methods[0].field, region, t, y)
+            out, oversteps = choose(
+                keep, stop_if_leaking(problem, out, oversteps), (out, oversteps)
+            )
+        ok, shortest = out.status == OK, h <= shortest_step(t)
+        # Even at the origin, where time is finest, no step is short enough.
+        stalled = ok & ~keep & shortest & (t == 0)
+        wanted = jnp.where(keep & shortened, jnp.maximum(wanted, pace.h), wanted)
+        return Verdict(
+            outcome=out._replace(status=status_if(stalled, INACCURATE, out.status)),
+            accepted=keep & ok,
+            pace=pace._replace(h=wanted, oversteps=oversteps),
+            # A failure has a finite error if a shorter step would not cure it.
+            final=stalled | (~ok & (keep | shortest)),
+            counted=jnp.asarray(True),
+            unresolved=ok & ~keep & shortest,
+            method=jnp.int32(0),
+        )
+
+
+class EvenPace(NamedTuple):
+    ruler: Ruler
+    attempts: Int[Array, ""]  # Within this step.
+
+
+class EvenSteps(AbstractPacing[EvenPace]):
+    """Equal steps, each of equal `parts`. A piece that fails is halved."""
+
+    longest: Float[Array, ""]
+    parts: Float[Array, ""]
+    tolerance: Tolerance | None = eqx.field(static=True)
+    max_attempts: int = eqx.field(static=True)
+    controls_error: ClassVar[bool] = False
+
+    def may_unlock(self, verdict: Verdict) -> Array:
+        """Only once halving has not helped, as nothing judges the error at the jump."""
+        return verdict.final | (2 * verdict.pace.ruler.fraction < substeps.VERY_SHORT)
+
+    def first(self, h: Array, region: Region | None, y: Array) -> EvenPace:
+        return self.restarted(None, h)
+
+    def restarted(self, pace: EvenPace | None, length: Array) -> EvenPace:
+        count = count_steps(length, self.longest) * self.parts
+        return EvenPace(Ruler.of(count, jnp.ones_like(length)), jnp.int32(0))
+
+    def next_step(self, pace: EvenPace, t: Array, length: Array) -> tuple[Array, Array]:
+        ahead = pace.ruler.after(jnp.asarray(True))
+        after = jnp.where(ahead.finished, jnp.inf, length * ahead.position)
+        return length * pace.ruler.length, after
+
+    def judge(self, pace: EvenPace, attempt: Attempt) -> Verdict:
+        [method], region, t, h, y, populations, _ = attempt
+        ruler, tolerance = pace.ruler, self.tolerance
+        accuracy = tolerance and Accuracy(tolerance, populations)
+        tried = substeps.attempt(method, region, t, h, y, accuracy, ruler, True)
+        out = follow_fixed(tried, method, region, t, h, y, populations, tolerance)
+        ahead = ruler.after(out.status == OK)
+        attempts = jnp.where(ahead.part > ruler.part, 0, pace.attempts + 1)
+        endless = (attempts >= self.max_attempts) & (out.status == OK)
+        out = out._replace(status=status_if(endless, OUTSIDE, out.status))
+        ok = out.status == OK
+        retry = (tried.status != OK) & substeps.worth_retrying(region, tried.status)
+        retry &= (ahead.fraction >= ruler.smallest) & (attempts < self.max_attempts)
+        return Verdict(
+            outcome=out,
+            accepted=ok,
+            pace=EvenPace(ahead, attempts),
+            final=~ok & ~retry,
+            counted=(pace.attempts == 0) & (ruler.part % self.parts == 0),
+            unresolved=jnp.asarray(False),
+            method=jnp.int32(0),
+        )

@@ -1,0 +1,341 @@
+"""The loop of pieces. A piece is one accepted step, with the field in one mode.
+
+Each pass clips a step to the next known time, has it judged, and cuts it where it first
+crosses a threshold. It is never differentiated: see `sweep.py`.
+
+Time is counted from the last switch or event, which is the origin. So what follows one
+is resolved as finely however late it comes.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._core.instants import NEAR_SHORTEST, inside, shortest_step
+from .._core.reductions import any_of
+from .._core.status import OK, TOO_STIFF, status_if
+from .._core.trees import choose, choose_lazily
+from .._guard.bezier import part_of
+from .._guard.following import Populations
+from .._guard.proposal import AbstractMethod
+from .._guard.trial import Outcome
+from .._problem.field import Field
+from .._problem.region import Region, Trends
+from .crossing import Crossing, Flow
+from .pacing import AbstractPacing, Attempt, Verdict
+from .position import Arrival
+from .search import Watch, next_crossing, next_switch
+
+# A search for the next switch in time looks this many steps ahead.
+_LOOK_AHEAD = 4
+# A step that would end within this many shortest steps of a known time ends on it,
+# unless that would lengthen it by more than this fraction.
+_SLIVER, _MAX_STRETCH = 16, 0.01
+# A solve may pass this many switches in time for each of `max_steps`, and each knot of
+# its tables too.
+_SWITCHES_PER_STEP = 12
+
+
+class Lock(NamedTuple):
+    """What is known of the field's switches."""
+
+    mode: Float[Array, " entries"]
+    released: Bool[Array, " entries"]  # Neither locked nor looked for, in this piece.
+    unlocked: Bool[Array, ""]  # Whether the next attempt lets each threshold act alone.
+    arrival: Arrival
+    clear: Float[Array, ""]  # No switch in time comes before this,
+    switch: Float[Array, ""]  # unless it is this one.
+    passed: Int[Array, ""]  # How many of those there have been.
+
+    @classmethod
+    def of(cls, mode: Array, t: Array, y: Array) -> "Lock":
+        free, never = jnp.zeros(mode.shape, bool), jnp.full_like(t, jnp.inf)
+        unlocked, arrival = jnp.asarray(False), Arrival.unknown(y)
+        return cls(mode, free, unlocked, arrival, t, never, jnp.int32(0))
+
+
+class Progress(NamedTuple):
+    origin: Float[Array, ""]
+    elapsed: Float[Array, ""]
+    y: Float[Array, " states"]
+    fresh: Bool[Array, ""]  # Whether the next piece starts from a new origin.
+    pace: Any
+    lock: Lock | None
+    memory: Any  # What the method's last step left for its next.
+    populations: Populations | None
+    trends: Trends | None
+    status: Int[Array, ""]
+    steps: Int[Array, "2"]  # How many were accepted, and how many rejected.
+    spent: Int[Array, ""]  # Those that count towards `max_steps`.
+
+    @property
+    def t(self) -> Float[Array, ""]:
+        return self.origin + self.elapsed
+
+
+class Entry(NamedTuple):
+    """The passage from one mode to the next. They are the same if there was none."""
+
+    old: Float[Array, " entries"]
+    new: Float[Array, " entries"]
+    drift: Float[Array, " states"]  # See `Crossing`.
+
+
+class Piece(NamedTuple):
+    """One attempt. It is part of the solution only if it was `accepted`."""
+
+    accepted: Bool[Array, ""]
+    entry: Entry | None  # At its start, whether or not it was accepted.
+    method: Int[Array, ""]
+    origin: Float[Array, ""]
+    start: Float[Array, ""]  # From the origin.
+    h: Float[Array, ""]
+    share: Float[Array, ""]  # Of the step, before it was cut.
+    end: Float[Array, ""]  # The time there.
+    at_switch: Bool[Array, ""]  # Whether that is a switch in time.
+    points: Float[Array, "points states"]  # Of its Bézier curve, as far as the cut.
+    mode: Float[Array, " entries"] | None  # NaN for an entry that was not locked.
+    memory: Any
+    outcome: Outcome
+
+    @property
+    def length(self) -> Float[Array, ""]:
+        return self.share.astype(self.h.dtype) * self.h
+
+
+def for_piece(
+    method: AbstractMethod, origin: Array, t: Array, h: Array, y: Array, mode: Any
+) -> AbstractMethod:
+    """The method, with its field locked in `mode` and kept off the piece's ends."""
+    field, first, last = method.field, origin + t, origin + (t + h)
+    if mode is not None:
+        first, last = inside(first, last)
+        field = field.locked(mode, first, y)
+    field = dataclasses.replace(field.within(first, last), origin=origin)
+    return eqx.tree_at(lambda method: method.field, method, field)
+
+
+class Course(eqx.Module):
+    """All that stays the same from one event to the next."""
+
+    methods: tuple[AbstractMethod, ...]
+    empty_memory: Any
+    region: Region | None
+    pacing: AbstractPacing
+    end: Float[Array, ""]
+    max_steps: int = eqx.field(static=True)
+
+    @property
+    def field(self) -> Field:
+        return self.methods[0].field
+
+    @property
+    def _has_thresholds(self) -> bool:
+        return self.field.switches is not None and bool(self.field.modes.on_state.any())
+
+    def running(self, now: Progress) -> Bool[Array, ""]:
+        return (now.origin < self.end) & (now.status == OK)
+
+    # A gradient solves again, and jitting this traces it once for both.
+    @eqx.filter_jit
+    def advance(self, now: Progress) -> tuple[Progress, Piece]:
+        now, entry = self._begin(now)
+        origin, t, y = now.origin, now.elapsed, now.y
+        h, after = self.pacing.next_step(now.pace, t, self.end - origin)
+        now = self._look_ahead(now, h)
+        stop = self.end if now.lock is None else jnp.minimum(now.lock.switch, self.end)
+        room = stop - origin
+        stretch = jnp.minimum(_SLIVER * shortest_step(room), _MAX_STRETCH * h)
+        stops = after + stretch >= room
+        h = jnp.where(stops, jnp.maximum(room - t, 0), h)
+        mode = None
+        if (lock := now.lock) is not None:
+            free = lock.released | (lock.unlocked & self.field.modes.on_state)
+            mode = jnp.where(free, jnp.nan, lock.mode)
+        methods = tuple(
+            for_piece(method, origin, t, h, y, mode).resuming(now.memory)
+            for method in self.methods
+        )
+        region = self.region and dataclasses.replace(self.region, trends=now.trends)
+        attempt = Attempt(methods, region, t, h, y, now.populations, stops)
+        verdict = self.pacing.judge(now.pace, attempt)
+        piece = Piece(
+            accepted=verdict.accepted,
+            entry=entry,
+            method=verdict.method,
+            origin=origin,
+            start=t,
+            h=h,
+            share=jnp.ones((), y.dtype),
+            end=jnp.where(stops, stop, jnp.minimum(origin + after, stop)),
+            at_switch=stops & (stop < self.end),
+            points=verdict.outcome.curve_from(y),
+            mode=mode,
+            memory=now.memory,
+            outcome=verdict.outcome,
+        )
+        if self._has_thresholds:
+            now, verdict, piece = self._cut(now, verdict, piece)
+        return self._commit(now, verdict, piece, stops, after), piece
+
+    def _begin(self, now: Progress) -> tuple[Progress, Entry | None]:
+        """Moves the origin here if that is called for, and crosses any switch here."""
+        lock, t, entry, fresh = now.lock, now.t, None, now.fresh
+        if lock is not None:
+            modes, after = self.field.modes, t + shortest_step(t)
+            watch = Watch(modes, lock.mode, ~lock.released & (fresh | modes.on_state))
+            left = lambda: watch.has_left(after, now.y)
+            left = left() if self._has_thresholds else choose_lazily(fresh, left, fresh)
+            fresh |= left
+            stayed = lock, Entry(lock.mode, lock.mode, jnp.zeros_like(now.y))
+            lock, entry = choose_lazily(left, lambda: self._enter(now), stayed)
+            lock = lock._replace(
+                clear=jnp.where(fresh, after, lock.clear),
+                switch=jnp.where(fresh, jnp.inf, lock.switch),
+            )
+        moved = t, jnp.zeros_like(t), self.pacing.restarted(now.pace, self.end - t)
+        origin, elapsed, pace = choose(
+            fresh, moved, (now.origin, now.elapsed, now.pace)
+        )
+        return now._replace(
+            origin=origin,
+            elapsed=elapsed,
+            pace=pace,
+            lock=lock,
+            memory=choose(fresh, self.empty_memory, now.memory),
+        ), entry
+
+    def _crossing(
+        self, lock: Lock, t: Array, h: Array, y: Array, read_at: Array
+    ) -> Any:
+        flow = Flow.of(self.field)
+        new = flow.modes.own(read_at, y)
+        old = jnp.where(lock.released, new, lock.mode)
+        return Crossing(flow, old, new, t, h, jnp.zeros_like(y))
+
+    def _enter(self, now: Progress) -> tuple[Lock, Entry]:
+        assert (lock := now.lock) is not None
+        t, y, released = now.t, now.y, lock.released
+        crossing = self._crossing(lock, t, self.end - t, y, t + shortest_step(t))
+        if self._has_thresholds:
+            drift = lock.arrival.drift(crossing.velocity(crossing.old, y))
+            crossing = crossing._replace(drift=drift)
+            # A state that slides along a threshold would cross it without end.
+            released |= crossing.sliding(y)
+        entry = Entry(crossing.old, crossing.new, crossing.drift)
+        return lock._replace(mode=crossing.new, released=released), entry
+
+    def _look_ahead(self, now: Progress, h: Array) -> Progress:
+        """Finds the next switch in time, if the step could reach it."""
+        if (lock := now.lock) is None or self.field.modes.on_state.all():
+            return now
+        time = lambda steps: now.origin + (now.elapsed + steps * h)
+        last = jnp.minimum(time(_LOOK_AHEAD), self.end - shortest_step(self.end))
+
+        def search() -> tuple[Array, Array]:
+            watch = Watch(self.field.modes, lock.mode, ~lock.released)
+            return last, next_switch(watch, lock.clear, last, now.y, jnp.ones_like(h))
+
+        # Twice the step leaves room for it to be stretched to the end.
+        needed = (jnp.minimum(time(2), last) > lock.clear) & jnp.isinf(lock.switch)
+        clear, switch = choose_lazily(needed, search, (lock.clear, lock.switch))
+        return now._replace(lock=lock._replace(clear=clear, switch=switch))
+
+    def _cut(
+        self, now: Progress, verdict: Verdict, piece: Piece
+    ) -> tuple[Progress, Verdict, Piece]:
+        """Ends a piece where it crosses a threshold, or has it taken again."""
+        assert (lock := now.lock) is not None
+        modes, out, (origin, t, h) = self.field.modes, piece.outcome, piece[3:6]
+        first, last = inside(origin + t, piece.end)
+        released = lock.released
+        if out.emptied is not None:
+            # A state that ran out is now exactly on its threshold, and its derivative
+            # already includes the time of that. So that crossing must not count again.
+            levels = modes.levels(lock.mode, jnp.asarray(True), last, out.y1)
+            released |= piece.accepted & out.ran_out & modes.on_state & (levels == 0)
+        # A threshold cannot be located more finely than time is.
+        resolvable = piece.accepted & (h > NEAR_SHORTEST * shortest_step(t))
+        watch = Watch(modes, lock.mode, ~released & resolvable)
+        s = next_crossing(watch, first, last, piece.points)
+        points = jnp.where(s < 1, part_of(piece.points, None, s), piece.points)
+        end = jnp.minimum(origin + (t + s.astype(h.dtype) * h), piece.end)
+        arrival = Arrival.along(piece.points, s, h, self.field.layout.eps)
+        smooth, lock = (
+            (s < 1) & ~lock.unlocked & ~out.ran_out,
+            lock._replace(released=released),
+        )
+        ignored = nothing = jnp.zeros_like(released)
+        if self.pacing.controls_error:
+            crossing = lambda: self._crossing(lock, end, h, points[-1], end)
+            spurious = lambda: crossing().spurious(points[-1], arrival.velocity)
+            ignored = choose_lazily(smooth, spurious, nothing)
+        # Past its threshold the old mode may be undefined, or lead out of the domain.
+        # So before a piece is given up, each threshold is left to act by itself.
+        unlock = (out.status != OK) & ~lock.unlocked & self.pacing.may_unlock(verdict)
+        again = unlock | any_of(ignored)
+        accepted, released = piece.accepted & ~again, released | ignored
+        own = modes.own(end + shortest_step(end), points[-1])
+        lock = lock._replace(
+            mode=jnp.where(accepted & released, own, lock.mode),
+            released=released & ~accepted,
+            unlocked=unlock,
+            arrival=choose(smooth & accepted, arrival, Arrival.unknown(now.y)),
+        )
+        verdict = verdict._replace(
+            accepted=accepted,
+            pace=choose(again, now.pace, verdict.pace),
+            final=verdict.final & ~again,
+        )
+        return (
+            now._replace(lock=lock),
+            verdict,
+            piece._replace(
+                accepted=accepted,
+                share=s,
+                end=jnp.where(s < 1, end, piece.end),
+                at_switch=piece.at_switch & (s == 1),
+                points=points,
+            ),
+        )
+
+    def _commit(
+        self, now: Progress, verdict: Verdict, piece: Piece, stops: Array, after: Array
+    ) -> Progress:
+        out, accepted, lock = piece.outcome, piece.accepted, now.lock
+        ends = accepted & (stops | (piece.share < 1))
+        y, memory, populations, trends = choose(
+            accepted,
+            (piece.points[-1], out.memory, out.populations, out.trends),
+            (now.y, now.memory, now.populations, now.trends),
+        )
+        origin = jnp.where(ends, piece.end, now.origin)
+        spent = jnp.where(accepted & piece.at_switch, 0, now.spent + verdict.counted)
+        exhausted = spent > self.max_steps
+        if lock is not None:
+            lock = lock._replace(passed=lock.passed + (accepted & piece.at_switch))
+            exhausted |= lock.passed > self._max_switches
+        return Progress(
+            origin=origin,
+            elapsed=jnp.where(ends, 0, jnp.where(accepted, after, now.elapsed)),
+            y=y,
+            fresh=ends | verdict.unresolved,
+            pace=verdict.pace,
+            lock=lock,
+            memory=memory,
+            populations=populations,
+            trends=trends,
+            status=status_if(
+                verdict.final, out.status, status_if(exhausted, TOO_STIFF)
+            ),
+            steps=now.steps + jnp.stack([accepted, ~accepted]),
+            spent=spent,
+        )
+
+    @property
+    def _max_switches(self) -> int:
+        knots = int(self.field.modes.switches.each("reach").sum())
+        return min(_SWITCHES_PER_STEP * self.max_steps + knots, 2**31 - 2)

@@ -1,0 +1,237 @@
+"""From a study's options to a course for the loop of pieces, whatever the solver."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import diffrax as dfx
+import equinox as eqx
+import jax.numpy as jnp
+import jax.tree_util as jtu
+from jaxtyping import Array, Float, PyTree
+
+from ..._core.instants import shortest_step
+from ..._core.private import use_stepsize_tol
+from ..._core.status import OK, status_if
+from ..._guard.following import History, Populations
+from ..._guard.proposal import AbstractMethod
+from ..._loop.pacing import AbstractPacing, ErrorControlled, EvenSteps
+from ..._loop.pieces import Course, Lock, Progress
+from ..._methods.wrapped import Wrapped, with_stage_loop
+from ..._problem.field import Field
+from ..._problem.flattening import build_field, unwrap
+from ..._problem.horizon import Horizon
+from ..._problem.preflight import (
+    SAFE_FRACTION,
+    Rates,
+    count_parts,
+    examine,
+    rate_constants,
+    report,
+)
+from ..._problem.problem import Problem, flatten_problem
+from ..._problem.regrowth import Roles
+from ..._program.tracing import Traced
+from ..._solvers.base import AbstractGuardedSolver
+from ..._solvers.controller import guarded_within
+from .strictness import Following
+from .tolerances import AbsoluteTolerance, default_atol
+
+# The first step, as a fraction of the span. Diffrax's own is 0.01 in any units.
+_FIRST_STEP = 1e-5
+# The most attempts within one fixed step of a solver of Diffrax's.
+_MAX_ATTEMPTS = 4096
+
+
+class Posed(NamedTuple):
+    """All that a solve needs of the user's functions."""
+
+    problem: Problem
+    rates: Rates
+    explicit: Traced | None  # See `Wrapped`.
+
+
+class Stretch(NamedTuple):
+    """What is worked out once for the time from one event to the next."""
+
+    start: Float[Array, ""]
+    end: Float[Array, ""]
+    atol: Float[Array, " states"]
+    cap_bounds: Float[Array, " caps"] | None
+    step_limit: Float[Array, ""]  # h̄, or infinity.
+
+
+class Handover(NamedTuple):
+    """What a stretch takes over from the one before it."""
+
+    h: Float[Array, ""]  # For its first step.
+    history: History  # Of small populations,
+    changed: Array  # and the states that have been changed since.
+    mode: Array | None  # NaN for each entry that is to be read afresh.
+
+
+class Options(eqx.Module):
+    solver: dfx.AbstractSolver
+    rtol: Any
+    atol: Any  # A number, one for each flat state, or `None` to follow the model.
+    dt0: Array | None
+    fixed: bool = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+    # Whether an event can make any state matter, even in a field with no populations.
+    events_read_state: bool = eqx.field(static=True, default=False)
+
+    @property
+    def guarded(self) -> AbstractGuardedSolver | None:
+        return guarded_within(self.solver)
+
+    @property
+    def follows_populations(self) -> bool:
+        return self.guarded is not None and self.guarded.population_floor is not None
+
+    @property
+    def reads_atol(self) -> bool:
+        """Whether a step itself depends on it, through a root finder."""
+        return any(x is use_stepsize_tol for x in jtu.tree_leaves(self.solver))
+
+    @property
+    def count_methods(self) -> int:
+        return 1
+
+    def first_step(self, span: Array) -> Array:
+        return _FIRST_STEP * span if self.dt0 is None else self.dt0
+
+    def absolute_tolerance(
+        self, problem: Problem, span: Array, seen: Array, ceilings: Array
+    ) -> AbsoluteTolerance:
+        none = jnp.zeros_like(seen)
+        if self.atol is not None:
+            atol = jnp.asarray(self.atol, seen.dtype)
+            return AbsoluteTolerance(atol + none, presumed=none)
+        default = default_atol(problem, span, seen, ceilings, self.rtol)
+        return default._replace(presumed=none) if self.fixed else default
+
+    def methods(
+        self, posed: Posed, field: Field, atol: Array | None, in_sweep: bool = False
+    ) -> tuple[AbstractMethod, ...]:
+        solver: Any = self.guarded or self.solver
+        if self.reads_atol:
+            assert atol is not None
+            controller = dfx.PIDController(self.rtol, atol)
+            for name in ("rtol", "atol", "norm"):
+                where = lambda x, name=name: getattr(x.root_finder, name)
+                if where(solver) is use_stepsize_tol:
+                    solver = eqx.tree_at(where, solver, getattr(controller, name))
+        if self.guarded is not None:
+            return (solver._method(field, "substep" if self.fixed else "adaptive"),)
+        solver = with_stage_loop(solver, "bounded" if in_sweep else "lax")
+        return (Wrapped(solver, field, posed.explicit),)
+
+    def _pacing(self, posed: Posed, stretch: Stretch) -> AbstractPacing:
+        solver, atol = self.guarded, stretch.atol
+        if not self.fixed:
+            order = (solver or self.solver).error_order(dfx.ODETerm(lambda t, y, _: y))
+            return ErrorControlled(jnp.full_like(atol, self.rtol), atol, order)
+        assert self.dt0 is not None
+        longest, limit = self.dt0, stretch.step_limit.astype(self.dt0.dtype)
+        parts = jnp.ones_like(longest)
+        if solver is None:
+            return EvenSteps(longest, parts, None, _MAX_ATTEMPTS)
+        if solver.for_stiff_problems:
+            parts = count_parts(longest, limit)
+            parts = jnp.where(parts > solver.max_substeps, 1, parts)
+        else:
+            longest = jnp.minimum(longest, SAFE_FRACTION * limit)
+        # Our solvers have an estimate of their own, so all that is left of a
+        # `HalfSolver` is that it takes each step in two.
+        parts *= 1 if solver is self.solver else 2
+        tolerance = solver._fixed_tolerance(posed.problem.region is not None)
+        return EvenSteps(longest, parts, tolerance, solver.max_substeps)
+
+    def course(self, posed: Posed, stretch: Stretch, timed: bool = True) -> Course:
+        """Unless `timed`, the time is known to have no effect."""
+        horizon = Horizon.between(stretch.start, stretch.end) if timed else None
+        field, region, t, y = posed.problem.with_horizon(horizon).with_switches()
+        methods = self.methods(posed, field, stretch.atol)
+        if (solver := self.guarded) is None:
+            assert isinstance(wrapped := methods[0], Wrapped)
+            memory, region = wrapped.empty_memory(t, y), None
+        else:
+            memory = solver._empty_memory(y)
+            region = region and dataclasses.replace(region, bounds=stretch.cap_bounds)
+        pacing = self._pacing(posed, stretch)
+        return Course(methods, memory, region, pacing, stretch.end, self.max_steps)
+
+    def begin(
+        self, posed: Posed, end: Array, atol: Array, following: Array, last: Handover
+    ) -> tuple[Stretch, Progress]:
+        """For a solve from the time and state of the problem, up to `end`."""
+        (problem, rates, _), solver = posed, self.guarded
+        _, region, t, y = problem
+        limit, status = jnp.full((), jnp.inf, y.dtype), jnp.int32(OK)
+        populations = trends = lock = None
+        if solver is not None:
+            bound = self.fixed and solver.keeps_to_bound
+            _, limit, roles, faults = examine(problem, jnp.asarray(1), rates, bound)
+            status = status_if(end > t, report(faults, throw=False))
+            populations = self._populations(y, roles, following, last)
+            trends = solver._starting_trends(problem) if region is not None else None
+        stretch = Stretch(t, end, atol, region and region.bounds, limit)
+        course = self.course(posed, stretch)
+        if course.field.switches is not None:
+            # A switch at the start belongs to this stretch, and one at its end to the next.
+            before = t - shortest_step(jnp.maximum(jnp.abs(t), last.h))
+            mode = course.field.modes.own(before, y)
+            if last.mode is not None:
+                mode = jnp.where(jnp.isnan(last.mode), mode, last.mode)
+            lock = Lock.of(mode, t, y)
+        return stretch, Progress(
+            origin=t,
+            elapsed=jnp.zeros_like(t),
+            y=y,
+            fresh=jnp.asarray(True),
+            pace=course.pacing.first(last.h, course.region, y),
+            lock=lock,
+            memory=course.empty_memory,
+            populations=populations,
+            trends=trends,
+            status=status,
+            steps=jnp.zeros(2, jnp.int32),
+            spent=jnp.int32(0),
+        )
+
+    def _populations(
+        self, y: Array, roles: Roles | None, following: Array, last: Handover
+    ) -> Populations | None:
+        floor = self.guarded and self.guarded.population_floor
+        if floor is None or not (roles or self.events_read_state):
+            return None
+        nobody, everyone = jnp.zeros(y.shape, bool), following == Following.EVERY_STATE
+        roles = roles or Roles(nobody, nobody)
+        roles = roles._replace(
+            populations=roles.populations | everyone, followed=roles.followed | everyone
+        )
+        floor = jnp.where(following == Following.TO_FLOOR, floor, 0)
+        return Populations.starting_at(y, roles, floor).resuming(
+            last.history, last.changed
+        )
+
+
+def pose(
+    term: dfx.AbstractTerm, t: Array, y: PyTree, args: PyTree, solver: Any
+) -> Posed:
+    """It calls the user's functions. The `solver` is `None` if it is yet to be chosen."""
+    guarded, explicit = guarded_within(solver), None
+    wraps = guarded is not None and guarded is not solver
+    if wraps and not isinstance(solver, dfx.HalfSolver):
+        raise ValueError(
+            f"`{type(solver).__name__}` wraps one of our solvers, whose steps it would "
+            "not see here. Pass the solver that it wraps, or use `diffeqsolve`."
+        )
+    problem = flatten_problem(term, t, y, args, guarded and guarded.domain)
+    if isinstance(getattr(solver, "tableau", None), dfx.MultiButcherTableau):
+        if len(parts := unwrap(term)[0]) != 2:
+            raise ValueError(
+                f"`{type(solver).__name__}` needs `diffrax.MultiTerm(explicit, "
+                "implicit)`. For a single term, leave `solver` out."
+            )
+        explicit = build_field(parts[:1], t, y, args).written
+    return Posed(problem, rate_constants(term, t, args), explicit)

@@ -10,6 +10,7 @@ from ._readers.formulas.errors import ReactionError
 from ._readers.networks.network import ReactionNetwork
 from ._readers.sbml.antimony import read_antimony
 from ._readers.sbml.model import SBMLModel, read_sbml
+from ._solvers.adjoint import RecordedAdjoint
 from ._solvers.controller import ClampedStepSize
 from ._solvers.damped import DampedNSFD
 from ._solvers.guarded import Guarded
@@ -38,6 +39,7 @@ __all__ = [
     "NonlocalTerm",
     "ReactionError",
     "ReactionNetwork",
+    "RecordedAdjoint",
     "ReversibleNSFD",
     "Rodas5P",
     "SBMLModel",

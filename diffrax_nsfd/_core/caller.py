@@ -48,6 +48,12 @@ class Caller:
         return any(x.ts is not None for x in jtu.tree_leaves(self.saveat.subs, is_sub))
 
     @property
+    def replays_steps(self) -> bool:
+        """Whether a gradient would decide on each step again. See `_loop/replay.py`."""
+        once = getattr(self.adjoint, "decides_once", False)
+        return self.adaptive and not (once or isinstance(self.adjoint, dfx.ForwardMode))
+
+    @property
     def automatic_step(self) -> bool:
         """Whether fixed steps have a length that the user did not choose."""
         listed = isinstance(self.stepsize_controller, dfx.StepTo)

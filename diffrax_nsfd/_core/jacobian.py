@@ -39,6 +39,7 @@ class _Jacobian:
     restore: Callable[[list[Array]], PyTree]
     outputs: tuple[jax.ShapeDtypeStruct, ...]
     structure: Any  # Of the outputs.
+    members_in_turn: bool
     places: tuple[int, ...] = ()
 
     def _of(self, places: tuple[int, ...]) -> "_Jacobian":
@@ -69,7 +70,9 @@ class _Jacobian:
         self, transposed: bool, arrays: list[Array], x: list[Array]
     ) -> list[Array]:
         product = standard_promotion()(self._pull if transposed else self._push)
-        return in_turn(product, arrays, x)
+        return (
+            in_turn(product, arrays, x) if self.members_in_turn else product(arrays, x)
+        )
 
     def times(
         self, arrays: list[Array], x: list[Array], transposed: bool
@@ -129,6 +132,7 @@ def zero_with_jacobian(
     backwards: Callable[[Callable, PyTree, PyTree], PyTree],
     inputs: PyTree,
     like: PyTree,
+    members_in_turn: bool = False,
 ) -> PyTree:
     """Zeros in the form of `like`, with the derivatives of `forwards(inputs)`.
 
@@ -140,7 +144,9 @@ def zero_with_jacobian(
     (arrays, treedef), (outputs, structure) = map(jtu.tree_flatten, (arrays, like))
     restore = lambda arrays: eqx.combine(treedef.unflatten(arrays), rest)
     shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in outputs)
-    jacobian = _Jacobian(forwards, backwards, restore, shapes, structure)
+    jacobian = _Jacobian(
+        forwards, backwards, restore, shapes, structure, members_in_turn
+    )
     call = eqx.filter_custom_jvp(lambda arrays: batched_with(_zeros(shapes), arrays))
 
     @call.def_jvp

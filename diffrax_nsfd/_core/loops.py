@@ -1,5 +1,6 @@
 """The loops in which a solve spends its time."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -15,6 +16,9 @@ from .trees import through_arrays
 
 _State = TypeVar("_State")
 
+# To support reverse mode, Equinox makes a loop from nested scans. Each level of nesting
+# is slow to compile, so one scan takes up to this many passes.
+_MAX_SCAN = 64
 # With more states there is little to gain from one function, and it is slow to compile.
 # It would also keep XLA from sharing a large operation among cores.
 _MAX_STATES = 256
@@ -33,6 +37,19 @@ def loop_while(
         # There the members of a batch are taken in turn. See `in_turn.py`.
         return lax.while_loop(running, advance, start)
     return while_loop(running, advance, start, buffers=buffers, kind="lax")
+
+
+def bounded_loop(
+    running: Callable, advance: Callable, start: _State, most: int, reverse_mode: bool
+) -> _State:
+    """A `while_loop` of at most so many passes."""
+    if not reverse_mode:
+        return while_loop(running, advance, start, max_steps=most, kind="lax")
+    depth = max(math.ceil(math.log(most, _MAX_SCAN)), 1)
+    base = max(math.ceil(most ** (1 / depth)), 2)
+    return while_loop(
+        running, advance, start, max_steps=most, kind="bounded", base=base
+    )
 
 
 def write(buffer: Any, index: Array, row: Array) -> Any:

@@ -23,6 +23,11 @@ def choose_lazily(condition: Array, work_out: Callable[[], Any], otherwise: Any)
     return lax.cond(unvmap_any(condition), chosen, lambda: otherwise)
 
 
+def zeros_like(shapes: Any) -> Any:
+    """For a tree of arrays, or of their shapes and types."""
+    return jtu.tree_map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+
+
 def stop_gradient_of_arrays(tree: Any) -> Any:
     """`lax.stop_gradient`, for a tree that also has leaves such as functions."""
     arrays, rest = eqx.partition(tree, eqx.is_array)

@@ -6,7 +6,7 @@ import diffrax as dfx
 import jax.numpy as jnp
 import jax.tree_util as jtu
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._core.instants import shortest_step
 from .._core.layout import Layout
@@ -14,67 +14,73 @@ from .._core.promotion import standard_promotion
 from .._core.reductions import total
 from .._core.trees import choose_lazily
 from .bezier import Curve, chord_points, monotone_value_at
-from .pieces import Pieces, clip_value
-
-# Every fixed step returns room for its knots, so a large state gets fewer.
-_KNOTS, _KNOTS_IF_LARGE, _LARGE_STATE = 9, 5, 4096
-# In units of the knots' spacing: far above rounding, and too little to matter.
-_KNOT_TOLERANCE = 1e-3
 
 
-class Knots(NamedTuple):
-    """Points passed within a divided step, at increasing fractions of it.
+class Slot(NamedTuple):
+    """Where in a `Spline` a piece goes."""
 
-    The fractions are all zero if the step was not divided.
-    """
+    index: Int[Array, ""]
+    joins: Bool[Array, ""]  # Whether it makes one chord with what is there.
 
-    fractions: Array
-    states: Array
-    # For the stretch that ends at each, the inner Bézier control points, if any.
-    controls: Array
-
-    @classmethod
-    def starting_at(cls, y0: Array, inner_controls: int) -> "Knots":
-        count = _KNOTS if y0.size <= _LARGE_STATE else _KNOTS_IF_LARGE
-        controls = jnp.tile(y0, (count, inner_controls, 1))
-        return cls(jnp.zeros(count, y0.dtype), jnp.tile(y0, (count, 1)), controls)
-
-    def record(
-        self, fraction: Array, y: Array, controls: Array | None, accepted: Array
-    ) -> "Knots":
-        """Each knot ends up as the last point at or before its even spacing.
-
-        A stretch of one substep keeps that substep's curve, and any other is a chord.
-        """
-        slots = jnp.arange(len(self.fractions), dtype=y.dtype)
-        ahead = slots >= fraction * (len(slots) - 1) - _KNOT_TOLERANCE
-        overwrite = accepted & ahead & (slots > 0)
-        curves = self.controls
-        if controls is not None:
-            before = jnp.sum(~ahead | (slots == 0)) - 1
-            single = self.fractions[before] == self.fractions[-1]
-            chord = jnp.stack(chord_points(self.states[before], y, len(controls)))
-            curve = jnp.where(single, controls, chord)
-            curves = jnp.where(overwrite[:, None, None], curve, curves)
-        return Knots(
-            jnp.where(overwrite, fraction, self.fractions),
-            jnp.where(overwrite[:, None], y, self.states),
-            curves,
+    def filled(
+        self, curves: Array, points: Array, wanted: Array | bool = True
+    ) -> Array:
+        y0, y1 = curves[self.index, 0], points[-1]
+        chord = jnp.stack([y0, *chord_points(y0, y1, len(points) - 2), y1])
+        here = wanted & (jnp.arange(len(curves)) == self.index)
+        return jnp.where(
+            here[:, None, None], jnp.where(self.joins, chord, points), curves
         )
 
-    def at(self, s: Array) -> Curve:
-        """The stretch that holds the fraction `s` of the step."""
-        passed = total((self.fractions < s).astype(jnp.int32))
-        right = jnp.clip(passed, 1, len(self.fractions) - 1)
-        start, end = self.fractions[right - 1], self.fractions[right]
-        along = (s - start) / jnp.where(end > start, end - start, 1)
-        controls = self.controls[right] if self.controls.size else ()
-        points = [self.states[right - 1], *controls, self.states[right]]
-        return points, _within_unit_interval(along)
+
+class Spline(NamedTuple):
+    """A Bézier curve for each stretch of a divided step.
+
+    Neighbours meet in value. But the derivative of the state with respect to a
+    parameter jumps at a switch, so each keeps both of its own ends.
+    """
+
+    used: Int[Array, ""]  # How many. It is zero if the step was not divided.
+    ends: Float[Array, " slots"]  # As fractions of the step.
+    curves: Float[Array, "slots points states"]
+
+    @classmethod
+    def empty(cls, y: Array, slots: int, degree: int) -> "Spline":
+        curves = jnp.zeros((slots, degree + 1, y.size), y.dtype)
+        return cls(jnp.int32(0), jnp.zeros(slots, y.dtype), curves)
+
+    def _start(self, index: Array) -> Array:
+        return jnp.where(index > 0, self.ends[jnp.maximum(index - 1, 0)], 0)
+
+    def slot_for(self, end: Array, shares: Array) -> Slot:
+        """A piece that `shares` joins the last, if the two are short enough."""
+        slots, last = len(self.ends), jnp.maximum(self.used - 1, 0)
+        short = shares & (self.used > 0) & (end - self._start(last) < 2 / (slots + 2))
+        joins = short | (self.used == slots)
+        return Slot(jnp.where(joins, last, self.used), joins)
+
+    def adding(self, slot: Slot, end: Array, points: Array, wanted: Array) -> "Spline":
+        here = wanted & (jnp.arange(len(self.ends)) == slot.index)
+        return Spline(
+            used=jnp.where(wanted, slot.index + 1, self.used),
+            ends=jnp.where(here, end, self.ends),
+            curves=slot.filled(self.curves, points, wanted),
+        )
+
+    def at(self, s: Array, rounding: Array) -> Curve:
+        """The curve that holds the fraction `s` of the step.
+
+        A time within `rounding` of a switch counts as being before it.
+        """
+        inner = jnp.arange(len(self.ends)) < self.used - 1
+        index = total(((self.ends + rounding < s) & inner).astype(jnp.int32))
+        start, end = self._start(index), self.ends[index]
+        along = clip_value((s - start) / jnp.where(end > start, end - start, 1))
+        return list(jnp.unstack(self.curves[index])), along
 
 
 class ConvexInterpolation(dfx.AbstractLocalInterpolation):
-    """A Bézier curve over a whole step, or between each two knots of a divided one.
+    """A Bézier curve over a whole step, or over each stretch of a divided one.
 
     Every value is a convex combination of points that lie in the domain and have the
     step's linear invariants, so it does too.
@@ -85,17 +91,21 @@ class ConvexInterpolation(dfx.AbstractLocalInterpolation):
     y0: Array
     y1: Array
     controls: Array | None
-    knots: Knots | None
+    spline: Spline | None
     layout: Layout
-    # Given for a field that switches. Its derivatives are those at fixed times.
-    pieces: Pieces | None = None
+    # Given for a field that switches, whose derivatives are those at fixed times. It is
+    # `h f` as it was before any switch at the very start.
+    first_slope: Array | None = None
+    # These two are for `RecordedAdjoint`.
+    corrections: Any = None
+    divided: Array | None = None
 
     @standard_promotion()
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> PyTree[Array]:
         if t1 is not None:
             return jtu.tree_map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
-        start, end = self.t0, self.t1
-        if self.pieces is not None:
+        start, end, switches = self.t0, self.t1, self.first_slope is not None
+        if switches:
             start, end = lax.stop_gradient((start, end))
         span = jnp.where(end == start, 1, end - start)
         s = ((t0 - start) / span).astype(self.y0.dtype)
@@ -103,22 +113,22 @@ class ConvexInterpolation(dfx.AbstractLocalInterpolation):
         # must not reach their gradient.
         s = jnp.where(jnp.all(jnp.isfinite(self.y0)), s, lax.stop_gradient(s))
         # Times can round to just outside the step, and the weights must stay positive.
-        s = _within_unit_interval(s) if self.pieces is None else clip_value(s)
-        controls = () if self.controls is None else self.controls
+        s, controls = clip_value(s), () if self.controls is None else self.controls
         curve: Curve = [self.y0, *controls, self.y1], s
-        # Looking a part up is slow in a batch, and most steps are whole.
-        if (knots := self.knots) is not None:
-            curve = choose_lazily(knots.fractions[-1] > 0, lambda: knots.at(s), curve)
-        if (pieces := self.pieces) is None:
+        if (spline := self.spline) is None:
             return self.layout.unflatten(monotone_value_at(*curve))
-        rounding = shortest_step(jnp.asarray(t0, span.dtype)) / span
-        piece = lambda: pieces.at(s, rounding.astype(s.dtype))
-        y = monotone_value_at(*choose_lazily(pieces.used > 0, piece, curve))
-        at_start = (pieces.used > 0) & ~(s > 0)
-        y = jnp.where(at_start, self.y0 + pieces.first_slope * s, y)
+        rounding = shortest_step(jnp.asarray(t0, span.dtype)) / span * switches
+        part = lambda: spline.at(s, lax.stop_gradient(rounding).astype(s.dtype))
+        # Looking a part up is slow in a batch, and most steps are whole.
+        y = monotone_value_at(*choose_lazily(spline.used > 0, part, curve))
+        if self.first_slope is not None:
+            y = jnp.where(
+                (spline.used > 0) & ~(s > 0), self.y0 + self.first_slope * s, y
+            )
         return self.layout.unflatten(y)
 
 
-def _within_unit_interval(s: Array) -> Array:
-    # Unlike `clip`, this keeps the whole derivative at 0 and at 1.
-    return jnp.where(s < 0, 0, jnp.where(s > 1, 1, s))
+def clip_value(s: Array) -> Array:
+    """Brings `s` into [0, 1], and leaves its derivative as it is."""
+    fixed = lax.stop_gradient(s)
+    return jnp.clip(fixed, 0, 1) + jnp.where(jnp.isfinite(fixed), s - fixed, 0)

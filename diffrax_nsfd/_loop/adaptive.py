@@ -16,7 +16,6 @@ from .._guard.growth import decay_ratio
 from .._guard.proposal import AbstractMethod
 from .._guard.trial import Outcome, Trial
 from .._problem.region import Region
-from .derivative_rules import mask_failed_derivative
 from .pulses import first_unseen
 
 # A wrapper such as `HalfSolver` has its own error estimate, which can miss a jump that
@@ -119,27 +118,6 @@ def _absorbs_a_rate(trial: Trial, control: ErrorControl) -> Array:
 
     possible = any_of(trial.eps * lax.stop_gradient(trial.rounding.flux) > allowed)
     return choose_lazily(possible, spoilt, possible)
-
-
-def adaptive_step(
-    method: AbstractMethod,
-    region: Region | None,
-    t: Array,
-    h: Array,
-    y0: Array,
-    status: Array,
-    control: ErrorControl,
-    populations: Populations | None,
-    curved: bool = True,
-    marker: Array | None = None,
-) -> Outcome:
-    """`status` is that of the solve so far.
-
-    Unless `curved`, the outcome has no interpolant, and none can hold the step back.
-    """
-    inputs = method, region, t, h, y0, control, populations, curved
-    out = mask_failed_derivative(attempt, *inputs, marker=marker)
-    return conclude(out, t, h, y0, status)
 
 
 def conclude(out: Outcome, t: Array, h: Array, y0: Array, status: Array) -> Outcome:

@@ -10,12 +10,13 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core.instants import shortest_step
+from .._core.loops import bounded_loop
 from .._core.reductions import any_of
 from .._core.rounding import ULPS, nudged
+from .._guard.bezier import slope_at
 from .._problem.field import Field
 from .._problem.modes import Modes
 from .._program.tape import sample
-from .derivative_rules import loop
 
 
 def _or_zero(x: Array) -> Array:
@@ -44,6 +45,28 @@ def carry(
     return lax.scan(stage, (t, y), jnp.array([1 / 2, 1], y.dtype))[0][1]
 
 
+class Arrival(NamedTuple):
+    """The slope of a curve where it was cut at a threshold, and its rounding error."""
+
+    velocity: Array
+    noise: Array
+
+    @classmethod
+    def unknown(cls, y: Array) -> "Arrival":
+        return cls(jnp.zeros_like(y), jnp.full_like(y, jnp.inf))
+
+    @classmethod
+    def along(cls, points: Array, s: Array, h: Array, eps: float) -> "Arrival":
+        """At the fraction `s` of a Bézier curve that takes the time `h`."""
+        per_time = 1 / jnp.where(h == 0, 1, h).astype(s.dtype)
+        noise = ULPS * len(points) * eps * jnp.abs(points[0] * per_time)
+        return cls(slope_at(points, s) * per_time, noise)
+
+    def drift(self, f: Array) -> Array:
+        """How the slope differs from the field, where that is not just rounding."""
+        return jnp.where(jnp.abs(self.velocity - f) > self.noise, self.velocity - f, 0)
+
+
 class Flow(NamedTuple):
     """The field in each mode, near one time."""
 
@@ -58,6 +81,10 @@ class Flow(NamedTuple):
     def slope(self, mode: Array, t: Array, y: Array) -> Array:
         # A mode that holds for no time at all, between two others, may be undefined.
         return _or_zero(self.modes.field(mode)(t, y))
+
+    def sample(self, mode: Array, t: Array, y: Array) -> Array:
+        """`slope` with no derivative, for a use that is rare."""
+        return _or_zero(sample(self.modes.field(mode), t, y))
 
     def later(self, t: Array, delay: Array) -> Array:
         return t + delay.astype(t.dtype) if self.follows_time else t
@@ -175,7 +202,7 @@ class Crossing(NamedTuple):
 
         most = int(np.maximum(self.modes.switches.each("reach"), 1).sum())
         unfinished = lambda now: any_of(now[1] != self.new)
-        return loop(unfinished, advance, (y, self.old), most, reverse_mode)[0]
+        return bounded_loop(unfinished, advance, (y, self.old), most, reverse_mode)[0]
 
     def reciprocal_rates(self, y: Array, arriving: Array) -> Callable[..., Array]:
         """One over the rate of an entry's level, for a solution that is `arriving`.

@@ -1,21 +1,63 @@
-"""A step that the controller will keep. A bad one is redone here, in substeps."""
+"""The checks on a step that no controller will judge, and on each part of one."""
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._core.status import INACCURATE, OK, UNDECIDED, status_if
+from .._core.rounding import NEGLIGIBLE
+from .._core.status import INACCURATE, NO_ROOT, OK, STALLED, status_if
 from .._guard.carried_error import TakenStep, carry_error
 from .._guard.following import Populations
-from .._guard.interpolation import Knots
 from .._guard.proposal import AbstractMethod
 from .._guard.trial import Outcome, Trial
 from .._problem.region import Region
 from .accuracy import Accuracy, Tolerance, check_pulses
-from .derivative_rules import mask_failed_derivative
-from .substeps import Subdivision, take_substeps, worth_retrying
+from .ruler import Ruler
+
+# These are fractions of a part. A step that takes a state below zero is usually cured
+# by three halvings. If an empty state is still below zero after that, the cause is
+# taken to be rounding in terms that cancel, and it is set to zero.
+_EMPTY_NORMWISE_BELOW = 1 / 8
+# After sixteen halvings the same is assumed of any state. A step this short may also be
+# an Euler step to where a state runs out, with no loss of accuracy.
+VERY_SHORT = 2.0**-16
+# A relative error that forty halvings have not cured comes from a kink, or from a state
+# that starts empty, and no longer from the length of the step.
+_ACCURATE_BELOW = 2.0**-40
 
 
-def attempt(
+def worth_retrying(region: Region | None, status: Array) -> Array:
+    """Whether a shorter step should be tried after this failure.
+
+    With no domain, a singular step is reported as it is, since no guarantee asks us to
+    change the user's grid.
+    """
+    too_long = (status == NO_ROOT) | (status == STALLED) | (status == INACCURATE)
+    return too_long if region is None else too_long | region.enforced
+
+
+def attempt_part(
+    method: AbstractMethod,
+    region: Region | None,
+    t: Array,
+    h: Array,
+    y0: Array,
+    accuracy: Accuracy | None,
+    ruler: Ruler,
+    curved: bool,
+) -> Outcome:
+    fraction, smallest = ruler.fraction, ruler.smallest
+    short = fraction < VERY_SHORT
+    trial = Trial(method, region, t, h, y0, may_empty=short)
+    empty = y0 <= NEGLIGIBLE * jnp.max(jnp.abs(y0))
+    trial.check_domain_to_rounding(short | (empty & (fraction < _EMPTY_NORMWISE_BELOW)))
+    can_halve = fraction >= jnp.maximum(_ACCURATE_BELOW, 2 * smallest)
+    check_pulses(trial, halved=fraction < 1, among=can_halve)
+    if accuracy is not None:
+        trial.fail_if(can_halve & accuracy.missed_by(trial), INACCURATE)
+    return trial.outcome_with_estimate() if curved else trial.outcome()
+
+
+def attempt_whole(
     method: AbstractMethod,
     region: Region | None,
     t: Array,
@@ -24,61 +66,13 @@ def attempt(
     accuracy: Accuracy | None,
     estimate: bool,
 ) -> Outcome:
+    """Nearly every step lands well inside the domain, so this check is the cheap one."""
     trial = Trial(method, region, t, h, y0)
     if accuracy is not None:
         trial.fail_if(accuracy.missed_by(trial), INACCURATE)
     check_pulses(trial, halved=False)
     trial.check_domain_exactly()
     return trial.outcome_with_estimate() if estimate else trial.outcome()
-
-
-def fixed_step(
-    method: AbstractMethod,
-    region: Region | None,
-    t: Array,
-    h: Array,
-    y0: Array,
-    status: Array,
-    subdivision: Subdivision,
-    accuracy: Accuracy | None,
-    estimate: bool,
-) -> tuple[Outcome, Knots]:
-    """Nearly every step is whole and lands well inside the domain, so that comes first.
-
-    `status` is that of the solve so far. Without `estimate` the outcome has no error,
-    and its interpolant is the chord.
-    """
-    running, single = status == OK, subdivision.parts == 1
-    length = jnp.where(running & single, h, 0)
-    whole = mask_failed_derivative(
-        attempt, method, region, t, length, y0, accuracy, estimate
-    )
-
-    undecided = whole.status == UNDECIDED
-    failed = (whole.status != OK) & ~undecided
-    retry = undecided | (failed & worth_retrying(region, whole.status))
-    redo = running & (~single | retry)
-    y1, redone, knots = take_substeps(
-        subdivision._replace(
-            parts=jnp.where(redo, subdivision.parts, 0),
-            inner_controls=0 if whole.controls is None else len(whole.controls),
-        ),
-        region,
-        t,
-        h,
-        y0,
-        accuracy,
-        first_fraction=jnp.where(failed & single, 0.5, 1),
-    )
-    out = Outcome(
-        y1=jnp.where(redo, y1, whole.y1),
-        status=status_if(running, status_if(redo, redone, whole.status), status),
-        controls=whole.controls,
-        error=None if whole.error is None else jnp.where(redo, jnp.inf, whole.error),
-        memory=whole.memory,
-        trends=whole.trends,
-    )
-    return out, knots
 
 
 def follow_fixed(

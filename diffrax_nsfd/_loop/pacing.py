@@ -16,9 +16,8 @@ from .._guard.proposal import AbstractMethod
 from .._guard.trial import Outcome
 from .._problem.problem import Problem
 from .._problem.region import Faces, Region
-from . import adaptive, substeps
+from . import adaptive, fixed
 from .accuracy import Accuracy, Tolerance
-from .fixed import follow_fixed
 from .leaks import no_oversteps, stop_if_leaking
 from .ruler import Ruler
 
@@ -50,6 +49,8 @@ class Verdict(NamedTuple):
 
 class AbstractPacing(eqx.Module, Generic[_Pace]):
     controls_error: eqx.AbstractClassVar[bool]
+    # If not, a piece can be no shorter than the rounding of the time itself.
+    counts_from_origin: ClassVar[bool] = True
 
     def may_unlock(self, verdict: Verdict) -> Array | bool:
         """Whether a piece that failed is to be tried with its thresholds unlocked."""
@@ -57,7 +58,7 @@ class AbstractPacing(eqx.Module, Generic[_Pace]):
 
     @abc.abstractmethod
     def first(self, h: Array, region: Region | None, y: Array) -> _Pace:
-        """At the start of a solve, or after an event."""
+        """Before any piece. `h` is the length to try."""
 
     @abc.abstractmethod
     def restarted(self, pace: _Pace, length: Array) -> _Pace:
@@ -130,6 +131,53 @@ class ErrorControlled(AbstractPacing[ControlledPace]):
         )
 
 
+class OverseenPace(NamedTuple):
+    """The largest over the pieces so far."""
+
+    error: Float[Array, " states"]
+    population_ratio: Float[Array, ""]
+
+
+class Overseen(AbstractPacing[OverseenPace]):
+    """One of Diffrax's steps, whose controller judges all of its pieces together."""
+
+    control: adaptive.ErrorControl
+    curved: bool = eqx.field(static=True)
+    controls_error: ClassVar[bool] = True
+    counts_from_origin: ClassVar[bool] = False
+
+    def first(self, h: Array, region: Region | None, y: Array) -> OverseenPace:
+        return OverseenPace(jnp.zeros_like(y), jnp.zeros((), y.dtype))
+
+    def restarted(self, pace: OverseenPace, length: Array) -> OverseenPace:
+        return pace
+
+    def next_step(
+        self, pace: OverseenPace, t: Array, length: Array
+    ) -> tuple[Array, Array]:
+        return length - t, jnp.full_like(t, jnp.inf)
+
+    def judge(self, pace: OverseenPace, attempt: Attempt) -> Verdict:
+        [method], region, t, h, y, populations, _ = attempt
+        out = adaptive.attempt(
+            method, region, t, h, y, self.control, populations, self.curved
+        )
+        assert out.error is not None
+        ratio = 0 if out.population_ratio is None else out.population_ratio
+        return Verdict(
+            outcome=out,
+            accepted=out.status == OK,
+            pace=OverseenPace(
+                jnp.maximum(pace.error, out.error),
+                jnp.maximum(pace.population_ratio, ratio),
+            ),
+            final=out.status != OK,
+            counted=jnp.asarray(False),
+            unresolved=jnp.asarray(False),
+            method=jnp.int32(0),
+        )
+
+
 class EvenPace(NamedTuple):
     ruler: Ruler
     attempts: Int[Array, ""]  # Within this step.
@@ -142,18 +190,24 @@ class EvenSteps(AbstractPacing[EvenPace]):
     parts: Float[Array, ""]
     tolerance: Tolerance | None = eqx.field(static=True)
     max_attempts: int = eqx.field(static=True)
+    curved: bool = eqx.field(static=True, default=True)
+    # Whether each piece carries the error of small populations, or else the whole step.
+    carries_errors: bool = eqx.field(static=True, default=True)
     controls_error: ClassVar[bool] = False
 
     def may_unlock(self, verdict: Verdict) -> Array:
         """Only once halving has not helped, as nothing judges the error at the jump."""
-        return verdict.final | (2 * verdict.pace.ruler.fraction < substeps.VERY_SHORT)
+        return verdict.final | (2 * verdict.pace.ruler.fraction < fixed.VERY_SHORT)
 
     def first(self, h: Array, region: Region | None, y: Array) -> EvenPace:
         return self.restarted(None, h)
 
     def restarted(self, pace: EvenPace | None, length: Array) -> EvenPace:
-        count = count_steps(length, self.longest) * self.parts
-        return EvenPace(Ruler.of(count, jnp.ones_like(length)), jnp.int32(0))
+        count = count_steps(length, self.longest / self.parts)
+        return EvenPace(
+            Ruler.of(jnp.where(length > 0, count, 1), jnp.ones_like(length)),
+            jnp.int32(0),
+        )
 
     def next_step(self, pace: EvenPace, t: Array, length: Array) -> tuple[Array, Array]:
         ahead = pace.ruler.after(jnp.asarray(True))
@@ -164,14 +218,20 @@ class EvenSteps(AbstractPacing[EvenPace]):
         [method], region, t, h, y, populations, _ = attempt
         ruler, tolerance = pace.ruler, self.tolerance
         accuracy = tolerance and Accuracy(tolerance, populations)
-        tried = substeps.attempt(method, region, t, h, y, accuracy, ruler, True)
-        out = follow_fixed(tried, method, region, t, h, y, populations, tolerance)
+        tried = fixed.attempt_part(
+            method, region, t, h, y, accuracy, ruler, self.curved
+        )
+        out = tried._replace(populations=populations)
+        if self.carries_errors:
+            out = fixed.follow_fixed(
+                tried, method, region, t, h, y, populations, tolerance
+            )
         ahead = ruler.after(out.status == OK)
         attempts = jnp.where(ahead.part > ruler.part, 0, pace.attempts + 1)
         endless = (attempts >= self.max_attempts) & (out.status == OK)
         out = out._replace(status=status_if(endless, OUTSIDE, out.status))
         ok = out.status == OK
-        retry = (tried.status != OK) & substeps.worth_retrying(region, tried.status)
+        retry = (tried.status != OK) & fixed.worth_retrying(region, tried.status)
         retry &= (ahead.fraction >= ruler.smallest) & (attempts < self.max_attempts)
         return Verdict(
             outcome=out,

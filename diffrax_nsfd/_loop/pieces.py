@@ -4,10 +4,12 @@ Each pass clips a step to the next known time, has it judged, and cuts it where 
 crosses a threshold. It is never differentiated: see `sweep.py`.
 
 Time is counted from the last switch or event, which is the origin. So what follows one
-is resolved as finely however late it comes.
+is resolved as finely however late it comes. As in Diffrax, times only ever rise, and in
+a solve that goes backwards the field reads them with their sign changed.
 """
 
 import dataclasses
+import functools as ft
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -24,9 +26,9 @@ from .._guard.proposal import AbstractMethod
 from .._guard.trial import Outcome
 from .._problem.field import Field
 from .._problem.region import Region, Trends
-from .crossing import Crossing, Flow
+from .backsolve import Backsolve
+from .crossing import Arrival, Crossing, Flow
 from .pacing import AbstractPacing, Attempt, Verdict
-from .position import Arrival
 from .search import Watch, next_crossing, next_switch
 
 # A search for the next switch in time looks this many steps ahead.
@@ -84,6 +86,14 @@ class Entry(NamedTuple):
     drift: Float[Array, " states"]  # See `Crossing`.
 
 
+class Span(NamedTuple):
+    """The times of a step, as its method is given them."""
+
+    origin: Float[Array, ""] | None
+    t: Float[Array, ""]
+    h: Float[Array, ""]
+
+
 class Piece(NamedTuple):
     """One attempt. It is part of the solution only if it was `accepted`."""
 
@@ -100,6 +110,11 @@ class Piece(NamedTuple):
     mode: Float[Array, " entries"] | None  # NaN for an entry that was not locked.
     memory: Any
     outcome: Outcome
+    span: Span
+
+    @property
+    def y0(self) -> Float[Array, " states"]:
+        return self.points[0]
 
     @property
     def length(self) -> Float[Array, ""]:
@@ -107,12 +122,13 @@ class Piece(NamedTuple):
 
 
 def for_piece(
-    method: AbstractMethod, origin: Array, t: Array, h: Array, y: Array, mode: Any
+    method: AbstractMethod, span: Span, y: Array, mode: Array | None
 ) -> AbstractMethod:
     """The method, with its field locked in `mode` and kept off the piece's ends."""
-    field, first, last = method.field, origin + t, origin + (t + h)
+    (origin, t, h), field = span, method.field
+    first, last = (t, t + h) if origin is None else (origin + t, origin + (t + h))
     if mode is not None:
-        first, last = inside(first, last)
+        first, last = inside(first, last, jnp.where(h < 0, -1, 1))
         field = field.locked(mode, first, y)
     field = dataclasses.replace(field.within(first, last), origin=origin)
     return eqx.tree_at(lambda method: method.field, method, field)
@@ -127,6 +143,9 @@ class Course(eqx.Module):
     pacing: AbstractPacing
     end: Float[Array, ""]
     max_steps: int = eqx.field(static=True)
+    direction: Float[Array, ""] | int = 1
+    abandoned: Bool[Array, " entries"] | None = None  # These are always released.
+    backsolve: Backsolve | None = eqx.field(static=True, default=None)
 
     @property
     def field(self) -> Field:
@@ -150,17 +169,22 @@ class Course(eqx.Module):
         room = stop - origin
         stretch = jnp.minimum(_SLIVER * shortest_step(room), _MAX_STRETCH * h)
         stops = after + stretch >= room
-        h = jnp.where(stops, jnp.maximum(room - t, 0), h)
+        # The last of several equal parts keeps its length, however its start rounds.
+        h = jnp.where(stops & ~(jnp.isinf(after) & (stop == self.end)), room - t, h)
+        h, sign = jnp.maximum(h, 0), self.direction
+        span = Span(sign * origin, sign * t, sign * h)
+        if not self.pacing.counts_from_origin:
+            span = Span(None, sign * now.t, sign * h)
         mode = None
         if (lock := now.lock) is not None:
             free = lock.released | (lock.unlocked & self.field.modes.on_state)
             mode = jnp.where(free, jnp.nan, lock.mode)
         methods = tuple(
-            for_piece(method, origin, t, h, y, mode).resuming(now.memory)
+            for_piece(method, span, y, mode).resuming(now.memory)
             for method in self.methods
         )
         region = self.region and dataclasses.replace(self.region, trends=now.trends)
-        attempt = Attempt(methods, region, t, h, y, now.populations, stops)
+        attempt = Attempt(methods, region, span.t, span.h, y, now.populations, stops)
         verdict = self.pacing.judge(now.pace, attempt)
         piece = Piece(
             accepted=verdict.accepted,
@@ -176,6 +200,7 @@ class Course(eqx.Module):
             mode=mode,
             memory=now.memory,
             outcome=verdict.outcome,
+            span=span,
         )
         if self._has_thresholds:
             now, verdict, piece = self._cut(now, verdict, piece)
@@ -183,15 +208,24 @@ class Course(eqx.Module):
 
     def _begin(self, now: Progress) -> tuple[Progress, Entry | None]:
         """Moves the origin here if that is called for, and crosses any switch here."""
-        lock, t, entry, fresh = now.lock, now.t, None, now.fresh
+        lock, t, y, entry = now.lock, now.t, now.y, None
+        fresh, left = now.fresh, jnp.asarray(False)
         if lock is not None:
             modes, after = self.field.modes, t + shortest_step(t)
+            if self.abandoned is not None:
+                lock = lock._replace(released=lock.released | self.abandoned)
             watch = Watch(modes, lock.mode, ~lock.released & (fresh | modes.on_state))
-            left = lambda: watch.has_left(after, now.y)
-            left = left() if self._has_thresholds else choose_lazily(fresh, left, fresh)
+            has_left = lambda: watch.has_left(self.direction * after, y)
+            left = (
+                has_left()
+                if self._has_thresholds
+                else choose_lazily(fresh, has_left, left)
+            )
+            stayed = lock, Entry(lock.mode, lock.mode, jnp.zeros_like(y)), y
+            lock, entry, y = choose_lazily(
+                left, ft.partial(self._enter, lock, t, y), stayed
+            )
             fresh |= left
-            stayed = lock, Entry(lock.mode, lock.mode, jnp.zeros_like(now.y))
-            lock, entry = choose_lazily(left, lambda: self._enter(now), stayed)
             lock = lock._replace(
                 clear=jnp.where(fresh, after, lock.clear),
                 switch=jnp.where(fresh, jnp.inf, lock.switch),
@@ -200,33 +234,32 @@ class Course(eqx.Module):
         origin, elapsed, pace = choose(
             fresh, moved, (now.origin, now.elapsed, now.pace)
         )
-        return now._replace(
-            origin=origin,
-            elapsed=elapsed,
-            pace=pace,
-            lock=lock,
-            memory=choose(fresh, self.empty_memory, now.memory),
-        ), entry
+        # What the method remembers from before the first piece still holds.
+        forgets = left | (fresh & (now.steps[0] > 0))
+        memory = choose(forgets, self.empty_memory, now.memory)
+        moved = dict(origin=origin, elapsed=elapsed, y=y)
+        return now._replace(**moved, pace=pace, lock=lock, memory=memory), entry
 
     def _crossing(
         self, lock: Lock, t: Array, h: Array, y: Array, read_at: Array
-    ) -> Any:
-        flow = Flow.of(self.field)
-        new = flow.modes.own(read_at, y)
+    ) -> Crossing:
+        flow, sign = Flow.of(self.field), self.direction
+        new = flow.modes.own(sign * read_at, y)
         old = jnp.where(lock.released, new, lock.mode)
-        return Crossing(flow, old, new, t, h, jnp.zeros_like(y))
+        return Crossing(flow, old, new, sign * t, sign * h, jnp.zeros_like(y))
 
-    def _enter(self, now: Progress) -> tuple[Lock, Entry]:
-        assert (lock := now.lock) is not None
-        t, y, released = now.t, now.y, lock.released
+    def _enter(self, lock: Lock, t: Array, y: Array) -> tuple[Lock, Entry, Array]:
         crossing = self._crossing(lock, t, self.end - t, y, t + shortest_step(t))
+        released = lock.released
         if self._has_thresholds:
             drift = lock.arrival.drift(crossing.velocity(crossing.old, y))
             crossing = crossing._replace(drift=drift)
             # A state that slides along a threshold would cross it without end.
             released |= crossing.sliding(y)
+        if self.backsolve is not None:
+            y = self.backsolve.cross(crossing, y)
         entry = Entry(crossing.old, crossing.new, crossing.drift)
-        return lock._replace(mode=crossing.new, released=released), entry
+        return lock._replace(mode=crossing.new, released=released), entry, y
 
     def _look_ahead(self, now: Progress, h: Array) -> Progress:
         """Finds the next switch in time, if the step could reach it."""
@@ -237,7 +270,9 @@ class Course(eqx.Module):
 
         def search() -> tuple[Array, Array]:
             watch = Watch(self.field.modes, lock.mode, ~lock.released)
-            return last, next_switch(watch, lock.clear, last, now.y, jnp.ones_like(h))
+            sign = self.direction * jnp.ones_like(h)
+            found = next_switch(watch, sign * lock.clear, sign * last, now.y, sign)
+            return last, sign * found
 
         # Twice the step leaves room for it to be stretched to the end.
         needed = (jnp.minimum(time(2), last) > lock.clear) & jnp.isinf(lock.switch)
@@ -250,7 +285,7 @@ class Course(eqx.Module):
         """Ends a piece where it crosses a threshold, or has it taken again."""
         assert (lock := now.lock) is not None
         modes, out, (origin, t, h) = self.field.modes, piece.outcome, piece[3:6]
-        first, last = inside(origin + t, piece.end)
+        first, last = (self.direction * x for x in inside(origin + t, piece.end))
         released = lock.released
         if out.emptied is not None:
             # A state that ran out is now exactly on its threshold, and its derivative
@@ -258,12 +293,12 @@ class Course(eqx.Module):
             levels = modes.levels(lock.mode, jnp.asarray(True), last, out.y1)
             released |= piece.accepted & out.ran_out & modes.on_state & (levels == 0)
         # A threshold cannot be located more finely than time is.
-        resolvable = piece.accepted & (h > NEAR_SHORTEST * shortest_step(t))
+        resolvable = piece.accepted & (h > NEAR_SHORTEST * shortest_step(piece.span.t))
         watch = Watch(modes, lock.mode, ~released & resolvable)
         s = next_crossing(watch, first, last, piece.points)
         points = jnp.where(s < 1, part_of(piece.points, None, s), piece.points)
         end = jnp.minimum(origin + (t + s.astype(h.dtype) * h), piece.end)
-        arrival = Arrival.along(piece.points, s, h, self.field.layout.eps)
+        arrival = Arrival.along(piece.points, s, piece.span.h, self.field.layout.eps)
         smooth, lock = (
             (s < 1) & ~lock.unlocked & ~out.ran_out,
             lock._replace(released=released),
@@ -278,7 +313,7 @@ class Course(eqx.Module):
         unlock = (out.status != OK) & ~lock.unlocked & self.pacing.may_unlock(verdict)
         again = unlock | any_of(ignored)
         accepted, released = piece.accepted & ~again, released | ignored
-        own = modes.own(end + shortest_step(end), points[-1])
+        own = modes.own(self.direction * (end + shortest_step(end)), points[-1])
         lock = lock._replace(
             mode=jnp.where(accepted & released, own, lock.mode),
             released=released & ~accepted,

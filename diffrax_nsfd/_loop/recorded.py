@@ -6,8 +6,8 @@ its own. A solve that does not fit in one record is taken one window at a time.
 
 import abc
 import dataclasses
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -21,18 +21,21 @@ from .._core.in_turn import batched_with
 from .._core.jacobian import zero_with_jacobian
 from .._core.loops import as_one_function, loop_while, write
 from .._core.promotion import standard_promotion
-from .._core.trees import choose, stop_gradient_of_arrays
+from .._core.trees import choose, stop_gradient_of_arrays, zeros_like
 from .record import Record
+from .saltation import change_of
 from .sweep import Backward, Forward, Rule, sweep_backwards, sweep_forwards
 
 # Going backwards, the start of a window is kept if its number has so many trailing
 # zeros in this base. Each level costs at most one more solve, and beyond the last a
 # checkpoint is overwritten, which is slower but as right.
-_BASE, _LEVELS = 8, 4
+_BASE = 8
 
 
 class AbstractRecordedSolve(eqx.Module):
     """Its arrays are the inputs that a derivative may be taken for."""
+
+    checkpoint_levels: ClassVar[int] = 4  # With none, it must fit in one record.
 
     @property
     @abc.abstractmethod
@@ -77,7 +80,7 @@ def _forwards(solve: AbstractRecordedSolve, record: Record, start: Forward) -> F
 
 @dataclasses.dataclass(frozen=True)
 class _Sweeps:
-    shapes: tuple[jax.ShapeDtypeStruct, ...]  # Of the outputs.
+    shapes: tuple[PyTree, ...]  # Of the outputs.
 
     def forwards(self, inputs: tuple[AbstractRecordedSolve, PyTree]) -> tuple:
         solve, change = inputs
@@ -91,7 +94,7 @@ class _Sweeps:
         start = (
             fixed.start(),
             change,
-            tuple(jnp.zeros(x.shape, x.dtype) for x in self.shapes),
+            zeros_like(self.shapes),
         )
         running = lambda now: fixed.running(now[0])
         state, change, outputs = loop_while(running, window, start, lambda now: now[2])
@@ -100,8 +103,6 @@ class _Sweeps:
     def backwards(self, inputs_at: Any, point: PyTree, cotangents: tuple) -> PyTree:
         solve, change = inputs_at(point)
         fixed, (of_change, of_outputs) = stop_gradient_of_arrays(solve), cotangents
-        flat, unravel = ravel_pytree(fixed.start())
-        first = _Window(jnp.int32(0), flat, change)
 
         def sweep(
             point: PyTree, record: Record, history: PyTree, start: Backward
@@ -111,44 +112,59 @@ class _Sweeps:
                 solve.rules, solve_at, point, record, history, of_outputs, start
             )
 
-        def advance(now: _Reversal) -> _Reversal:
-            here = now.window
-            state, record = fixed.resume(unravel(here.state))
-            history, after = _changes_along(solve, record, here.change)
-            over = ~fixed.running(state)
-            last = over | (here.number == now.last)
-            start = Backward(
-                jnp.where(last, record.count, 0), now.cotangent, now.gradient
+        def window(state: Any, change: PyTree, last: Array, so_far: tuple) -> tuple:
+            """It is swept only if it is the `last` that is left, or ends the solve."""
+            state, record = fixed.resume(state)
+            history, after = _changes_along(
+                solve, record, jtu.tree_map(change_of, change)
             )
-            _, cotangent, gradient = as_one_function(
-                solve.states, sweep, point, record, history, start
-            )
-            slot = _slot(here.number)
-            kept = jtu.tree_map(lambda kept, x: write(kept, slot, x), now.kept, here)
-            latest = jnp.argmax(jnp.where(kept.number < here.number, kept.number, -1))
-            earlier = jtu.tree_map(lambda x: x[latest], kept)
-            later = _Window(here.number + 1, ravel_pytree(state)[0], after)
-            return _Reversal(
-                window=choose(last, earlier, later),
-                kept=kept,
-                last=jnp.where(last, here.number - 1, now.last),
-                cotangent=cotangent,
-                gradient=gradient,
-                astray=now.astray | (over & fixed.went_astray(state)),
-            )
+            last |= ~fixed.running(state)
+            start = Backward(jnp.where(last, record.count, 0), *so_far)
+            end = as_one_function(solve.states, sweep, point, record, history, start)
+            return state, after, last, (end.cotangent, end.gradient)
 
-        slots = 1 + _LEVELS * (_BASE - 1)
-        start = _Reversal(
-            window=first,
-            kept=jtu.tree_map(lambda x: jnp.broadcast_to(x, (slots, *x.shape)), first),
-            last=jnp.int32(jnp.iinfo(jnp.int32).max),
-            cotangent=of_change,
-            gradient=jtu.tree_map(jnp.zeros_like, point),
-            astray=jnp.asarray(False),
+        so_far, astray = (of_change, zeros_like(point)), jnp.asarray(False)
+        if solve.checkpoint_levels:
+            so_far, astray = _in_reverse(fixed, window, change, so_far)
+        else:
+            *_, so_far = window(fixed.start(), change, jnp.asarray(True), so_far)
+        [of_start] = jax.vjp(lambda x: inputs_at(x)[1], point)[1](so_far[0])
+        return _spoilt_if(astray, jtu.tree_map(jnp.add, so_far[1], of_start))
+
+
+def _in_reverse(
+    solve: AbstractRecordedSolve, window: Callable, change: PyTree, so_far: tuple
+) -> tuple[tuple, Bool[Array, ""]]:
+    """Has each window swept, from the last to the first."""
+    (flat, unravel), levels = ravel_pytree(solve.start()), solve.checkpoint_levels
+
+    def advance(now: _Reversal) -> _Reversal:
+        here, number = now.window, now.window.number
+        inputs = unravel(here.state), here.change, number == now.last, now.so_far
+        state, after, last, so_far = window(*inputs)
+        slot = _slot(number, levels)
+        kept = jtu.tree_map(lambda kept, x: write(kept, slot, x), now.kept, here)
+        latest = jnp.argmax(jnp.where(kept.number < number, kept.number, -1))
+        earlier = jtu.tree_map(lambda x: x[latest], kept)
+        later = _Window(number + 1, ravel_pytree(state)[0], after)
+        return _Reversal(
+            window=choose(last, earlier, later),
+            kept=kept,
+            last=jnp.where(last, number - 1, now.last),
+            so_far=so_far,
+            astray=now.astray | (~solve.running(state) & solve.went_astray(state)),
         )
-        end = loop_while(lambda now: now.last >= 0, advance, start)
-        [of_start] = jax.vjp(lambda x: inputs_at(x)[1], point)[1](end.cotangent)
-        return _spoilt_if(end.astray, jtu.tree_map(jnp.add, end.gradient, of_start))
+
+    first, slots = _Window(jnp.int32(0), flat, change), 1 + levels * (_BASE - 1)
+    start = _Reversal(
+        window=first,
+        kept=jtu.tree_map(lambda x: jnp.broadcast_to(x, (slots, *x.shape)), first),
+        last=jnp.int32(jnp.iinfo(jnp.int32).max),
+        so_far=so_far,
+        astray=jnp.asarray(False),
+    )
+    end = loop_while(lambda now: now.last >= 0, advance, start)
+    return end.so_far, end.astray
 
 
 class _Window(NamedTuple):
@@ -161,15 +177,14 @@ class _Reversal(NamedTuple):
     window: _Window  # The next to be solved.
     kept: _Window  # A row for each checkpoint.
     last: Int[Array, ""]  # The number of the last window that is yet to be swept.
-    cotangent: PyTree
-    gradient: PyTree
+    so_far: tuple[PyTree, PyTree]  # The cotangent of the change, and the gradient.
     astray: Bool[Array, ""]
 
 
-def _slot(number: Array) -> Array:
+def _slot(number: Array, levels: int) -> Array:
     """The first window has slot 0 to itself."""
-    slot = 1 + (number // _BASE ** (_LEVELS - 1)) % (_BASE - 1)
-    for level in reversed(range(_LEVELS - 1)):
+    slot = 1 + (number // _BASE ** (levels - 1)) % (_BASE - 1)
+    for level in reversed(range(levels - 1)):
         digit = number // _BASE**level % _BASE
         slot = jnp.where(digit > 0, (level + 1) * (_BASE - 1) + digit, slot)
     return jnp.where(number == 0, 0, slot)
@@ -201,9 +216,11 @@ def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
 
 
 def changes_in(
-    solve: AbstractRecordedSolve, change: PyTree, outputs: tuple[Array, ...]
-) -> tuple[PyTree, tuple[Array, ...]]:
+    solve: AbstractRecordedSolve, change: PyTree, outputs: tuple[PyTree, ...]
+) -> tuple[PyTree, tuple[PyTree, ...]]:
     """The change at the end of a solve, and that in its `outputs`. See `sweep.py`."""
-    sweeps = _Sweeps(tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in outputs))
+    sweeps = _Sweeps(jax.eval_shape(lambda: outputs))
     like = lax.stop_gradient((change, outputs))
-    return zero_with_jacobian(sweeps.forwards, sweeps.backwards, (solve, change), like)
+    return zero_with_jacobian(
+        sweeps.forwards, sweeps.backwards, (solve, change), like, members_in_turn=True
+    )

@@ -4,9 +4,12 @@ The values of the solution are in the record already. So all that passes from on
 the next is a *change*: a PyTree that is zero in value, with the state's derivative.
 """
 
+import functools as ft
 from collections.abc import Callable, Sequence
+from itertools import starmap, zip_longest
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.tree_util as jtu
@@ -17,15 +20,23 @@ from .record import Record
 from .saltation import change_of
 
 
-class Rule(NamedTuple):
-    """How to do one kind of row again. Both functions take the solve's inputs first."""
+class Read(NamedTuple):
+    """The entries that a row gives to one output, which is a PyTree of arrays."""
 
-    # From the change before the row, and the row: the state after it, and whatever its
-    # outputs are read from.
+    # Of the solve's inputs, what `Rule.advance` left, the row and the entry's index.
+    value: Callable[[Any, PyTree, Any, Array], PyTree]
+    span: Callable[
+        [Any], tuple[Array, Array]
+    ]  # The first index, and one past the last.
+
+
+class Rule(NamedTuple):
+    """How to do one kind of row again."""
+
+    # From the solve's inputs, the change before the row, and the row: the state after
+    # it, and whatever its outputs are read from.
     advance: Callable[[Any, PyTree, Any], tuple[PyTree, PyTree]]
-    # From that, the row and an index from `row.first` up to `row.last`: one output.
-    read: Callable[[Any, PyTree, Any, Array], Array] | None = None
-    output: int = 0  # The array that it is an entry of.
+    reads: tuple[Read | None, ...] = ()  # In the order of the outputs.
 
 
 class Forward(NamedTuple):
@@ -35,31 +46,36 @@ class Forward(NamedTuple):
     history: PyTree | None  # The change before each row.
 
 
-def _changed(
-    rule: Rule, inputs: Any, change: PyTree, row: Any
-) -> tuple[PyTree, PyTree]:
-    state, source = rule.advance(inputs, change, row)
-    return jtu.tree_map(change_of, state), source
+def _changes(tree: PyTree) -> PyTree:
+    return jtu.tree_map(change_of, tree)
+
+
+def _written(outputs: PyTree, index: Array, values: PyTree) -> PyTree:
+    return jtu.tree_map(lambda x, rows: write(rows, index, x), values, outputs)
 
 
 def _row_forwards(
     rule: Rule, kind: int, inputs: Any, record: Record, now: Forward
 ) -> Forward:
     index, change, outputs, history = now
-    row, read = record.row(kind, index), rule.read
-    if history is not None:
-        history = jtu.tree_map(lambda x, rows: write(rows, index, x), change, history)
-    change, source = _changed(rule, inputs, change, row)
-    if outputs is not None and read is not None:
+    row = record.row(kind, index)
+    history = None if history is None else _written(history, index, change)
+    state, source = rule.advance(inputs, change, row)
 
-        def save(now: tuple[Array, Any]) -> tuple[Array, Any]:
-            i, output = now
-            return i + 1, write(output, i, change_of(read(inputs, source, row, i)))
+    def saved(read: Read | None, output: PyTree) -> PyTree:
+        if read is None:
+            return output
+        value, (first, last) = (
+            ft.partial(read.value, inputs, source, row),
+            read.span(row),
+        )
+        save = lambda x: (x[0] + 1, _written(x[1], x[0], _changes(value(x[0]))))
+        return loop_while(lambda x: x[0] < last, save, (first, output), lambda x: x[1])[
+            1
+        ]
 
-        start, place = (row.first, outputs[rule.output]), rule.output
-        _, output = loop_while(lambda x: x[0] < row.last, save, start, lambda x: x[1])
-        outputs = *outputs[:place], output, *outputs[place + 1 :]
-    return Forward(index + 1, change, outputs, history)
+    outputs = outputs and tuple(starmap(saved, zip_longest(rule.reads, outputs)))
+    return Forward(index + 1, _changes(state), outputs, history)
 
 
 def _over_rows(
@@ -108,35 +124,41 @@ def sweep_backwards(
     point: PyTree,
     record: Record,
     history: PyTree,
-    of_outputs: tuple[Array, ...],
+    of_outputs: tuple[PyTree, ...],
     start: Backward,
 ) -> Backward:
     """Adds to the gradient at the `point`, given the cotangents of the outputs."""
     add = lambda a, b: jtu.tree_map(jnp.add, a, b)
 
     def take(kind: int, now: Backward) -> Backward:
-        rule, index, gradient = rules[kind], now.count - 1, now.gradient
-        row, change = (
-            record.row(kind, index),
-            jtu.tree_map(lambda x: change_of(x[index]), history),
-        )
-        advance = lambda x, change: _changed(rule, inputs_at(x), change, row)
-        (_, source), pull = jax.vjp(advance, point, change)
-        of_source = jtu.tree_map(jnp.zeros_like, source)
-        if (read := rule.read) is not None:
+        rule, index = rules[kind], now.count - 1
+        row = record.row(kind, index)
+        change = jtu.tree_map(lambda x: change_of(x[index]), history)
 
+        def advance(point: PyTree, change: PyTree) -> tuple[tuple, PyTree]:
+            state, source = rule.advance(inputs_at(point), change, row)
+            floats, rest = eqx.partition(source, eqx.is_inexact_array)
+            return (_changes(state), floats), rest
+
+        (_, source), pull, rest = eqx.filter_vjp(advance, point, change, has_aux=True)
+
+        def unsaved(so_far: tuple, read: Read, cotangents: PyTree) -> tuple:
             def unsave(now: tuple[Array, tuple]) -> tuple[Array, tuple]:
                 i, so_far = now
-                value = lambda x, source: read(inputs_at(x), source, row, i)
-                pulled = jax.vjp(value, point, source)[1](of_outputs[rule.output][i])
-                return i + 1, add(so_far, pulled)
+                value = lambda x, y: read.value(
+                    inputs_at(x), eqx.combine(y, rest), row, i
+                )
+                cotangent = jtu.tree_map(lambda x: x[i], cotangents)
+                return i + 1, add(so_far, jax.vjp(value, point, source)[1](cotangent))
 
-            first = row.first, (gradient, of_source)
-            gradient, of_source = loop_while(lambda x: x[0] < row.last, unsave, first)[
-                1
-            ]
-        of_point, of_change = pull((now.cotangent, of_source))
-        return Backward(index, of_change, add(gradient, of_point))
+            first, last = read.span(row)
+            return loop_while(lambda x: x[0] < last, unsave, (first, so_far))[1]
+
+        so_far = now.gradient, jtu.tree_map(jnp.zeros_like, source)
+        for read, cotangents in zip(rule.reads, of_outputs, strict=False):
+            so_far = so_far if read is None else unsaved(so_far, read, cotangents)
+        of_point, of_change = pull((now.cotangent, so_far[1]))
+        return Backward(index, of_change, add(so_far[0], of_point))
 
     ahead = lambda now: jnp.where(now.count > 0, record.kind(now.count - 1), -1)
     return _over_rows(rules, ahead, take, start)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, PyTree
 from .._core.reductions import total
 from .._core.rounding import Rounding
 from .._core.status import NO_ROOT, status_if
-from .._core.trees import choose_lazily
+from .._core.trees import choose_lazily, zeros_like
 from .._guard.proposal import AbstractMethod, Estimate, Proposal
 from .._problem.field import Field
 from .._program.tracing import Traced
@@ -84,15 +84,12 @@ class Wrapped(AbstractMethod):
             return dfx.ODETerm(_whole)
         return dfx.MultiTerm(dfx.ODETerm(_explicit), dfx.ODETerm(_implicit))
 
-    def resuming(self, memory: SolverMemory) -> Self:
+    def resuming(self, memory: SolverMemory | None) -> Self:
         return dataclasses.replace(self, memory=memory)
 
     def empty_memory(self, t: Array, y: Array) -> SolverMemory:
         init = lambda: self.solver.init(self.terms, t, t, y, self)
-        zeros = lambda x: jnp.zeros(x.shape, x.dtype)
-        return SolverMemory(
-            jnp.asarray(False), jtu.tree_map(zeros, jax.eval_shape(init))
-        )
+        return SolverMemory(jnp.asarray(False), zeros_like(jax.eval_shape(init)))
 
     def propose(self, t: Array, h: Array, y0: Array) -> Proposal:
         assert self.memory is not None

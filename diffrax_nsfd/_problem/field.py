@@ -17,7 +17,6 @@ from .._program.absorption import absorbed_rates
 from .._program.analysis import Structure
 from .._program.forcing import Forcing, find_forcing
 from .._program.hoisting import hoist
-from .._program.locking import ALL_KNOTS
 from .._program.operations import names_in
 from .._program.singularities import FRACTIONAL, regularise
 from .._program.switches import Switches, find_switches
@@ -42,7 +41,6 @@ class Field(eqx.Module):
     switches: tuple[Switches, Switches | None] | None = eqx.field(
         default=None, static=True
     )
-    kept_knots: Array | None = None
     mode: Array | None = None
     split_mode: Array | None = None
     horizon: Horizon | None = None  # With none, no pulse is looked for.
@@ -71,27 +69,22 @@ class Field(eqx.Module):
 
     @property
     def modes(self) -> Modes:
-        assert self.switches is not None and self.kept_knots is not None
+        assert self.switches is not None
         spacing = jnp.inf if self.horizon is None else self.horizon.spacing
-        return Modes(self.switches[0], self.written.constants, self.kept_knots, spacing)
+        return Modes(self.switches[0], self.written.constants, spacing)
 
     @property
     def _split_modes(self) -> Modes | None:
         if self.own_split is None or self.switches is None or self.switches[1] is None:
             return None
-        none_kept = jnp.zeros(self.switches[1].kept_shape, jnp.int32)
-        return Modes(self.switches[1], self.own_split.constants, none_kept)
+        return Modes(self.switches[1], self.own_split.constants)
 
-    def with_switches(
-        self, signed: bool, max_knots: int, kept: Array | None
-    ) -> "Field":
+    def with_switches(self, signed: bool) -> "Field":
         """The same field, which knows of its switches if it has any."""
-        if (switches := find_switches(self.written, signed, max_knots)) is None:
+        if (switches := find_switches(self.written, signed)) is None:
             return self
-        of_split = self.own_split and find_switches(self.own_split, signed, ALL_KNOTS)
-        if kept is None or kept.shape != switches.kept_shape:
-            kept = jnp.zeros(switches.kept_shape, jnp.int32)
-        return dataclasses.replace(self, switches=(switches, of_split), kept_knots=kept)
+        of_split = self.own_split and find_switches(self.own_split, signed)
+        return dataclasses.replace(self, switches=(switches, of_split))
 
     def locked(self, mode: Array, t: Array, y: Array) -> "Field":
         """The field in the mode that it has at `t` and `y`. NaN frees an entry."""

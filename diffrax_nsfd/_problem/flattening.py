@@ -17,7 +17,6 @@ from .._core.private import WrapTerm
 from .._core.promotion import standard_promotion
 from .._program.analysis import Structure, analyse
 from .._program.forcing import find_forcing
-from .._program.locking import ALL_KNOTS
 from .._program.operations import equations, names_in
 from .._program.switches import find_hidden, find_switches
 from .._program.tracing import Traced, trace
@@ -147,7 +146,7 @@ def may_switch_or_pulse(
     f = trace(flat, t, jnp.zeros(layout.size, layout.dtype))
     if _has_references(f):
         return False
-    switches = find_switches(f, True, ALL_KNOTS)
+    switches = find_switches(f, True)
     hidden = any(x.differentiable for x in find_hidden(f, True))
     return hidden or switches is not None or find_forcing(f) is not None
 

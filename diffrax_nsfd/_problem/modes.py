@@ -23,7 +23,6 @@ class Modes(eqx.Module):
 
     switches: Switches = eqx.field(static=True)
     constants: tuple[Any, ...]
-    kept: Array  # For each long table, the knots that count as switches.
     # A search samples the time at least this finely, unless bounds rule a switch out.
     spacing: Array | float = math.inf
 
@@ -34,7 +33,7 @@ class Modes(eqx.Module):
 
     def _program(self, program: Rewritten, mode: Array | None = None) -> Traced:
         mode = jnp.zeros(self.switches.size) if mode is None else mode
-        return program.of((*self.constants, self.kept, mode))
+        return program.of((*self.constants, mode))
 
     def _read(self, program: Rewritten, mode: Array | None, *point: Array) -> Array:
         function, point = lax.stop_gradient((self._program(program, mode), point))
@@ -70,9 +69,6 @@ class Modes(eqx.Module):
         levels = regularise(self._program(self.switches.levels, mode), "everything")
         below, above = levels(t, *states)
         return jnp.where(rising, above, below)
-
-    def knots_to_keep(self, t: Array, y: Array) -> Array:
-        return self._read(self.switches.knots_to_keep, None, t, y)
 
     def on_diagonal(self, t: Array, y: Array, released: Array) -> Array:
         """The mode in which to lock a split `φ(t, y, z)`, for a step from `y`."""

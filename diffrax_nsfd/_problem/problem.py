@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 from jaxtyping import Array, PyTree
 
 from .._core.private import AdjointTerm
-from .._program.locking import ALL_KNOTS
 from .domain import Domain, resolve
 from .field import Field
 from .flattening import as_time, build_field, unwrap
@@ -29,11 +28,8 @@ class Problem(NamedTuple):
     def with_horizon(self, horizon: Horizon | None) -> "Problem":
         return self._replace(field=dataclasses.replace(self.field, horizon=horizon))
 
-    def with_switches(
-        self, max_knots: int = ALL_KNOTS, kept: Array | None = None
-    ) -> "Problem":
-        field = self.field.with_switches(self.signed, max_knots, kept)
-        return self._replace(field=field)
+    def with_switches(self) -> "Problem":
+        return self._replace(field=self.field.with_switches(self.signed))
 
 
 def domains_of(summands: list[Any], of_solver: Domain | None) -> list[Domain]:

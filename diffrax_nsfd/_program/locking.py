@@ -43,14 +43,11 @@ from .rewriting import (
     tag,
 )
 from .sites import Hidden, Reading, Site, join
-from .tables import Table, edges_around, most_prominent
 
 _COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}
 _STAIRCASES = {"floor", "ceil", "round", "sign", "convert_element_type"}
 _KINKS = {"abs", "max", "min"}
 _RANKINGS = {"sort", "top_k", "searchsorted"}
-# As a `max_knots`, it leaves every table whole.
-ALL_KNOTS = np.iinfo(np.int32).max
 # These activation functions are written with `where`, but have no jump. A neural
 # network applies them to thousands of numbers, so they do not count as switches.
 _ACTIVATIONS = {"celu", "elu", "hard_tanh", "leaky_relu", "selu"}
@@ -68,24 +65,16 @@ class Locker(Rewriter):
     """With no `mode`, each switch takes its own outcome.
 
     If `releasable`, so does a switch on the state or a knot whose entry of `mode` is
-    NaN. A table longer than `max_knots` switches only at the knots that are `kept`.
+    NaN.
     """
 
-    def __init__(
-        self,
-        mode: Array | None,
-        kept: Array | None,
-        max_knots: int,
-        releasable: bool = False,
-    ):
-        self.mode, self.kept = mode, kept
-        self.max_knots, self.releasable = max_knots, releasable
+    def __init__(self, mode: Array | None, releasable: bool = False):
+        self.mode, self.releasable = mode, releasable
         self.dtype = jnp.result_type(float)
         self.sites: list[Site] = []
         self.readings: list[Reading] = []
         self.hidden: list[Hidden] = []
-        self.chosen: list[Array] = []  # For each long table, the knots to keep.
-        self._table: Table | None = None  # The interpolation that is being read.
+        self._interpolating = False  # Whether this is within an interpolation.
         self._custom = False  # Whether this is within a function with a custom rule.
 
     @property
@@ -191,7 +180,7 @@ class Locker(Rewriter):
         a, b = arrays(inputs)
         [outcome] = bind(eqn, lax.stop_gradient([a, b]))
         name = _COMPARISONS[name_of(eqn)]
-        kink = self._table is not None and Source.STATE not in found
+        kink = self._interpolating and Source.STATE not in found
         return [_discrete(self._switch(eqn, name, found, outcome, a - b, kink=kink))]
 
     def _staircase(self, eqn: Any, inputs: list[Tagged]) -> list[Tagged]:
@@ -271,10 +260,10 @@ class Locker(Rewriter):
             return [_discrete(self._switch(eqn, name, source, x < 0, x))]
         if name in _SMOOTH_CALLS or (name in _ACTIVATIONS and on_state):
             return self.default(eqn, inputs)
-        table = Table.of(eqn, inputs) if name in _INTERPOLATIONS else None
-        outer, self._table = self._table, table or self._table
+        outer = self._interpolating
+        self._interpolating = outer or _is_interpolation(eqn)
         outputs = self.enter(eqn, inputs)
-        self._table = outer
+        self._interpolating = outer
         return outputs
 
     def _custom_call(self, eqn: Any, inputs: list[Tagged]) -> Sequence[Tagged]:
@@ -298,35 +287,24 @@ class Locker(Rewriter):
 
     def _lookup(self, eqn: Any, inputs: list[Tagged]) -> Sequence[Tagged]:
         edges, x, *sorter = arrays(inputs)
-        table, source = self._table, sources(inputs)
+        knot, source = self._interpolating, sources(inputs)
         [index] = bind(eqn, lax.stop_gradient(arrays(inputs)))
-        if table is not None and Source.STATE in source:
+        if knot and Source.STATE in source:
             return [_discrete(index)]  # A curve in the state has only kinks.
         if sorter or index.shape[: edges.ndim - 1] != edges.shape[:-1]:
             return self._ranking(eqn, inputs)
         if edges.ndim > 1 and jnp.shape(x) != index.shape:
             x = jnp.broadcast_to(x, index.shape)
-        count, knot, kept = edges.shape[-1], table is not None, None
-        if table is not None and edges.ndim == 1 and count > self.max_knots:
-            self.chosen.append(kept := most_prominent(table, edges, self.max_knots))
-            if self.kept is not None:
-                kept = self.kept[len(self.chosen) - 1]
-            edges = jnp.asarray(edges)[kept]
-        cell = index if kept is None else jnp.searchsorted(kept, index)
-        levels = lambda cell: tuple(x - edge for edge in edges_around(edges, cell))
+        levels = lambda cell: tuple(x - edge for edge in _edges_around(edges, cell))
         options = dict(kink=knot, knot=knot, reach=edges.shape[-1])
         name = "interpolation" if knot else "searchsorted"
-        cell = self._switch(eqn, name, source, cell, levels, **options)
-        if kept is None:
-            return [_discrete(cell)]
-        limits = jnp.concatenate([jnp.array([-1]), kept, jnp.array([count])])
-        within = jnp.clip(index, limits[cell] + 1, limits[cell + 1])
-        return [_discrete(within.astype(index.dtype))]
+        return [_discrete(self._switch(eqn, name, source, index, levels, **options))]
 
     def _fork(self, mode: Array | None) -> "Locker":
         """For a part of the program whose switches are recorded apart."""
-        fork = Locker(mode, None, ALL_KNOTS, self.releasable)
-        fork._table, fork._custom, fork.hidden = self._table, self._custom, self.hidden
+        fork = Locker(mode, self.releasable)
+        fork._interpolating, fork._custom = self._interpolating, self._custom
+        fork.hidden = self.hidden
         return fork
 
     def _branch(self, eqn: Any, inputs: list[Tagged]) -> list[Tagged]:
@@ -388,6 +366,20 @@ class Locker(Rewriter):
 
 
 _ANY = Source.SIGNED | Source.NONZERO
+
+
+def _is_interpolation(eqn: Any) -> bool:
+    """Another function may have the name of one."""
+    if eqn.params.get("name") not in _INTERPOLATIONS:
+        return False
+    return any(x.params.get("name") == "searchsorted" for x in eqn.params["jaxpr"].eqns)
+
+
+def _edges_around(edges: Array, cell: Array) -> tuple[Array, Array]:
+    """The lower and upper edge of each cell. The outermost cells have one for both."""
+    flat = cell.reshape(*edges.shape[:-1], -1)
+    at = lambda i: jnp.take_along_axis(edges, i, -1, "clip").reshape(cell.shape)
+    return at(jnp.maximum(flat - 1, 0)), at(flat)
 
 
 def _discrete(array: Array) -> Tagged:

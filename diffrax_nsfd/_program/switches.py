@@ -14,7 +14,7 @@ from .._core.private import nondifferentiable
 from .analysis import NO_FORWARD_MODE
 from .continuity import SWITCHING, may_jump_unseen
 from .intervals import Bounder, Interval
-from .locking import ALL_KNOTS, Locker
+from .locking import Locker
 from .operations import CALLBACKS, equations, name_of, names_in
 from .rewriting import Rewritten, Source, Tagged, pruned, retrace, tag_inputs
 from .sites import Hidden, Site
@@ -23,17 +23,15 @@ from .tracing import CACHED_PROGRAMS, Traced, variables
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Switches:
-    """Each program takes the field's constants, the kept knots, a mode, `t` and `y`."""
+    """Each program takes the field's constants, a mode, `t` and `y`."""
 
     sites: tuple[Site, ...]
     bounded: bool  # Whether `bounds` hold between the ends of a stretch too.
-    kept_shape: tuple[int, int]
     field: Rewritten
     own_mode: Rewritten  # The mode that the field takes if nothing is locked.
     outcomes: Rewritten  # See `Reading`, for these and for the levels.
     levels: Rewritten
     bounds: Rewritten  # On the outcomes. Its `t` and `y` each stack two bounds.
-    knots_to_keep: Rewritten
 
     @property
     def size(self) -> int:
@@ -50,7 +48,7 @@ class Switches:
         program = self.levels.program
         read = {v for eqn in program.jaxpr.eqns for v in variables(eqn.invars)}
         inputs = program.jaxpr.invars[len(program.constants) :]
-        *constants, _kept, _mode, _t, _y = inputs
+        *constants, _mode, _t, _y = inputs
         return [v in read for v in constants]
 
     @ft.cached_property
@@ -70,31 +68,27 @@ def _run(locker: Locker, jaxpr: Any, inputs: tuple, count: int, signed: bool) ->
 class _Survey(NamedTuple):
     sites: tuple[Site, ...] = ()
     hidden: tuple[Hidden, ...] = ()
-    long_tables: int = 0
 
 
 @ft.lru_cache(maxsize=CACHED_PROGRAMS)
-def _survey(jaxpr: Any, count: int, signed: bool, max_knots: int) -> _Survey:
+def _survey(jaxpr: Any, count: int, signed: bool) -> _Survey:
     suspect = lambda eqn: name_of(eqn) in SWITCHING | CALLBACKS or may_jump_unseen(eqn)
     if not any(map(suspect, equations(jaxpr))):
         return _Survey()
-    locker = Locker(None, None, max_knots)
+    locker = Locker(None)
     run = lambda *inputs: _run(locker, jaxpr, inputs, count, signed).array
     jax.make_jaxpr(run)(*(v.aval for v in jaxpr.invars))
-    return _Survey(tuple(locker.sites), tuple(locker.hidden), len(locker.chosen))
+    return _Survey(tuple(locker.sites), tuple(locker.hidden))
 
 
 @ft.lru_cache(maxsize=CACHED_PROGRAMS)
-def _find(jaxpr: Any, count: int, signed: bool, max_knots: int) -> Switches | None:
-    survey = _survey(jaxpr, count, signed, max_knots)
+def _find(jaxpr: Any, count: int, signed: bool) -> Switches | None:
+    survey = _survey(jaxpr, count, signed)
     avals, size = [v.aval for v in jaxpr.invars], sum(x.size for x in survey.sites)
-    kept_shape = survey.long_tables, max_knots
     if size == 0:
         return None
-    kept = jax.ShapeDtypeStruct(kept_shape, jnp.int32)
     fixed = [
         *avals[:count],
-        kept,
         jax.ShapeDtypeStruct((size,), jnp.result_type(float)),
     ]
 
@@ -102,10 +96,10 @@ def _find(jaxpr: Any, count: int, signed: bool, max_knots: int) -> Switches | No
         result: Callable[[Locker], Array] | None, locked: bool = True
     ) -> Rewritten:
         def function(*inputs: Array) -> Array:
-            kept, mode = inputs[count : count + 2]
-            locker = Locker(mode if locked else None, kept, max_knots, result is None)
+            mode = inputs[count]
+            locker = Locker(mode if locked else None, result is None)
             out = _run(
-                locker, jaxpr, inputs[:count] + inputs[count + 2 :], count, signed
+                locker, jaxpr, inputs[:count] + inputs[count + 1 :], count, signed
             )
             return out.array if result is None else result(locker)
 
@@ -126,28 +120,21 @@ def _find(jaxpr: Any, count: int, signed: bool, max_knots: int) -> Switches | No
     return Switches(
         sites=survey.sites,
         bounded=bounder.bounded,
-        kept_shape=kept_shape,
         field=program(None),
         own_mode=program(lambda locker: locker.reading.outcome, locked=False),
         outcomes=outcomes,
         levels=program(lambda locker: jnp.stack(locker.reading[1:])),
         bounds=on_outcomes,
-        knots_to_keep=program(
-            lambda x: jnp.array(x.chosen, jnp.int32).reshape(kept_shape), locked=False
-        ),
     )
 
 
-def find_switches(f: Traced, signed: bool, max_knots: int) -> Switches | None:
-    """For a function of `t` and some states. Unless `signed`, none of them is negative.
-
-    A table of data switches at no more than `max_knots` of its knots.
-    """
-    return _find(f.jaxpr, len(f.constants), signed, max_knots)
+def find_switches(f: Traced, signed: bool) -> Switches | None:
+    """For a function of `t` and some states. Unless `signed`, none is negative."""
+    return _find(f.jaxpr, len(f.constants), signed)
 
 
 def find_hidden(f: Traced, signed: bool) -> tuple[Hidden, ...]:
-    return _survey(f.jaxpr, len(f.constants), signed, ALL_KNOTS).hidden
+    return _survey(f.jaxpr, len(f.constants), signed).hidden
 
 
 def refuse_hidden_derivative(f: Traced, signed: bool, carrier: PyTree) -> PyTree:

@@ -11,24 +11,24 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from .._core.caller import find_caller, start_under_implicit_adjoint
+from .._core.caller import Caller, find_caller, start_under_implicit_adjoint
 from .._core.private import AdjointTerm, WrapTerm
 from .._core.promotion import standard_promotion
+from .._core.rounding import round_to
 from .._core.status import OK, TOO_STIFF, status_if, to_result
 from .._core.trees import choose
 from .._guard.following import Populations
 from .._guard.interpolation import ConvexInterpolation
 from .._guard.proposal import AbstractMethod
-from .._guard.trial import Outcome
 from .._linear.choice import linear_solver_of
 from .._loop.accuracy import GROSS, Tolerance
-from .._loop.adaptive import adaptive_step, state_for_wrapper
-from .._loop.fixed import fixed_step, follow_fixed
+from .._loop.adaptive import state_for_wrapper
 from .._loop.leaks import no_oversteps, stop_if_leaking
-from .._loop.policies import Uncontrolled, UnderControl
+from .._loop.pacing import EvenSteps, Overseen
+from .._loop.pieces import Span
 from .._loop.replay import first_marker, next_marker
-from .._loop.substeps import Subdivision
-from .._loop.switched import Switching, SwitchMemory, switched_step
+from .._loop.rows import StepRow
+from .._loop.step import Step, SwitchMemory, retake_whole
 from .._methods.equilibria.adjoint import regular_residual
 from .._problem.domain import Domain
 from .._problem.field import Field
@@ -39,14 +39,7 @@ from .._problem.probes import probe_trends
 from .._problem.problem import Problem, flatten_problem
 from .._problem.region import Trends
 from .._program.switches import refuse_hidden_derivative
-from .plan import (
-    Adaptive,
-    Fixed,
-    find_switches,
-    plan_adaptive,
-    plan_fixed,
-    plan_switching,
-)
+from .plan import plan_adaptive, plan_fixed, plan_switching
 from .state import SolverState
 
 # A step under error control, a fixed one tried whole, or a part of one that is redone.
@@ -121,7 +114,7 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         problem, limit, roles, faults = preflight(
             terms, t0, y0, args, self.domain, self.keeps_to_bound
         )
-        field, (_, region, t, y) = find_switches(problem, caller), problem
+        field, region, t, y = problem.with_switches()
         if self.for_stiff_problems:
             if isinstance(terms, WrapTerm) and not caller.found:
                 # The controller was not seen, so it may be adaptive. Holding its steps
@@ -143,7 +136,9 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         # JAX drops an error check whose result is not used. Every step reads the
         # status, so the check is attached to that.
         status = report(faults, caller.throw)
-        switching = field.switches and SwitchMemory.starting_at(field.modes, t, y)
+        switching = field.switches and SwitchMemory.empty(
+            field.modes.switches.size, t, y
+        )
         memories = self._empty_memory(y), first_marker(), switching, trends, oversteps
         horizon = None
         if field.structure.timed or field.switches:
@@ -169,133 +164,116 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         if problem.region is not None:
             region = dataclasses.replace(problem.region, trends=state.trends)
             problem = problem._replace(region=region)
-        end, h = as_time(t1, direction), as_time(t1 - t0, direction)
+        end = as_time(t1, direction)
         y = refuse_hidden_derivative(problem.field.written, problem.signed, problem.y)
         horizon = state.horizon and state.horizon.reaching(end)
-        problem = problem._replace(y=y).with_horizon(horizon)
-        (_, region, t, _), layout = problem, problem.field.layout
-        solver = self._under(caller.stepsize_controller)
+        problem = problem._replace(y=y).with_horizon(horizon).with_switches()
+        field, backsolving, switching = (
+            problem.field,
+            isinstance(summands[0], AdjointTerm),
+            None,
+        )
         if made_jump is not False:
-            state = self._forgetting(state, made_jump, y)
-        if caller.adaptive:
-            plan = plan_adaptive(caller, y0)
-        else:
-            chosen = self._fixed_tolerance(has_domain=region is not None)
-            plan = plan_fixed(caller, terms, chosen, has_domain=region is not None)
-
-        backsolving = isinstance(summands[0], AdjointTerm)
-        field = find_switches(problem, caller, state.switching)
-        if field.switches is None:
-            problem = problem._replace(field=field.within(t, end))
-            out, curve, state = solver._smooth(problem, h, state, plan)
-            y1 = out.y1
-        else:
+            # What a method remembers of the field does not hold after a jump.
+            memory = choose(made_jump, self._empty_memory(y), state.memory)
+            state = dataclasses.replace(state, memory=memory)
+        if caller.replays_steps and state.marker is not None:
+            state = dataclasses.replace(state, marker=next_marker(state.marker))
+        if field.switches is not None:
             # A state that is resumed from a smooth field has no memory of switches.
-            memory = state.switching or SwitchMemory.starting_at(field.modes, t, y)
-            field = dataclasses.replace(field, kept_knots=memory.kept)
+            entries, order = (
+                field.modes.switches.size,
+                cast(int, self.error_order(terms)),
+            )
+            memory = state.switching or SwitchMemory.empty(entries, problem.t, y)
             adjoint = (summands[0], y0, args) if backsolving else None
-            order = cast(int, self.error_order(terms))
-            solve = plan_switching(caller, field, memory, made_jump, order, adjoint)
-            problem = problem._replace(field=field)
-            out, y1, curve, state = solver._switched(problem, end, state, plan, solve)
-
-        if isinstance(plan, Adaptive) and state.oversteps is not None:
-            out, counts = stop_if_leaking(problem, out, state.oversteps)
-            state = dataclasses.replace(state, status=out.status, oversteps=counts)
-        if isinstance(plan, Adaptive) and plan.wrapped:
-            y1 = state_for_wrapper(out._replace(y1=y1), t, h, y, plan.control)
+            switching = plan_switching(caller, field, memory, made_jump, order, adjoint)
+        step = self._under(caller.stepsize_controller)._plan(
+            caller, terms, problem, end, state
+        )
+        out, y1, curve, memory = step.take(switching)
+        state = state.after(out, state.switching and memory)
+        if isinstance(step.pacing, Overseen):
+            if state.oversteps is not None:
+                out, counts = stop_if_leaking(problem, out, state.oversteps)
+                state = dataclasses.replace(state, status=out.status, oversteps=counts)
+            if isinstance(caller.solver, dfx.AbstractWrappedSolver):
+                inputs = step.t0, step.h, y, step.pacing.control
+                y1 = state_for_wrapper(out._replace(y1=y1), *inputs)
         if backsolving:
             # `BacksolveAdjoint` drops our result, so only a NaN can show a failure.
             needed = jnp.any(ravel_pytree(y0[1])[0] != 0)
             y1 = jnp.where((out.status != OK) & needed, jnp.nan, y1)
+        layout = field.layout
         error = None if out.error is None else layout.unflatten(out.error)
         dense_info = dict(curve, y1=out.y1, controls=out.controls, layout=layout)
         return layout.unflatten(y1), error, dense_info, state, to_result(out.status)
 
-    # Diffrax traces each step three times or more, which `jit` makes once.
-    @eqx.filter_jit
-    def _smooth(
-        self, problem: Problem, h: Array, state: SolverState, plan: Adaptive | Fixed
-    ) -> tuple[Outcome, dict[str, Any], SolverState]:
-        field, region, t, y = problem
-        if isinstance(plan, Adaptive):
-            marker, state = self._marked(state, plan)
-            method = self._method(field, "adaptive").resuming(state.memory)
-            options = plan.control, state.populations, plan.curved, marker
-            out = adaptive_step(method, region, t, h, y, state.status, *options)
-            return out, dict(y0=y, knots=None), state.after(out)
-        whole = self._method(field, "whole").resuming(state.memory)
-        parts, status = self._safe_parts(h, state)
-        subdivision = Subdivision(
-            self._method(field, "substep"), parts, self.max_substeps
-        )
-        options = subdivision, state.accuracy(plan), plan.estimate
-        out, knots = fixed_step(whole, region, t, h, y, status, *options)
-        out = follow_fixed(
-            out, whole, region, t, h, y, state.populations, plan.tolerance
-        )
-        return out, dict(y0=y, knots=knots), state.after(out)
-
-    @eqx.filter_jit
-    def _switched(
+    def _plan(
         self,
+        caller: Caller,
+        terms: Any,
         problem: Problem,
         end: Array,
         state: SolverState,
-        plan: Adaptive | Fixed,
-        solve: Switching,
-    ) -> tuple[Outcome, Array, dict[str, Any], SolverState]:
-        field, region, t, y = problem
+    ) -> Step:
+        (field, region, t, y), status = problem, state.status
         # A threshold in the state is looked for on the curve of each step.
-        thresholds = bool(field.modes.on_state.any())
-        if isinstance(plan, Adaptive):
-            marker, state = self._marked(state, plan)
-            whole = piece = self._method(field, "adaptive")
-            policy = UnderControl(
-                plan.control, state.populations, plan.curved or thresholds
-            )
-            status, estimate = state.status, True
+        thresholds = field.switches is not None and bool(field.modes.on_state.any())
+        if caller.adaptive:
+            whole = part = self._method(field, "adaptive")
+            control = plan_adaptive(caller, field.layout)
+            pacing = Overseen(control, curved=caller.interpolates or thresholds)
         else:
-            whole, piece = self._method(field, "whole"), self._method(field, "substep")
+            whole, part = self._method(field, "whole"), self._method(field, "substep")
+            chosen = self._fixed_tolerance(has_domain=region is not None)
+            tolerance = plan_fixed(caller, terms, chosen, has_domain=region is not None)
             parts, status = self._safe_parts(end - t, state)
-            policy = Uncontrolled(parts, self.max_substeps, state.accuracy(plan))
-            marker, estimate = None, plan.estimate or thresholds
-        methods = whole.resuming(state.memory), piece
-        options = status, policy, solve, estimate, marker
-        step = switched_step(methods, region, (t, end), y, *options)
-        if isinstance(plan, Fixed):
-            whole = self._method(field.within(t, end), "whole")
-            inputs = whole, region, t, end - t, y, state.populations, plan.tolerance
-            step = step._replace(out=follow_fixed(step.out, *inputs))
-        state = self._forgetting(state.after(step.out), step.divided, y)
-        if state.switching is not None:
-            # The next step knows its start by value, as Diffrax will have stored it.
-            stored = field.layout.flatten(
-                field.layout.unflatten(step.memory.position.y)
+            pacing = EvenSteps(
+                longest=abs(end - t),
+                parts=parts.astype(t.dtype),
+                tolerance=tolerance,
+                max_attempts=self.max_substeps,
+                # A caller that is not known may want the error, which comes with that.
+                curved=tolerance is not None or not caller.found or thresholds,
+                carries_errors=False,
             )
-            memory = step.memory._replace(
-                position=step.memory.position._replace(y=stored)
-            )
-            state = dataclasses.replace(state, switching=memory)
-        return (
-            step.out,
-            step.y1,
-            dict(y0=step.y0, knots=None, pieces=step.pieces),
-            state,
+        return Step(
+            whole=whole,
+            part=part,
+            region=region,
+            pacing=pacing,
+            t0=t,
+            t1=end,
+            y0=y,
+            status=status,
+            memory=state.memory,
+            empty_memory=self._empty_memory(y),
+            populations=state.populations,
+            dense=caller.interpolates,
+            marker=state.marker if caller.replays_steps else None,
         )
 
-    def _forgetting(self, state: SolverState, jumped: Array, y: Array) -> SolverState:
-        """What a method remembers of the field does not hold after a jump."""
-        memory = choose(jumped, self._empty_memory(y), state.memory)
-        return dataclasses.replace(state, memory=memory)
-
-    def _marked(
-        self, state: SolverState, plan: Adaptive
-    ) -> tuple[Array | None, SolverState]:
-        if not plan.replayed or state.marker is None:
-            return None, state
-        marker = next_marker(state.marker)
-        return marker, dataclasses.replace(state, marker=marker)
+    def _retake(
+        self,
+        terms: Any,
+        t0: Any,
+        t1: Any,
+        y0: PyTree,
+        args: PyTree,
+        info: dict[str, Any],
+    ) -> dict[str, Any]:
+        """The `dense_info` of a step that was whole, with its derivatives attached."""
+        caller = find_caller()
+        field, region, t, y = flatten_problem(terms, t0, y0, args, self.domain)
+        solver = self._under(caller.stepsize_controller)
+        method = solver._method(field, "adaptive" if caller.adaptive else "whole")
+        span = Span(None, t, as_time(t1, unwrap(terms)[1]) - t)
+        row = StepRow(span, y, jnp.ones(()), None, info["corrections"])
+        points = retake_whole(method, None if caller.adaptive else region, row)
+        controls = info["controls"]
+        controls = None if controls is None else round_to(points[1:-1], controls)
+        return info | dict(y0=y, y1=round_to(points[-1], info["y1"]), controls=controls)
 
     def _safe_parts(self, h: Array, state: SolverState) -> tuple[Array, Array]:
         """How many parts hold a fixed step to h̄, and the status if too many do."""

@@ -8,11 +8,9 @@ from jaxtyping import Array
 
 from .._guard.following import Populations
 from .._guard.trial import Outcome
-from .._loop.accuracy import Accuracy
-from .._loop.switched import SwitchMemory
+from .._loop.step import SwitchMemory
 from .._problem.horizon import Horizon
 from .._problem.region import Faces, Trends
-from .plan import Fixed
 
 
 class SolverState(eqx.Module):
@@ -28,15 +26,12 @@ class SolverState(eqx.Module):
     oversteps: Faces | None = None  # See `_loop/leaks.py`.
     horizon: Horizon | None = None  # Only for a field that reads the time or switches.
 
-    def accuracy(self, plan: Fixed) -> Accuracy | None:
-        tolerance = plan.tolerance
-        return None if tolerance is None else Accuracy(tolerance, self.populations)
-
-    def after(self, out: Outcome) -> "SolverState":
+    def after(self, out: Outcome, switching: SwitchMemory | None) -> "SolverState":
         return dataclasses.replace(
             self,
             status=out.status,
             populations=out.populations or self.populations,
             memory=out.memory,
+            switching=switching,
             trends=out.trends,
         )

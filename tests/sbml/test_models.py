@@ -181,7 +181,6 @@ def test_mathematics(formula, expected):
     "change, message",
     [
         (dict(dos=1), "'dos', which is not a parameter. The nearest is 'dose'"),
-        (dict(twice=1), "'twice', but a rule works that out"),
         (dict(A=1), "'A', but that is a state"),
         (dict(dose=np.sin), "one number"),
     ],
@@ -190,6 +189,12 @@ def test_a_key_that_would_have_no_effect_is_refused(change, message):
     model = nsfd.read_sbml(transport(3))
     with pytest.raises(ValueError, match=message):
         model.term.vf(0, model.y0, model.args | change)
+
+
+def test_a_key_that_a_rule_sets_is_refused():
+    model = nsfd.read_antimony("A -> ; k * A; A = 1; k := 2 * q; q = 1")
+    with pytest.raises(ValueError, match="'k', but a rule works that out"):
+        model.term.vf(0, model.y0, model.args | dict(k=1))
 
 
 def test_a_local_parameter_is_suggested_by_its_whole_name():

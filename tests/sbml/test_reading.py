@@ -37,7 +37,6 @@ def declared(encoding):
         "\ufeff" + TEXT,
         "\n  " + TEXT,
         TEXT.split("\n", 1)[1],
-        TEXT.replace("UTF-8", "UTF-16"),
         TEXT.replace("\n", "\r\n").encode("utf-8-sig"),
         TEXT.replace("\n", "\r").encode(),
         declared("utf-16"),
@@ -48,7 +47,7 @@ def declared(encoding):
             "<listOfCompartments>", "<notes>plain</notes><listOfCompartments>"
         ),
     ],
-    ids=range(14),
+    ids=range(13),
 )
 def test_any_saved_form_reads_the_same(source, tmp_path):
     (path := tmp_path / "modèle.xml").write_bytes(
@@ -149,6 +148,7 @@ def package(name, required):
         (TEXT.encode("latin-1"), "line 3.*save it as UTF-8"),
         (TEXT.encode("utf-16"), "encoding specified.*save it as UTF-8"),
         (declared("utf-32"), "save it as UTF-8"),
+        (TEXT.replace("UTF-8", "UTF-16").encode(), "save it as UTF-8"),
         (TEXT.replace("UTF-8", "Shift_JIS").encode(), "save it as UTF-8"),
         (TEXT.replace("UTF-8", "klingon").encode(), "unknown encoding"),
         (gzip.compress(TEXT.encode()), "compressed"),
@@ -161,7 +161,7 @@ def package(name, required):
             "5,000 species",
         ),
     ],
-    ids=range(15),
+    ids=range(16),
 )
 def test_documents_that_are_refused(source, cause):
     with pytest.raises(nsfd.ReactionError, match=cause):

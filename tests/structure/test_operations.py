@@ -16,7 +16,6 @@ from diffrax_nsfd._program import continuity, intervals
 from diffrax_nsfd._program.analysis import analyse
 from diffrax_nsfd._program.autonomy import depends_on_time
 from diffrax_nsfd._program.forcing import find_forcing
-from diffrax_nsfd._program.locking import ALL_KNOTS
 from diffrax_nsfd._program.operations import CALLBACKS, CALLS, CUSTOM_CALLS
 from diffrax_nsfd._program.production import read_production
 from diffrax_nsfd._program.switches import find_hidden, find_switches
@@ -57,7 +56,7 @@ def test_the_worst_is_assumed_of_every_primitive_that_has_no_rule():
         assert analyse(of_time, 1).timed, name
         for f in of_state, of_time:
             assert [x.name for x in find_hidden(f, True)] == [name]
-        assert not find_switches(of_time, True, ALL_KNOTS).bounded, name
+        assert not find_switches(of_time, True).bounded, name
         assert not find_forcing(of_time).bounded, name
     assert jax.jit(lambda: depends_on_time(of_time, ZERO, ONES))()
 
@@ -132,7 +131,7 @@ def faults_in(function):
     if jumps(values):
         if structure.smooth:
             yield "smooth"
-        if not find_switches(f, True, ALL_KNOTS) and not find_hidden(f, True):
+        if not find_switches(f, True) and not find_hidden(f, True):
             yield "free of switches"
     within = values[:-1].reshape(len(ends), 200, -1).swapaxes(0, 1)
     slack = 1e-6 * (1 + np.abs(within))

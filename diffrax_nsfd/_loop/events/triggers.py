@@ -20,7 +20,6 @@ from ..._core.reductions import any_of
 from ..._core.trees import choose
 from ..._guard.bezier import monotone_value_at, part_of
 from ..._problem.modes import Modes
-from ..._program.locking import ALL_KNOTS
 from ..._program.switches import find_hidden, find_switches
 from ..._program.tracing import Traced
 from ..pieces import Piece
@@ -45,9 +44,8 @@ class Triggers(eqx.Module):
             for hidden in find_hidden(truth, True):
                 if hidden.discrete:
                     raise ValueError(_HIDDEN.format(hidden.name, hidden.place))
-            switches = find_switches(truth, True, ALL_KNOTS)
-            kept = switches and jnp.zeros(switches.kept_shape, jnp.int32)
-            return switches and Modes(switches, truth.constants, kept)  # pyright: ignore
+            switches = find_switches(truth, True)
+            return switches and Modes(switches, truth.constants)
 
         self.truths, self.modes = tuple(truths), tuple(map(modes_of, truths))
 

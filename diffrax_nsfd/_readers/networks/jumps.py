@@ -9,7 +9,6 @@ from jaxtyping import PyTree
 
 from ..._core.promotion import standard_promotion
 from ..._problem.terms import WrittenSwitches
-from ..._program.locking import ALL_KNOTS
 from ..._program.switches import find_switches
 from ..._program.tracing import trace
 from .inputs import parameters, timed_among
@@ -21,7 +20,7 @@ _MAX_NAMED = 4
 
 def _jumps(function: Callable) -> bool:
     t = jnp.zeros(())
-    switches = find_switches(trace(lambda t, _: function(t), t, t), True, ALL_KNOTS)
+    switches = find_switches(trace(lambda t, _: function(t), t, t), True)
     return switches is not None and not switches.each("kink").all()
 
 

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.tree_util as jtu
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._core.instants import has_come
 from ..._core.loops import as_one_function, loop_while
 from ..._core.reductions import any_of
 from ..._core.status import OK, status_if
-from ..._core.trees import choose
+from ..._core.trees import choose, zeros_like
 from ..._guard.carried_error import WASHED_OUT
 from ..._guard.following import History
+from ..._loop.crossing import Arrival
 from ..._loop.events.instant import (
     Occurrence,
     check_domain,
@@ -29,15 +29,15 @@ from ..._loop.events.rules import Rules
 from ..._loop.events.triggers import Triggers, find_interruption
 from ..._loop.failures import Failure, Reason
 from ..._loop.pieces import Course, Piece, Progress
-from ..._loop.position import Arrival
 from ..._loop.record import Record
 from ..._loop.resolution import TimingError
+from ..._loop.rows import StepRow, SwitchRow
 from ..solving.diagnosis import run_out
 from ..solving.options import Handover, Options, Posed, Stretch
 from ..solving.strictness import Strictness
 from ..solving.tolerances import Peaks
 from .logs import Log, Values, buffers_of, has_room, save
-from .rows import EVENT, STEP, SWITCH, EventRow, StepRow, SwitchRow
+from .rows import EVENT, STEP, SWITCH, EventRow, PieceRow
 
 # An event enlarges an error if it multiplies it by more than this, and not by rounding.
 _MAGNIFIED = 1.01
@@ -107,7 +107,7 @@ class Loop(eqx.Module):
         return unfinished & (state.now.status == OK) & ~state.failure.failed
 
     def start(self, strictness: Strictness) -> State:
-        t, (y, settings) = self.t0, self._split(self.z0)
+        t, (y, settings) = self.t0, self.split(self.z0)
         h, posed = self.options.first_step(self.ts[-1] - t), self.pose(t, self.z0)
         last = Handover(h, History.empty(y), jnp.asarray(False), None)
         begin = lambda: self._begin(posed, self.ts[-1], abs(y), strictness, last)
@@ -116,8 +116,7 @@ class Loop(eqx.Module):
             stretch, now, presumed = begin()
         else:
             # The first stretch begins after any events at the start, as the rest do.
-            zeros = lambda x: jnp.zeros(x.shape, x.dtype)
-            stretch, now, presumed = jtu.tree_map(zeros, jax.eval_shape(begin))
+            stretch, now, presumed = zeros_like(jax.eval_shape(begin))
             now = self._with_history(now._replace(origin=t, y=y), last.history)
             events, failure = self._no_events_yet(h)
         timed = posed.problem.field.structure.timed
@@ -165,9 +164,9 @@ class Loop(eqx.Module):
             steps = [self._step_row(state, piece, state.saved)] * len(course.methods)
             return [event, self._switch_row(state, piece), *steps]
 
-        return jtu.tree_map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(rows))
+        return zeros_like(jax.eval_shape(rows))
 
-    def _split(self, z: Array) -> tuple[Array, Array]:
+    def split(self, z: Array) -> tuple[Array, Array]:
         # XLA can miscompile a program that takes an empty slice of a concatenation.
         settings = z[self.states :] if z.size > self.states else jnp.zeros(0, z.dtype)
         return z[: self.states], settings
@@ -236,19 +235,13 @@ class Loop(eqx.Module):
             saved=saved, peaks=peaks, timing=timing, events=events
         ), log
 
-    def _switch_row(self, before: State, piece: Piece) -> SwitchRow | None:
-        return piece.entry and SwitchRow(piece.origin, piece.h, before.z, piece.entry)
+    def _switch_row(self, before: State, piece: Piece) -> tuple:
+        return SwitchRow.before(piece), before.settings
 
-    def _step_row(self, before: State, piece: Piece, saved: Array) -> StepRow:
-        return StepRow(
-            origin=piece.origin,
-            start=piece.start,
-            h=piece.h,
-            share=piece.share,
-            z=before.z,
-            mode=piece.mode,
-            curvature=piece.outcome.curvature,
-            emptied=piece.outcome.emptied,
+    def _step_row(self, before: State, piece: Piece, saved: Array) -> PieceRow:
+        return PieceRow(
+            step=StepRow.of(piece),
+            settings=before.settings,
             memory=piece.memory if self.options.guarded is None else None,
             atol=before.stretch.atol if self.options.reads_atol else None,
             first=before.saved,
@@ -357,7 +350,7 @@ class Loop(eqx.Module):
             failure = failure.or_else(queue.overflowed, crowded)
         if self.options.follows_populations and self.options.events_read_state:
             state, events = self._carry_errors(state, events, event, z)
-        (y, settings), occurs = self._split(z), event.occurs
+        (y, settings), occurs = self.split(z), event.occurs
         # An event that fails leaves no trace in a derivative.
         sound = event._replace(occurs=occurs & ~fault.failed)
         row = EventRow(

@@ -1,8 +1,4 @@
-"""Does each row of a simulation's record again, for its derivative.
-
-A step here is the bare method's. What the guard corrected in it is within the
-tolerance, so like the step's length it is left out of the derivative.
-"""
+"""Does each row of a simulation's record again, for its derivative."""
 
 import functools as ft
 from collections.abc import Sequence
@@ -16,23 +12,18 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._core.trees import stop_gradient_of_arrays
-from ..._guard.bezier import value_at
-from ..._guard.depletion import run_down
-from ..._guard.pieces import clip_value
-from ..._guard.trial import limit_undershoot
-from ..._loop.crossing import Crossing, Flow
+from ..._guard.interpolation import clip_value
 from ..._loop.events.instant import updated
 from ..._loop.events.motion import Motion
 from ..._loop.events.queue import count_rounds
-from ..._loop.pieces import for_piece
 from ..._loop.record import Record
 from ..._loop.recorded import AbstractRecordedSolve, changes_in
-from ..._loop.saltation import change_of, cross
-from ..._loop.sweep import Rule
+from ..._loop.saltation import change_of
+from ..._loop.sweep import Read, Rule
 from ..solving.strictness import Strictness
 from .logs import fraction_at
 from .loop import Loop, State
-from .rows import EventRow, StepRow, SwitchRow
+from .rows import EventRow, PieceRow
 
 # A record has room for this many rows, and this many more for each event or knot that
 # is known beforehand.
@@ -49,58 +40,46 @@ class Change(NamedTuple):
     delays: Float[Array, " rounds"] | None
 
 
-class _Curve(NamedTuple):
-    z: Float[Array, " z"]  # At its start.
-    increment: Float[Array, " states"]
-    offsets: Float[Array, "inner states"]  # See `Estimate`.
-
-    def at(self, s: Array) -> Array:
-        bend = value_at([0 * self.increment, *self.offsets, 0 * self.increment], s)
-        return self.moved_by(s * self.increment + bend)
-
-    def moved_by(self, change: Array) -> Array:
-        return self.z + jnp.pad(change, (0, self.z.size - change.size))
+def _span(row: EventRow | PieceRow) -> tuple[Array, Array]:
+    return row.first, row.last
 
 
 def _floats(tree: PyTree) -> PyTree:
     return eqx.filter(tree, eqx.is_inexact_array)
 
 
-def _step(number: int, solve: "Replay", change: Change, row: StepRow) -> tuple:
-    loop, z, t, h = solve.loop, row.z + change.z, row.start, row.h
-    posed = loop.pose(row.origin, z)
-    field, region, _, y0 = posed.problem.with_switches()
+def _step(number: int, solve: "Replay", change: Change, row: PieceRow) -> tuple:
+    loop, step, (of_y, of_settings) = solve.loop, row.step, solve.loop.split(change.z)
+    settings = row.settings + of_settings
+    posed = loop.pose(loop.t0, jnp.concatenate([step.y0, settings]))
+    field, region, *_ = posed.problem.with_switches()
     method = loop.options.methods(posed, field, row.atol, in_sweep=True)[number]
-    method, y = for_piece(method, row.origin, t, h, y0, row.mode), y0
     if row.memory is not None:
         memory = jtu.tree_map(jnp.add, _floats(row.memory), change.memory)
         method = method.resuming(eqx.combine(memory, row.memory))
-    if row.emptied is not None:
-        elapsed, y = run_down(method, t, y0, row.emptied)
-        t, h = t + elapsed, h - elapsed
-    proposal = method.propose(t, h, y)
-    increment = proposal.increment
-    if loop.options.fixed and region is not None and proposal.lift is not None:
-        # No tolerance limits this correction in a fixed step.
-        increment += limit_undershoot(region, y, proposal)
-    offsets = row.curvature * proposal.estimate(increment).control_offsets
-    curve = _Curve(z, increment if row.emptied is None else y - y0 + increment, offsets)
-    whole = loop.triggers is None and row.mode is None
-    end = curve.moved_by(curve.increment) if whole else curve.at(row.share)
-    memory = None if row.memory is None else _floats(proposal.memory)
-    return change._replace(z=end, memory=memory), curve
+    bare, memory = step.retake(method, region if loop.options.fixed else None, of_y)
+    whole = loop.triggers is None and step.mode is None
+    y = bare.y0 + bare.increment if whole else bare.at(step.share)
+    memory = None if row.memory is None else _floats(memory)
+    z = jnp.concatenate([y, settings])
+    return change._replace(z=z, memory=memory), (bare, settings)
 
 
-def _saved_value(solve: "Replay", curve: _Curve, row: StepRow, index: Array) -> Array:
-    s = fraction_at(solve.loop.ts[index], row.origin, row.start, row.h)
-    return curve.at(clip_value(s.astype(curve.z.dtype)))
+def _saved_value(solve: "Replay", source: tuple, row: PieceRow, index: Array) -> Array:
+    (bare, settings), s = source, fraction_at(solve.loop.ts[index], *row.step.span)
+    return jnp.concatenate([bare.at(clip_value(s.astype(bare.y0.dtype))), settings])
 
 
-def _switch(solve: "Replay", change: Change, row: SwitchRow) -> tuple[Change, None]:
-    z, (old, new, drift) = row.z + change.z, row.entry
-    field, _, _, y = solve.loop.pose(row.t, z).problem.with_switches()
-    y = cross(Crossing(Flow.of(field), old, new, row.t, row.h, drift), y)
-    return change._replace(z=z.at[: y.size].set(y)), None
+def _switch(solve: "Replay", change: Change, row: tuple) -> tuple[Change, None]:
+    loop, (switch, settings), (of_y, of_settings) = (
+        solve.loop,
+        row,
+        solve.loop.split(change.z),
+    )
+    settings += of_settings
+    problem = loop.pose(loop.t0, jnp.concatenate([switch.y, settings])).problem
+    y = switch.retake(problem.with_switches().field, of_y)
+    return change._replace(z=jnp.concatenate([y, settings])), None
 
 
 def _event(solve: "Replay", change: Change, row: EventRow) -> tuple[Change, Array]:
@@ -149,10 +128,15 @@ class Replay(AbstractRecordedSolve):
 
     @property
     def rules(self) -> Sequence[Rule | None]:
-        event = self.loop.rules and Rule(_event, lambda _, delay, *__: delay, output=1)
+        event = self.loop.rules and Rule(
+            _event, (None, Read(lambda _, delay, *__: delay, _span))
+        )
         switch = self._field.switches and Rule(_switch)
         count = self.loop.options.count_methods
-        steps = [Rule(ft.partial(_step, i), _saved_value) for i in range(count)]
+        steps = [
+            Rule(ft.partial(_step, i), (Read(_saved_value, _span),))
+            for i in range(count)
+        ]
         return [event, switch, *steps]
 
     def start(self) -> State:

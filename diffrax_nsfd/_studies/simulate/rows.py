@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._loop.events.instant import Occurrence
-from ..._loop.pieces import Entry
+from ..._loop.rows import StepRow
 
-# A step's kind is `STEP` plus the number of its method.
+# A step's kind is `STEP` plus the number of its method. A switch's row is a `SwitchRow`
+# and the settings.
 EVENT, SWITCH, STEP = range(3)
 
 
@@ -26,24 +27,9 @@ class EventRow(NamedTuple):
         return self.first + 1
 
 
-class SwitchRow(NamedTuple):
-    t: Float[Array, ""]
-    h: Float[Array, ""]
-    z: Float[Array, " z"]
-    entry: Entry
-
-
-class StepRow(NamedTuple):
-    """See `Piece` and `Outcome`."""
-
-    origin: Float[Array, ""]
-    start: Float[Array, ""]
-    h: Float[Array, ""]
-    share: Float[Array, ""]
-    z: Float[Array, " z"]
-    mode: Float[Array, " entries"] | None
-    curvature: Float[Array, ""] | None
-    emptied: Bool[Array, " states"] | None
+class PieceRow(NamedTuple):
+    step: StepRow
+    settings: Float[Array, " settings"]
     memory: Any  # Only that of a solver of Diffrax's.
     atol: Float[Array, " states"] | None  # Only if the step reads it.
     # It saves the times from the first up to the last, which is not included.

@@ -31,6 +31,11 @@ _ITERATION_PER_STATE = 32
 _PRECONDITIONED_PER_NONZERO = 400
 # `Rodas5P` solves for its stages, and three times more to judge them.
 _SOLVES_PER_STEP = 11
+# A step of `Rodas5P` costs this many of `Guarded(Tsit5())`, before its linear algebra.
+_IMPLICIT_STEP = 2
+# One of those costs this many updates of an elimination for each state, and for each
+# non-zero of the Jacobian.
+_PER_STATE, _PER_NONZERO = 30, 1
 # Each update takes 16 bytes of the compiled program.
 _MAX_UPDATES, _MAX_UPDATES_IF_FORCED = 5 * 10**6, 2 * 10**7
 # Up to this many states, an iteration can afford to fall back on dense elimination.
@@ -75,7 +80,13 @@ def choose_route(
     return "iterative"
 
 
-def stiff_cost(sparsity: Sparsity) -> int:
+def stiff_step_cost(sparsity: Sparsity) -> float:
+    """Of a step of `Rodas5P`, in steps of `Guarded(Tsit5())`."""
+    explicit = _PER_STATE * sparsity.size + _PER_NONZERO * sparsity.nonzeros
+    return _IMPLICIT_STEP + _stiff_cost(sparsity) / explicit
+
+
+def _stiff_cost(sparsity: Sparsity) -> int:
     """Of the linear algebra in one stiff step, by the default route."""
     route = choose_route("auto", sparsity, stiff=True)
     if isinstance(route, Schedule):

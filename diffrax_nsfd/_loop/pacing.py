@@ -56,6 +56,10 @@ class AbstractPacing(eqx.Module, Generic[_Pace]):
         """Whether a piece that failed is to be tried with its thresholds unlocked."""
         return True
 
+    def resumed(self, pace: _Pace, earlier: _Pace) -> _Pace:
+        """After an event, with whatever still holds of the `earlier` pace."""
+        return pace
+
     @abc.abstractmethod
     def first(self, h: Array, region: Region | None, y: Array) -> _Pace:
         """Before any piece. `h` is the length to try."""
@@ -76,6 +80,7 @@ class AbstractPacing(eqx.Module, Generic[_Pace]):
 class ControlledPace(NamedTuple):
     h: Float[Array, ""]
     oversteps: Faces | None  # See `leaks.py`.
+    regime: Any = None  # See `alternation.py`.
 
 
 class ErrorControlled(AbstractPacing[ControlledPace]):
@@ -87,6 +92,9 @@ class ErrorControlled(AbstractPacing[ControlledPace]):
     def first(self, h: Array, region: Region | None, y: Array) -> ControlledPace:
         return ControlledPace(h, region and no_oversteps(region))
 
+    def resumed(self, pace: ControlledPace, earlier: ControlledPace) -> ControlledPace:
+        return pace._replace(regime=earlier.regime)
+
     def restarted(self, pace: ControlledPace, length: Array) -> ControlledPace:
         return pace
 
@@ -96,7 +104,7 @@ class ErrorControlled(AbstractPacing[ControlledPace]):
         after = t + jnp.maximum(pace.h, shortest_step(t) / 2)
         return after - t, after
 
-    def _outcome(self, pace: Any, attempt: Attempt) -> Outcome:
+    def _outcome(self, pace: ControlledPace, attempt: Attempt) -> Outcome:
         [method], region, t, h, y, populations, _ = attempt
         control = adaptive.ErrorControl(self.rtol, self.atol, jnp.zeros_like(h))
         return adaptive.attempt(method, region, t, h, y, control, populations, True)

@@ -342,11 +342,13 @@ class Course(eqx.Module):
     ) -> Progress:
         out, accepted, lock = piece.outcome, piece.accepted, now.lock
         ends = accepted & (stops | (piece.share < 1))
-        y, memory, populations, trends = choose(
-            accepted,
-            (piece.points[-1], out.memory, out.populations, out.trends),
-            (now.y, now.memory, now.populations, now.trends),
+        new, old = (
+            (piece.points[-1], out.memory, out.trends),
+            (now.y, now.memory, now.trends),
         )
+        y, memory, trends = choose(accepted, new, old)
+        # Those of a piece that ends the solve show whether one of them was lost.
+        populations = choose(accepted | verdict.final, out.populations, now.populations)
         origin = jnp.where(ends, piece.end, now.origin)
         spent = jnp.where(accepted & piece.at_switch, 0, now.spent + verdict.counted)
         exhausted = spent > self.max_steps

@@ -175,7 +175,9 @@ def find_interruption(
 
     start = _Point(low, time(low)), _Point(high, time(high)), curve(high)
     _, end, y = lax.while_loop(unfinished, halve, start)
-    return Interruption(found, end.t, share(end.offset), y)
+    # The bounds can see a change a digit before the trigger does, so time must go on.
+    t = jnp.maximum(end.t, nextafter(piece.origin))
+    return Interruption(found, t, share(end.offset), y)
 
 
 _HIDDEN = (

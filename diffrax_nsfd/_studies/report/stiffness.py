@@ -9,7 +9,7 @@ import numpy as np
 import scipy.integrate
 from jaxtyping import Array
 
-from ..._linear.choice import stiff_cost
+from ..._linear.choice import stiff_step_cost
 from ..._problem.field import Field
 from ..._problem.spectrum import spectral_radius
 from .host import MAX_DENSE, default_end, on_host
@@ -27,11 +27,6 @@ _STABLE_STEP = 3
 # At a working tolerance, `Rodas5P` takes about this many steps for each of the trial's,
 # and never many fewer than the second figure.
 _STEPS_PER_TRIAL_STEP, _LEAST_STEPS = 1.5, 30
-# A step of `Rodas5P` costs this many of `Guarded(Tsit5())`, before its linear algebra.
-_IMPLICIT_STEP = 2
-# One of those costs this many updates of an elimination for each state, and for each
-# non-zero of the Jacobian.
-_PER_STATE, _PER_NONZERO = 30, 1
 # Enough for the power method to come within a few tens of percent.
 _POWER_STEPS = 16
 
@@ -92,10 +87,8 @@ def survey(field: Field, t0: Array, y0: Array, t1: float | None) -> Survey:
         if trial.status == "running" and 2 * accurate < count:
             explicit *= abs((end - times[0]) / horizon)
 
-    sparsity = field.structure.sparsity
-    explicit_cost = _PER_STATE * sparsity.size + _PER_NONZERO * sparsity.nonzeros
     implicit = max(_STEPS_PER_TRIAL_STEP * accurate, _LEAST_STEPS)
-    implicit *= _IMPLICIT_STEP + stiff_cost(sparsity) / explicit_cost
+    implicit *= stiff_step_cost(field.structure.sparsity)
     implicit *= _GUESSED_END if t1 is None else 1
     stiffness = Stiffness(bool(explicit > implicit), float(fastest.max()), horizon)
     return Survey(stiffness, peaks)

@@ -412,7 +412,8 @@ class Loop(eqx.Module):
         last = Handover(events.h, history, y != events.y, mode)
         seen = jnp.maximum(state.peaks.sizes, abs(y))
         stretch, now, presumed = self._begin(posed, end, seen, strictness, last)
-        now = now._replace(steps=old.steps, spent=old.spent)
+        pace = self.options.course(posed, stretch).pacing.resumed(now.pace, old.pace)
+        now = now._replace(pace=pace, steps=old.steps, spent=old.spent)
         z = jnp.concatenate([y, state.settings])
         return state._replace(
             # Until time passes, the populations are as the last stretch left them.

@@ -16,6 +16,7 @@ from ..._core.promotion import standard_promotion
 from ..._core.reductions import any_of
 from ..._core.status import to_result
 from ..._core.trees import stop_gradient_of_arrays
+from ..._linear.choice import stiff_step_cost
 from ..._loop.events.kinds import Event, real_array
 from ..._loop.events.rules import Listed, merge_doses, rules_of
 from ..._loop.events.triggers import Triggers
@@ -38,6 +39,9 @@ from .logs import Values
 from .loop import Loop, State
 from .replay import Replay
 from .simulation import Simulation
+
+# Unless a stiff step costs this many explicit ones, it is not worth compiling both.
+_DEAR = 6
 
 
 class _Request(NamedTuple):
@@ -83,10 +87,11 @@ def simulate(
     - `args`: the parameters. For SBML it overrides only those that it names.
     - `events`: any of [`Dose`][diffrax_nsfd.Dose], [`At`][diffrax_nsfd.At] and
         [`When`][diffrax_nsfd.When].
-    - `solver`: one of ours or of Diffrax's. The default is `Rodas5P()`.
+    - `solver`: one of ours or of Diffrax's. The default is `Rodas5P()`. Where its steps
+        are dear, explicit ones stand in for as long as the model allows.
     - `rtol`: the default is 1e-7, or 1e-5 in float32.
     - `atol`: by default each state has its own, in proportion to its size.
-    - `max_steps`: the most steps from one event to the next.
+    - `max_steps`: the most steps from one event, or switch in time, to the next.
     - `throw`: whether a failure is an error. If not, see `result` and `explain()`.
     - `t0`: the time of `y0`.
     - `dt0`: given alone, it asks for fixed steps of at most this length. With `rtol`
@@ -132,10 +137,14 @@ def _options(request: _Request, field: Field, events_read_state: bool) -> Option
             f"`{type(solver).__name__}` has no error estimate, so it needs fixed "
             "steps. Pass `dt0`, and neither `rtol` nor `atol`."
         )
+    cost = None
+    if request.solver is None and field.structure.has_jacobian and not fixed:
+        cost = stiff_step_cost(field.structure.sparsity)
+        cost = cost if cost > _DEAR else None
     rtol = default_rtol(field.layout.eps) if rtol is None else rtol
     dt0 = None if dt0 is None else dt0.astype(request.ts.dtype)
     options = Options(
-        solver, rtol, atol, dt0, fixed, request.max_steps, events_read_state
+        solver, rtol, atol, dt0, fixed, request.max_steps, events_read_state, cost
     )
     return stop_gradient_of_arrays(options)
 

@@ -14,6 +14,7 @@ from ..._core.private import use_stepsize_tol
 from ..._core.status import OK, status_if
 from ..._guard.following import History, Populations
 from ..._guard.proposal import AbstractMethod
+from ..._loop.alternation import Alternating
 from ..._loop.pacing import AbstractPacing, ErrorControlled, EvenSteps
 from ..._loop.pieces import Course, Lock, Progress
 from ..._methods.wrapped import Wrapped, with_stage_loop
@@ -33,6 +34,7 @@ from ..._problem.regrowth import Roles
 from ..._program.tracing import Traced
 from ..._solvers.base import AbstractGuardedSolver
 from ..._solvers.controller import guarded_within
+from ..._solvers.guarded import Guarded
 from .strictness import Following
 from .tolerances import AbsoluteTolerance, default_atol
 
@@ -40,6 +42,7 @@ from .tolerances import AbsoluteTolerance, default_atol
 _FIRST_STEP = 1e-5
 # The most attempts within one fixed step of a solver of Diffrax's.
 _MAX_ATTEMPTS = 4096
+_EXPLICIT = Guarded(dfx.Tsit5())
 
 
 class Posed(NamedTuple):
@@ -78,6 +81,8 @@ class Options(eqx.Module):
     max_steps: int = eqx.field(static=True)
     # Whether an event can make any state matter, even in a field with no populations.
     events_read_state: bool = eqx.field(static=True, default=False)
+    # If a step of the solver costs this many explicit ones, those stand in for it.
+    stiff_cost: float | None = eqx.field(static=True, default=None)
 
     @property
     def guarded(self) -> AbstractGuardedSolver | None:
@@ -94,7 +99,7 @@ class Options(eqx.Module):
 
     @property
     def count_methods(self) -> int:
-        return 1
+        return 1 if self.stiff_cost is None else 2
 
     def first_step(self, span: Array) -> Array:
         return _FIRST_STEP * span if self.dt0 is None else self.dt0
@@ -120,6 +125,8 @@ class Options(eqx.Module):
                 where = lambda x, name=name: getattr(x.root_finder, name)
                 if where(solver) is use_stepsize_tol:
                     solver = eqx.tree_at(where, solver, getattr(controller, name))
+        if self.stiff_cost is not None:
+            return tuple(x._method(field, "adaptive") for x in (solver, _EXPLICIT))
         if self.guarded is not None:
             return (solver._method(field, "substep" if self.fixed else "adaptive"),)
         solver = with_stage_loop(solver, "bounded" if in_sweep else "lax")
@@ -129,7 +136,10 @@ class Options(eqx.Module):
         solver, atol = self.guarded, stretch.atol
         if not self.fixed:
             order = (solver or self.solver).error_order(dfx.ODETerm(lambda t, y, _: y))
-            return ErrorControlled(jnp.full_like(atol, self.rtol), atol, order)
+            rtol = jnp.full_like(atol, self.rtol)
+            if self.stiff_cost is None:
+                return ErrorControlled(rtol, atol, order)
+            return Alternating(rtol, atol, order, self.stiff_cost)
         assert self.dt0 is not None
         longest, limit = self.dt0, stretch.step_limit.astype(self.dt0.dtype)
         parts = jnp.ones_like(longest)
@@ -155,7 +165,7 @@ class Options(eqx.Module):
             assert isinstance(wrapped := methods[0], Wrapped)
             memory, region = wrapped.empty_memory(t, y), None
         else:
-            memory = solver._empty_memory(y)
+            memory = (solver if self.stiff_cost is None else _EXPLICIT)._empty_memory(y)
             region = region and dataclasses.replace(region, bounds=stretch.cap_bounds)
         pacing = self._pacing(posed, stretch)
         return Course(methods, memory, region, pacing, stretch.end, self.max_steps)

@@ -66,7 +66,7 @@ def attempt_whole(
     accuracy: Accuracy | None,
     estimate: bool,
 ) -> Outcome:
-    """Nearly every step lands well inside the domain, so this check is the cheap one."""
+    """Nearly every step lands well inside the domain, so the check is a cheap one."""
     trial = Trial(method, region, t, h, y0)
     if accuracy is not None:
         trial.fail_if(accuracy.missed_by(trial), INACCURATE)

@@ -199,7 +199,7 @@ def _no_history(record: Record, change: PyTree) -> PyTree:
 def _changes_along(
     solve: AbstractRecordedSolve, record: Record, change: PyTree
 ) -> tuple:
-    """Those before each row, and after the last. Only a second derivative reads them."""
+    """Those before each row and after the last, which a second derivative reads."""
     zeros = _no_history(record, change), jtu.tree_map(jnp.zeros_like, change)
     return batched_with(zeros, (solve, record, change))
 

@@ -1,4 +1,4 @@
-"""Notices an input that is too brief for the precision of the time at which it comes."""
+"""Notices an input that is too brief for the precision of its time."""
 
 from typing import NamedTuple
 

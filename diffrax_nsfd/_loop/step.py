@@ -156,7 +156,7 @@ class Step(eqx.Module):
         return for_piece(method, span, self.y0, None).resuming(self.memory)
 
     def _whole_changes(self, out: Outcome, valid: Array) -> Array:
-        """Those in the points of a step that is `valid`, or else that stays where it is."""
+        """Those in the step's points. Unless it is `valid`, it stays where it is."""
         span, lifted = Span(None, self.t0, self.h), isinstance(self.pacing, EvenSteps)
         row = StepRow(span, self.y0, jnp.ones(()), None, Corrections.of(out))
         inputs = valid, self.whole.resuming(None), self.region if lifted else None, row
@@ -290,16 +290,16 @@ class Step(eqx.Module):
         # Whether this step starts where the last one ended. At a declared jump, a
         # controller leaves a gap of a few units in the last place of `t`.
         continues = ~any_of(y != known) & (jnp.abs(t - last) <= shortest_step(t))
-        # A switch on `t0` belongs to this solve, and one on `t1` to the next. The adjoint
-        # retraces a solve backwards, and so has it the other way round.
+        # A switch on `t0` belongs to this solve, and one on `t1` to the next. The
+        # adjoint retraces a solve backwards, and so has it the other way round.
         after = t + jnp.sign(h) * shortest_step(t)
         before = t - jnp.sign(h) * shortest_step(jnp.maximum(jnp.abs(t), jnp.abs(h)))
         own = flow.modes.own(
             jnp.where(continues | bool(solve.backsolve), after, before), y
         )
         mode = jnp.where(continues & ~jnp.isnan(mode), mode, own)
-        # At a declared jump the field may also switch in some way that we cannot see. The
-        # derivative of that time then does what `cross` does for the others.
+        # At a declared jump the field may also switch in some way that we cannot see.
+        # The derivative of that time then does what `cross` does for the others.
         unmoved = move_in_time(flow, mode, after, y, -change_of(self.t0))
         y = jnp.where(continues & ~solve.made_jump, known, unmoved)
         if on_state.any():
@@ -329,9 +329,9 @@ class Step(eqx.Module):
         )
         if isinstance(self.pacing, EvenSteps):
             return self._follow(out), parts, record
-        # A step can hold only `MAX_PIECES` pieces. If we just rejected one that had more,
-        # the controller would go to and fro between steps too long and too short. So we
-        # report an error that reaches the tolerance when the step is just full.
+        # A step can hold only `MAX_PIECES` pieces. If one that had more were just
+        # rejected, the controller would go to and fro between steps too long and too
+        # short. So the error reaches the tolerance when the step is just full.
         crowding = jnp.maximum(now.steps[0] - 1, 0) / MAX_PIECES
         covered = jnp.maximum(parts.covered, _LEAST_COVERED)
         shortfall = jnp.maximum(1 / covered, _REJECTED ** (1 / order))
@@ -376,7 +376,7 @@ class Step(eqx.Module):
             first_slope = choose_lazily(divided, slope, jnp.zeros_like(y0))
         y1, mode = out.y1, jnp.where(end.released | abandoned, jnp.nan, end.mode)
         if solve.backsolve is not None:
-            # Only switches in time are crossed here. The next step reads the rest afresh.
+            # Only switches in time are crossed here. The next step reads the rest.
             new = flow.modes.own(t1 + sign * shortest_step(t1), y1)
             free = jnp.isnan(mode) | flow.modes.on_state
             crossing = Crossing(

@@ -26,10 +26,11 @@ def _declared(controller: Any) -> list[Array | None]:
         return [controller.jump_ts]
     if isinstance(controller, dfx.PIDController | dfx.ConstantStepSize):
         return []
+    name = type(controller).__name__
     message = (
-        f"`RecordedAdjoint` cannot tell how the steps of a `{type(controller).__name__}` "
-        "move with its own parameters. Pass those through `jax.lax.stop_gradient`, or "
-        "leave `adjoint` out."
+        f"`RecordedAdjoint` cannot tell how the steps of a `{name}` move with its own "
+        "parameters. Pass those through `jax.lax.stop_gradient`, or leave `adjoint` "
+        "out."
     )
     nondifferentiable(controller, msg=message)
     return []

@@ -1,4 +1,4 @@
-"""Takes the steps of a `diffeqsolve` again, to record them and to differentiate them."""
+"""Takes the steps of a `diffeqsolve` again, to record and differentiate them."""
 
 import dataclasses
 import functools as ft
@@ -168,7 +168,7 @@ def _saved_by(
 
 
 class _Retracing(AbstractRecordedSolve):
-    """Its functions have been traced, so all that they close over is among its arrays."""
+    """Its functions are traced, so all that they close over is among its arrays."""
 
     attempt: Callable
     advances: tuple[Callable | None, ...]
@@ -212,7 +212,7 @@ class _Retracing(AbstractRecordedSolve):
         return state.t < self.end
 
     def running(self, state: _State) -> Bool[Array, ""]:
-        # Rounding could make this solve a little longer than the first, but not by much.
+        # Rounding could make this solve longer than the first, but not by much.
         patient = state.attempts < 2 * self.steps.sum() + 2
         return self._unfinished(state) & ~state.failed & patient
 
@@ -220,7 +220,7 @@ class _Retracing(AbstractRecordedSolve):
         return self.succeeded & (state.failed | self._unfinished(state))
 
     def take(self, now: _State) -> tuple[_State, Array, list[_Row | None], Array]:
-        """The next state, whether its step was kept, its rows, and which is to be used."""
+        """The next state, whether its step was kept, its rows, and which to use."""
         end = self.end
         if self.last_step is not None:
             # An event is located within the last step, so that must be the same one.
@@ -292,7 +292,7 @@ class _Rules(NamedTuple):
         y, _, info, state, result = solve.solver.step(
             solve.terms, t0, t1, y0, solve.args, state, made_jump
         )
-        # Had rounding failed the step this time, its derivative would be that of no step.
+        # If rounding fails the step this time, its derivative is that of no step.
         spoilt = lambda x: (
             x * jnp.where(dfx.is_okay(result), 1, jnp.nan).astype(x.dtype)
         )
@@ -317,7 +317,7 @@ class _Rules(NamedTuple):
 
 
 def attach_derivatives(solve: Solve, start: Any, end: Any, grid: Grid | None) -> Any:
-    """The `end` of Diffrax's loop, with the derivatives that it has from its `start`."""
+    """The `end` of Diffrax's loop, with the derivatives that it has from `start`."""
     saves = _leaves_of(SaveState, start.save_state)
     counts = lambda *xs: tuple(jnp.asarray(x, jnp.int32) for x in xs)
     first = _State(

@@ -1,7 +1,6 @@
 """The guard needs nothing of a method but its proposal: here, explicit Euler's."""
 
 import diffrax as dfx
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_allclose
@@ -9,9 +8,9 @@ from numpy.testing import assert_allclose
 from diffrax_nsfd._core.rounding import Rounding
 from diffrax_nsfd._core.status import OK, OUTSIDE
 from diffrax_nsfd._guard.proposal import AbstractMethod, Estimate, Proposal
-from diffrax_nsfd._loop.adaptive import ErrorControl, adaptive_step
-from diffrax_nsfd._loop.fixed import fixed_step
-from diffrax_nsfd._loop.substeps import Subdivision
+from diffrax_nsfd._loop.adaptive import ErrorControl
+from diffrax_nsfd._loop.pacing import EvenSteps, Overseen
+from diffrax_nsfd._loop.step import Step
 from diffrax_nsfd._problem.field import Field
 from diffrax_nsfd._problem.flattening import build_field
 from diffrax_nsfd._problem.region import Region
@@ -37,27 +36,24 @@ T, Y0, RUNNING = np.zeros(()), np.array([1.0, 0.0]), np.asarray(OK, np.int32)
 TERM = dfx.ODETerm(lambda t, y, args: y[0] * np.array([-1.0, 1.0]))
 
 
+def step(pacing, h):
+    euler, h = Euler(build_field([TERM], T, Y0, None)), np.asarray(h)
+    inputs = T, h, Y0, RUNNING, None, None, None
+    return Step(euler, euler, REGION, pacing, *inputs, dense=False).take(None).outcome
+
+
 def test_a_fixed_step_is_halved_until_it_stays_inside():
-    euler = Euler(build_field([TERM], T, Y0, None))
-    options = Subdivision(euler, np.ones(()), 64), None, False
-    step = lambda h: eqx.filter_jit(fixed_step)(
-        euler, REGION, T, h, Y0, RUNNING, *options
-    )
     for h, remaining in [(0.5, 0.5), (3.0, 0.25**4)]:
-        out, _ = step(np.asarray(h))
+        out = step(EvenSteps(np.asarray(h), np.ones(()), None, 64), h)
         assert out.status == OK
         assert_allclose(out.y1, [remaining, 1 - remaining], rtol=1e-15)
 
 
 def test_an_adaptive_step_is_handed_back():
-    euler = Euler(build_field([TERM], T, Y0, None))
-    options = ErrorControl(np.ones(2), np.ones(2), T), None
-    step = lambda h: eqx.filter_jit(adaptive_step)(
-        euler, REGION, T, h, Y0, RUNNING, *options
-    )
-    out = step(np.asarray(0.5))
+    pacing = Overseen(ErrorControl(np.ones(2), np.ones(2), T), curved=True)
+    out = step(pacing, 0.5)
     assert out.status == OK
     assert_allclose(out.error, 0.125)
-    out = step(np.asarray(3.0))
+    out = step(pacing, 3.0)
     assert out.status == OUTSIDE and np.isinf(out.error).all()
     assert np.array_equal(out.y1, Y0)

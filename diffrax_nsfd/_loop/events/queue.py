@@ -54,7 +54,7 @@ class Queue(NamedTuple):
     def noticing(
         self, rules: Rules, true: Array, cause: Cause, age: Array
     ) -> tuple["Queue", Array]:
-        """Adds the events whose triggers have just turned `true`, and marks the round."""
+        """Adds the events whose triggers have turned `true`. Also marks their round."""
         fired = true & ~self.true
         waiting = self.waiting & (true | np.array(rules.persistent, bool))
         free = ~jnp.any(waiting, axis=1)

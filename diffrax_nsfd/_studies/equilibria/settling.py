@@ -65,7 +65,7 @@ def settle(
     stillness: Callable[[Array], Array],
     patience: Array,
 ) -> tuple[Progress, Journey]:
-    """It ends after `patience` quiet steps in all, or after the course's `max_steps`."""
+    """It ends after `patience` quiet steps in all, or after `max_steps`."""
 
     def run(
         course: Course, stillness: Callable, patience: Array, start: tuple

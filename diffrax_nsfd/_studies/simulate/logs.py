@@ -58,7 +58,7 @@ def save(
     first: Int[Array, ""],
     covers: Any,
 ) -> tuple[Int[Array, ""], Log]:
-    """Goes on from the time numbered `first`, for as long as the piece `covers` them."""
+    """Goes on from the time numbered `first`, while the piece `covers` them."""
 
     def running(now: tuple[Array, Values | None]) -> Array:
         return (

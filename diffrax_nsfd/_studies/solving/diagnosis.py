@@ -24,7 +24,7 @@ def _time_to_zero(region: Region, y: Array, f: Array) -> Array:
 
 
 def run_out(course: Course, now: Progress) -> Bool[Array, " states"]:
-    """The states that stopped a solve, as the model was about to take them past zero."""
+    """The states that stopped a solve, as the model would take them past zero."""
     assert course.region is not None
     to_zero = _time_to_zero(course.region, now.y, _rates_at(course, now))
     return (

@@ -187,7 +187,7 @@ class Options(eqx.Module):
         stretch = Stretch(t, end, atol, region and region.bounds, limit)
         course = self.course(posed, stretch)
         if course.field.switches is not None:
-            # A switch at the start belongs to this stretch, and one at its end to the next.
+            # A switch at the start belongs to this stretch, and not to the last.
             before = t - shortest_step(jnp.maximum(jnp.abs(t), last.h))
             mode = course.field.modes.own(before, y)
             if last.mode is not None:
@@ -228,7 +228,7 @@ class Options(eqx.Module):
 def pose(
     term: dfx.AbstractTerm, t: Array, y: PyTree, args: PyTree, solver: Any
 ) -> Posed:
-    """It calls the user's functions. The `solver` is `None` if it is yet to be chosen."""
+    """It calls the user's functions. The `solver` is `None` for the default."""
     guarded, explicit = guarded_within(solver), None
     wraps = guarded is not None and guarded is not solver
     if wraps and not isinstance(solver, dfx.HalfSolver):

@@ -151,7 +151,7 @@ def zero_with_jacobian(
 
     @call.def_jvp
     def _(primals: tuple, tangents: tuple) -> tuple[list, list]:
-        places, v = _perturbed(tangents[0])
-        return call(*primals), jacobian._of(places).times(*primals, v, False)
+        [arrays], (places, v) = primals, _perturbed(tangents[0])
+        return call(arrays), jacobian._of(places).times(arrays, v, transposed=False)
 
     return structure.unflatten(call(arrays))

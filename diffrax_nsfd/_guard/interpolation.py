@@ -19,15 +19,15 @@ from .bezier import Curve, chord_points, monotone_value_at
 class Slot(NamedTuple):
     """Where in a `Spline` a piece goes."""
 
-    index: Int[Array, ""]
+    number: Int[Array, ""]
     joins: Bool[Array, ""]  # Whether it makes one chord with what is there.
 
     def filled(
         self, curves: Array, points: Array, wanted: Array | bool = True
     ) -> Array:
-        y0, y1 = curves[self.index, 0], points[-1]
+        y0, y1 = curves[self.number, 0], points[-1]
         chord = jnp.stack([y0, *chord_points(y0, y1, len(points) - 2), y1])
-        here = wanted & (jnp.arange(len(curves)) == self.index)
+        here = wanted & (jnp.arange(len(curves)) == self.number)
         return jnp.where(
             here[:, None, None], jnp.where(self.joins, chord, points), curves
         )
@@ -60,9 +60,9 @@ class Spline(NamedTuple):
         return Slot(jnp.where(joins, last, self.used), joins)
 
     def adding(self, slot: Slot, end: Array, points: Array, wanted: Array) -> "Spline":
-        here = wanted & (jnp.arange(len(self.ends)) == slot.index)
+        here = wanted & (jnp.arange(len(self.ends)) == slot.number)
         return Spline(
-            used=jnp.where(wanted, slot.index + 1, self.used),
+            used=jnp.where(wanted, slot.number + 1, self.used),
             ends=jnp.where(here, end, self.ends),
             curves=slot.filled(self.curves, points, wanted),
         )

@@ -22,6 +22,8 @@ from .pacing import Attempt, ControlledPace, ErrorControlled, Verdict
 # `Tsit5` is stable up to about this h |λ|. A step is held to that even where the
 # solution is at rest and shows no error, or else its derivative would blow up.
 _STABLE = 3
+# One that turns out to have gone beyond this is rejected.
+_UNSTABLE = 3.5
 # Beyond this h |λ| it is stability that holds an explicit step back, and not accuracy.
 _LIMITED = 1.5
 # A trial of stiff steps takes about this many, as they need a few to lengthen.
@@ -75,17 +77,20 @@ class Alternating(ErrorControlled):
         mode = regime.mode + _TRACE * (scattered(jnp.ones_like(y), 1) - 1)
         image = jax.jvp(lambda y: field.f(attempt.t, y), (y,), (mode,))[1]
         gain = jnp.nan_to_num(largest(image) / largest(mode), posinf=0)
+        earlier = jnp.where(regime.gain > 0, regime.gain, gain)
         return regime._replace(
             mode=jnp.where(gain > 0, image / largest(image), 0),
             gain=gain,
             # Over two iterations, the gain of a pair that oscillates is steady.
-            fastest_rate=jnp.sqrt(gain) * jnp.sqrt(regime.gain),
+            fastest_rate=jnp.sqrt(gain) * jnp.sqrt(earlier),
         )
 
     def judge(self, pace: ControlledPace, attempt: Attempt) -> Verdict:
         verdict, stiff = super().judge(pace, attempt), pace.regime.stiff
         regime = self._iterated(pace.regime, attempt)
         reach = attempt.h.astype(attempt.y.dtype) * regime.fastest_rate
+        unstable = ~stiff & (reach > _UNSTABLE)
+        verdict = verdict._replace(accepted=verdict.accepted & ~unstable)
         saved = verdict.accepted * jnp.maximum(reach / _STABLE, 1)
         held_back = (reach > _LIMITED) | ~verdict.accepted
         waste = jnp.where(stiff, self.cost - saved, jnp.where(held_back, 1, -1))

@@ -20,6 +20,7 @@ from .pacing import EvenSteps
 from .pieces import Course, Piece, Progress, Span
 from .record import Record
 from .recorded import AbstractRecordedSolve, changes_in
+from .resolution import TimingError
 from .rows import StepRow, SwitchRow
 from .saltation import change_of
 from .sweep import Rule
@@ -44,6 +45,7 @@ class Divided(NamedTuple):
     # Of the last attempt. See `Outcome`.
     error: Float[Array, " states"] | None
     overstepped: Faces | None
+    timing: TimingError | None
 
     @property
     def whole(self) -> Bool[Array, ""]:
@@ -64,6 +66,7 @@ class Division(AbstractRecordedSolve):
     h: Float[Array, ""]
     needed: Bool[Array, ""]
     dense: bool = eqx.field(static=True)
+    timing: TimingError | None = None
     # For a derivative: the mode in which the step ended, and any record that it left.
     last_mode: Array | None = None
     record: Record | None = None
@@ -98,7 +101,9 @@ class Division(AbstractRecordedSolve):
             spline = Spline.empty(y, slots, like.points.shape[0] - 1)
         last = zeros_like((like.outcome.error, like.outcome.overstepped))
         none = jnp.int32(0)
-        return Divided(self.first, spline, jnp.zeros((), y.dtype), none, none, *last)
+        return Divided(
+            self.first, spline, jnp.zeros((), y.dtype), none, none, *last, self.timing
+        )
 
     def running(self, state: Divided) -> Bool[Array, ""]:
         pacing, (accepted, rejected) = self.course.pacing, state.now.steps
@@ -147,7 +152,9 @@ class Division(AbstractRecordedSolve):
         if record is not None:
             record = record.adding(_STEP, (StepRow.of(piece), slot), piece.accepted)
         last = piece.outcome.error, piece.outcome.overstepped
-        return Divided(now, spline, covered, entries, crossings, *last), record
+        opening = piece.origin == self.first.origin
+        timing = state.timing and state.timing.after(self.course, piece, opening)
+        return Divided(now, spline, covered, entries, crossings, *last, timing), record
 
     def resume(self, state: Divided) -> tuple[Divided, Record]:
         return self.run(state, self.empty_record())
@@ -219,6 +226,7 @@ def _retake_step(solve: Division, change: _Change, row: tuple[StepRow, Slot]) ->
             step.span,
             1 + change_of(solve.h) / lax.stop_gradient(solve.h),
         )
+        assert origin is not None
         step = step._replace(
             span=Span(origin + change_of(solve.t0), t * scale, h * scale)
         )

@@ -305,7 +305,7 @@ class Course(eqx.Module):
         )
         ignored = nothing = jnp.zeros_like(released)
         if self.pacing.controls_error:
-            crossing = lambda: self._crossing(lock, end, h, points[-1], end)
+            crossing = ft.partial(self._crossing, lock, end, h, points[-1], end)
             spurious = lambda: crossing().spurious(points[-1], arrival.velocity)
             ignored = choose_lazily(smooth, spurious, nothing)
         # Past its threshold the old mode may be undefined, or lead out of the domain.

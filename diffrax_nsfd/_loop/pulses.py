@@ -115,7 +115,9 @@ class _Examination(NamedTuple):
         if self.halved is not None:
             top, (least, outer) = values[1:4].max(axis=0), hull(values[0:5:4])
             peaks = (top > outer) & (top > _PROMINENT * abs(least)) & ~self._unit
-            share = jnp.where(self.halved, _FINE, self._coarsest)
+            # Waves make a pulse only by way of some other shape.
+            only_waves = np.all(self.forcing.kinds == Kind.WAVE)
+            share = jnp.where(self.halved & ~only_waves, _FINE, self._coarsest)
             refining = any_of(peaks | sizes.steep(quarters, share))
         search = lambda: self._by_samples(seen, sizes, refining)
         return choose_lazily(doubtful | refining, search, self._never)

@@ -88,7 +88,7 @@ class _Sweeps:
 
         def window(now: tuple) -> tuple:
             state, record = fixed.resume(now[0])
-            end = _forwards(solve, record, Forward(jnp.int32(0), *now[1:], None))
+            end = _forwards(solve, record, Forward(jnp.int32(0), now[1], now[2], None))
             return state, end.change, end.outputs
 
         start = (

@@ -6,52 +6,63 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._core.instants import shortest_step
 from .._core.reductions import any_of
 from .._core.trees import choose_lazily
-from .._problem.field import Field
-from .pieces import Piece
+from .pieces import Course, Piece
 
 # An input that lasts fewer units in the last place than this has its length wrong by a
 # percent or more.
 _BRIEF = 64
-# The error that this may cause in a state, as a fraction of its peak.
+# This many units before a switch, the field is still as it was.
+_EARLIER = 8
+# The error that may be caused in a state, as a fraction of its peak.
 _TOLERATED = 1e-2
-# A smooth input is met by several pieces, of which only the worst is counted.
-_PIECES_PER_INPUT = 10
 
 
 class TimingError(NamedTuple):
     """How far each state may be out, because brief inputs have had rounded lengths."""
 
     errors: Float[Array, " states"]
+    peaks: Float[Array, " states"]
     since: Float[Array, ""]  # When that first mattered, or infinity.
 
     @classmethod
     def none(cls, t: Array, y: Array) -> "TimingError":
-        return cls(jnp.zeros_like(y), jnp.full_like(t, jnp.inf))
+        return cls(jnp.zeros_like(y), jnp.zeros_like(y), jnp.full_like(t, jnp.inf))
 
-    def spoils(self, peaks: Array, atol: Array) -> Bool[Array, " states"]:
-        return self.errors > _TOLERATED * peaks + atol
+    @property
+    def spoilt(self) -> Bool[Array, " states"]:
+        return self.errors > _TOLERATED * self.peaks
 
-    def after(
-        self, field: Field, piece: Piece, peaks: Array, atol: Array
-    ) -> "TimingError":
-        t, y = piece.end, piece.points[-1]
-        unit = jnp.finfo(t.dtype).eps * jnp.abs(t)
+    def after(self, course: Course, piece: Piece, opening: Array) -> "TimingError":
+        """If it is `opening` a stretch, it may start at a switch of its own."""
+        entered = (
+            False if piece.entry is None else any_of(piece.entry.old != piece.entry.new)
+        )
+        entered &= opening
+        t = jnp.where(entered, piece.origin + shortest_step(piece.origin), piece.end)
+        y, unit = piece.points[-1], jnp.finfo(t.dtype).eps * jnp.abs(t)
+        peaks = jnp.where(piece.accepted, jnp.maximum(self.peaks, abs(y)), self.peaks)
+        self, switches = self._replace(peaks=peaks), entered | piece.at_switch
 
         def examine() -> TimingError:
-            times = t + unit * jnp.array([-1, 0, _BRIEF], t.dtype)
-            before, now, later = lax.map(lambda t: field.sample_written(t, y), times)
-            brief = jnp.minimum(jnp.abs(now - before), jnp.abs(now - later))
-            error = jnp.where(jnp.isfinite(brief), brief, 0) * unit.astype(y.dtype)
+            times = t + unit * jnp.array([-_EARLIER, 0, _BRIEF], t.dtype)
+            sample = lambda t: course.field.sample_written(course.direction * t, y)
+            before, now, later = lax.map(sample, times)
+            # Two switches that are one instant also have a rate between them.
+            spike = jnp.minimum(abs(now - before), abs(now - later)) - abs(later)
+            error = jnp.where(spike > 0, jnp.nan_to_num(spike, posinf=0), 0)
+            error *= unit.astype(y.dtype)
+            # A smooth input is met by many pieces, so only the worst of them counts.
             errors = jnp.where(
-                piece.at_switch,
-                self.errors + error,
-                jnp.maximum(self.errors, _PIECES_PER_INPUT * error),
+                switches, self.errors + error, jnp.maximum(self.errors, error)
             )
-            matters = any_of(self._replace(errors=errors).spoils(peaks, atol))
-            since = jnp.where(matters, jnp.minimum(self.since, t), self.since)
-            return TimingError(errors, since)
+            new = self._replace(errors=errors)
+            since = jnp.where(
+                any_of(new.spoilt), jnp.minimum(self.since, t), self.since
+            )
+            return new._replace(since=since)
 
-        suspect = piece.at_switch | (piece.h < _BRIEF * unit)
+        suspect = switches | (piece.h < _BRIEF * unit)
         return choose_lazily(piece.accepted & suspect, examine, self)

@@ -6,7 +6,6 @@ that switches a step is taken between fixed times, and only its result is moved.
 """
 
 import dataclasses
-import functools as ft
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,7 +20,8 @@ from .._core.jacobian import zero_with_jacobian
 from .._core.loops import as_one_function
 from .._core.private import unvmap_any
 from .._core.reductions import any_of
-from .._core.status import OK, OUTSIDE, UNDECIDED, status_if
+from .._core.rounding import round_to
+from .._core.status import INACCURATE, OK, OUTSIDE, UNDECIDED, status_if
 from .._core.trees import choose_lazily, stop_gradient_of_arrays
 from .._guard.following import Populations
 from .._guard.interpolation import Spline
@@ -37,6 +37,7 @@ from .pacing import Attempt, EvenSteps, Overseen
 from .pieces import Course, Lock, Progress, Span, for_piece
 from .record import Record
 from .replay import is_set, isolated
+from .resolution import TimingError
 from .rows import Corrections, StepRow
 from .saltation import (
     change_of,
@@ -58,11 +59,14 @@ class SwitchMemory(NamedTuple):
     y: Float[Array, " states"]  # With its derivative at a fixed time.
     mode: Float[Array, " entries"]  # NaN for an entry that was not locked.
     crossings: Int[Array, ""]  # Of thresholds, so far.
+    timing: TimingError | None
 
     @classmethod
     def empty(cls, entries: int, t: Array, y: Array) -> "SwitchMemory":
         nowhere, never = jnp.full_like(y, jnp.inf), jnp.full_like(t, jnp.inf)
-        return cls(never, nowhere, jnp.zeros(entries), jnp.int32(0))
+        # In float64 an input would have to be fourteen orders briefer than its time.
+        timing = None if t.dtype == jnp.float64 else TimingError.none(t, y)
+        return cls(never, nowhere, jnp.zeros(entries), jnp.int32(0), timing)
 
 
 class Switching(NamedTuple):
@@ -108,8 +112,8 @@ def _gradient_if_valid(inputs_at: Callable, point: list, cotangent: Array) -> li
 
 
 def _with_changes(out: Outcome, points: Array) -> Outcome:
-    controls = None if out.controls is None else out.controls + points[1:-1]
-    return out._replace(y1=out.y1 + points[-1], controls=controls)
+    controls = None if out.controls is None else round_to(points[1:-1], out.controls)
+    return out._replace(y1=round_to(points[-1], out.y1), controls=controls)
 
 
 class Step(eqx.Module):
@@ -141,11 +145,13 @@ class Step(eqx.Module):
         return self._adaptive() if isinstance(self.pacing, Overseen) else self._fixed()
 
     def _decided(self, decide: Any, *inputs: Any) -> Any:
-        inputs = stop_gradient_of_arrays((self, *inputs))
-        decided = ft.partial(as_one_function, self.y0.size, decide)
+        # Only a derivative may read the marker, or else every solve would pay for it.
+        inputs = stop_gradient_of_arrays(
+            (dataclasses.replace(self, marker=None), *inputs)
+        )
         if self.marker is None:
-            return decided(*inputs)
-        return isolated(decided(*isolated(inputs)))
+            return decide(*inputs)
+        return isolated(decide(*isolated(inputs)))
 
     def _valid(self, out: Outcome) -> Bool[Array, ""]:
         valid = (self.status == OK) & (out.status == OK)
@@ -185,6 +191,7 @@ class Step(eqx.Module):
         needed: Array,
         lock: Lock | None = None,
         halved: Any = False,
+        timing: TimingError | None = None,
         **options: Any,
     ) -> Division:
         sign = jnp.where(self.h < 0, -1, 1).astype(self.h.dtype)
@@ -220,7 +227,7 @@ class Step(eqx.Module):
             steps=jnp.zeros(2, jnp.int32),
             spent=jnp.int32(0),
         )
-        return Division(course, first, self.t0, self.h, needed, self.dense)
+        return Division(course, first, self.t0, self.h, needed, self.dense, timing)
 
     def _follow(self, out: Outcome) -> Outcome:
         assert isinstance(self.pacing, EvenSteps)
@@ -273,7 +280,7 @@ class Step(eqx.Module):
             self.y0, parts, None
         )
         out = _with_changes(out, points.at[-1].set(jnp.where(redo, y1, points[-1])))
-        spline = spline and spline._replace(curves=spline.curves + curves)
+        spline = spline and spline._replace(curves=round_to(curves, spline.curves))
         info = dict(
             y0=self.y0, spline=spline, corrections=Corrections.of(out), divided=redo
         )
@@ -281,7 +288,7 @@ class Step(eqx.Module):
 
     def _resume(self, solve: Switching) -> tuple[Array, Array, Array]:
         """The state, mode and abandoned entries, before any switch at the start."""
-        flow, (last, known, mode, crossings), y = (
+        flow, (last, known, mode, crossings, _), y = (
             Flow.of(self.part.field),
             solve.memory,
             self.y0,
@@ -316,6 +323,11 @@ class Step(eqx.Module):
         record = None if division.fixed else division.empty_record()
         parts, record = division.run(division.with_no_pieces(), record)
         now, status = parts.now, division.status(parts)
+        if parts.timing is not None:
+            # No shorter step would help, so the error stays finite and this is kept.
+            status = status_if(
+                (status == OK) & any_of(parts.timing.spoilt), INACCURATE, status
+            )
         ok, error = status == OK, parts.error
         out = Outcome(
             y1=jnp.where(ok, now.y, self.y0),
@@ -360,15 +372,19 @@ class Step(eqx.Module):
         self = dataclasses.replace(self, t0=t0, t1=t1, y0=y0)
         lock = Lock.of(mode, t0, lax.stop_gradient(y0))
         division = lambda needed: self._division(
-            needed, lock, abandoned=abandoned, backsolve=solve.backsolve
+            needed,
+            lock,
+            timing=solve.memory.timing,
+            abandoned=abandoned,
+            backsolve=solve.backsolve,
         )
         decide = lambda self, division: self._in_pieces(division, solve.error_order)
         out, parts, record = self._decided(decide, division(self.status == OK))
         valid, spline, end = self._valid(out), parts.spline, parts.now.lock
         y1, curves = division(valid).changes(y0, parts, record)
-        out, first_slope = out._replace(y1=out.y1 + y1), None
+        out, first_slope = out._replace(y1=round_to(y1, out.y1)), None
         if spline is not None:
-            divided, curves = valid & ~parts.whole, spline.curves + curves
+            divided, curves = valid & ~parts.whole, round_to(curves, spline.curves)
             spline = Spline(jnp.where(divided, spline.used, 0), spline.ends, curves)
             out = out._replace(controls=jnp.where(valid, curves[0, 1:-1], y0))
             before = t0 - sign * shortest_step(t0)
@@ -390,7 +406,7 @@ class Step(eqx.Module):
         layout = self.part.field.layout
         stored = layout.flatten(layout.unflatten(y1))
         memory = SwitchMemory(
-            t1, stored, mode, solve.memory.crossings + parts.crossings
+            t1, stored, mode, solve.memory.crossings + parts.crossings, parts.timing
         )
         y1 = move_in_time(flow, mode, inside(t0, t1, sign)[1], y1, shift)
         return Taken(

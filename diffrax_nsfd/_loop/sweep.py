@@ -40,7 +40,7 @@ class Rule(NamedTuple):
 
 
 class Forward(NamedTuple):
-    index: Int[Array, ""]
+    done: Int[Array, ""]  # How many rows.
     change: PyTree
     outputs: tuple[Any, ...] | None
     history: PyTree | None  # The change before each row.
@@ -107,13 +107,13 @@ def sweep_forwards(
     rules: Sequence[Any], inputs: Any, record: Record, start: Forward
 ) -> Forward:
     """Its values are all zero. It is there to be differentiated, in forward mode."""
-    ahead = lambda x: jnp.where(x.index < record.count, record.kind(x.index), -1)
+    ahead = lambda x: jnp.where(x.done < record.count, record.kind(x.done), -1)
     take = lambda kind, now: _row_forwards(rules[kind], kind, inputs, record, now)
     return _over_rows(rules, ahead, take, start, lambda x: (x.outputs, x.history))
 
 
 class Backward(NamedTuple):
-    count: Int[Array, ""]  # Of the rows that are still to do.
+    left: Int[Array, ""]  # How many rows are still to do.
     cotangent: PyTree  # Of the change after those.
     gradient: PyTree
 
@@ -131,7 +131,7 @@ def sweep_backwards(
     add = lambda a, b: jtu.tree_map(jnp.add, a, b)
 
     def take(kind: int, now: Backward) -> Backward:
-        rule, index = rules[kind], now.count - 1
+        rule, index = rules[kind], now.left - 1
         row = record.row(kind, index)
         change = jtu.tree_map(lambda x: change_of(x[index]), history)
 
@@ -160,5 +160,5 @@ def sweep_backwards(
         of_point, of_change = pull((now.cotangent, so_far[1]))
         return Backward(index, of_change, add(so_far[0], of_point))
 
-    ahead = lambda now: jnp.where(now.count > 0, record.kind(now.count - 1), -1)
+    ahead = lambda now: jnp.where(now.left > 0, record.kind(now.left - 1), -1)
     return _over_rows(rules, ahead, take, start)

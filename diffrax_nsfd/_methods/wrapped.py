@@ -43,16 +43,16 @@ def _sampling(degree: int) -> tuple[np.ndarray, np.ndarray]:
     return s[:, 0], np.linalg.inv(binomials * s**k * (1 - s) ** (degree - k))
 
 
-def _whole(t: Array, y: Array, method: "Wrapped") -> Array:
+def _whole(t: Any, y: Any, method: Any) -> Array:
     return method.f.f(t, y)
 
 
-def _explicit(t: Array, y: Array, method: "Wrapped") -> Array:
+def _explicit(t: Any, y: Any, method: Any) -> Array:
     assert method.explicit is not None
     return method.explicit(method.f.clipped(t), y)
 
 
-def _implicit(t: Array, y: Array, method: "Wrapped") -> Array:
+def _implicit(t: Any, y: Any, method: Any) -> Array:
     return _whole(t, y, method) - _explicit(t, y, method)
 
 

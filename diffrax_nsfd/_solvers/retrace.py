@@ -125,7 +125,8 @@ class Solve(NamedTuple):
             self.terms, t0, t1, now.y, self.args, now.solver_state, made_jump
         )
         error = jtu.tree_map(lambda x: jnp.where(jnp.isnan(x), jnp.inf, x), error)
-        order, controller = solver.error_order(self.terms), self.stepsize_controller
+        order: Any = solver.error_order(self.terms)
+        controller = self.stepsize_controller
         keep, t, next_t, jumped, controller_state, _ = controller.adapt_step_size(
             t0, t1, now.y, y, self.args, error, order, now.controller_state
         )
@@ -181,6 +182,7 @@ class _Retracing(AbstractRecordedSolve):
     last_step: tuple[Array, Array] | None
     succeeded: Bool[Array, ""]
     dense: bool = eqx.field(static=True)
+    ours: bool = eqx.field(static=True)  # Whether the solver is, with no wrapper.
 
     @property
     def states(self) -> int:
@@ -227,10 +229,10 @@ class _Retracing(AbstractRecordedSolve):
             last = now.t >= self.last_step[0]
             now = now._replace(next_t=jnp.where(last, self.last_step[1], now.next_t))
             end = jnp.where(last, self.last_step[1], self.last_step[0])
-        state, keep, times, info = self.attempt(now, end, self.grid)
-        row = _Row(*times, state.t, now.accepted, (now.saves, state.saves), now.y, None)
+        state, keep, (t0, t1), info = self.attempt(now, end, self.grid)
+        row = _Row(t0, t1, state.t, now.accepted, (now.saves, state.saves), now.y, None)
         whole = again = None
-        if "corrections" in info and self.advances[_WHOLE] is not None:
+        if "corrections" in info and self.ours:
             whole = row._replace(known=info | dict(y0=None, spline=None))
         if whole is None or "divided" in info:
             again = row._replace(known=(now.solver_state, now.made_jump))
@@ -319,7 +321,7 @@ class _Rules(NamedTuple):
 def attach_derivatives(solve: Solve, start: Any, end: Any, grid: Grid | None) -> Any:
     """The `end` of Diffrax's loop, with the derivatives that it has from `start`."""
     saves = _leaves_of(SaveState, start.save_state)
-    counts = lambda *xs: tuple(jnp.asarray(x, jnp.int32) for x in xs)
+    counts: Any = lambda *xs: tuple(jnp.asarray(x, jnp.int32) for x in xs)
     first = _State(
         start.tprev,
         start.tnext,
@@ -328,18 +330,19 @@ def attach_derivatives(solve: Solve, start: Any, end: Any, grid: Grid | None) ->
         start.solver_state,
         start.controller_state,
         jnp.asarray(False),
-        *counts(0, 0),
+        attempts=jnp.int32(0),
+        accepted=jnp.int32(0),
         saves=tuple(counts(x.saveat_ts_index, x.save_index) for x in saves),
     )
     first, event = lax.stop_gradient(first), solve.event is not None
-    ours = isinstance(solve.solver, AbstractGuardedSolver)
     retracing = _Retracing(
         attempt=stop_gradient_of_arrays(
             eqx.filter_closure_convert(
                 lambda *x: solve.attempt(*x), first, end.tprev, grid
             )
         ),
-        advances=(ours or None, None),
+        advances=(),
+        ours=isinstance(solve.solver, AbstractGuardedSolver),
         values=(),
         first=first,
         grid=grid,

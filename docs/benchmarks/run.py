@@ -11,6 +11,7 @@ from advice import advice
 from diffusion import diffusion
 from dosing import dosing
 from fixed_steps import fixed_steps
+from gradients import recorded_gradients
 from populations import small_populations
 from published_models import against_libroadrunner
 from reading import reading
@@ -33,6 +34,7 @@ SECTIONS = {
     "scale": scaling,
     "stiff": against_cvode,
     "gradients": gradients,
+    "recorded": recorded_gradients,
     "sbml": against_libroadrunner,
     "reading": reading,
     "advice": advice,

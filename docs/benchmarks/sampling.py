@@ -1,6 +1,5 @@
-"""NUTS on the influenza counts of `docs/examples`, under each solver and mode."""
+"""NUTS on the influenza counts of `docs/examples`, under each solver."""
 
-import itertools
 import runpy
 import time
 from pathlib import Path
@@ -21,26 +20,21 @@ SOLVERS = {
     "Rodas5P": (nsfd.Rodas5P(), ADAPTIVE),
     "ReversibleNSFD": (nsfd.ReversibleNSFD(), nsfd.ClampedStepSize()),
 }
-ADJOINTS = {"reverse": dfx.RecursiveCheckpointAdjoint(), "forward": dfx.ForwardMode()}
 
 
 def sampling():
     example = runpy.run_path(str(Path(__file__).parents[1] / "examples/influenza.py"))
-    header("solver", "mode", "first run", "once compiled", "gradients", "β")
-    for name, mode in itertools.product(SOLVERS, ADJOINTS):
-        solver, controller = SOLVERS[name]
-        example["SOLVERS"][name] = dict(
-            solver=solver, stepsize_controller=controller, adjoint=ADJOINTS[mode]
-        )
+    header("solver", "first run", "once compiled", "gradients", "β")
+    for name, (solver, controller) in SOLVERS.items():
+        options = dict(solver=solver, stepsize_controller=controller)
+        plain = name == "Tsit5"
+        adjoint = dfx.RecursiveCheckpointAdjoint() if plain else nsfd.RecordedAdjoint()
+        example["SOLVERS"][name] = dict(options, adjoint=adjoint)
         model = lambda name=name: example["outbreak"](name)
 
         @jax.jit
-        def fit(key, model=model, forward=mode == "forward"):
-            kernel = NUTS(
-                model,
-                init_strategy=init_to_median,
-                forward_mode_differentiation=forward,
-            )
+        def fit(key, model=model):
+            kernel = NUTS(model, init_strategy=init_to_median)
             mcmc = MCMC(kernel, num_warmup=DRAWS, num_samples=DRAWS, progress_bar=False)
             mcmc.run(key, extra_fields=("num_steps",))
             return mcmc.get_samples()["beta"], mcmc.get_extra_fields()["num_steps"]
@@ -53,4 +47,4 @@ def sampling():
             seconds.append(time.perf_counter() - start)
         times = map(duration, (seconds[0], min(seconds[1:])))
         posterior = f"{beta.mean():.2f} ± {beta.std():.2f}"
-        row(name, mode, *times, f"{steps.sum():,}", posterior)
+        row(name, *times, f"{steps.sum():,}", posterior)

@@ -11,7 +11,7 @@ from scipy.linalg import expm, expm_frechet
 import diffrax_nsfd as nsfd
 from diffrax_nsfd._studies.simulate import replay
 
-pytestmark = [pytest.mark.slow, pytest.mark.optimised]
+pytestmark = pytest.mark.slow
 GUARDED = nsfd.Guarded(dfx.Tsit5())
 TS, POINT = np.array([1.0, 4.0, 9.0]), jnp.array([0.7, 2.3])
 

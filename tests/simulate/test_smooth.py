@@ -148,23 +148,25 @@ def test_a_field_may_call_a_library():
 
 
 @slow
-def test_a_loop_that_is_retraced_is_never_forced_into_one_function():
-    # That would change its rounding. See `tests/guard/test_replay.py`.
-    b = lambda k: chain(k)["B"][2]
-    forced = lambda f: "xla_cpu_small_call" in jax.jit(f).lower(0.3).as_text()
-    assert forced(b) == (jax.__version_info__ >= (0, 12, 2))
-    assert not forced(jax.value_and_grad(b))
+def test_a_threshold_is_found_for_a_solver_of_diffrax():
+    term = dfx.ODETerm(lambda t, y, limit: jnp.where(y < limit, 2.0, 1.0))
+    end = lambda limit, solver: nsfd.simulate(term, [1], 0, limit, solver=solver).ys[0]
+    found = jax.jit(jax.value_and_grad(lambda limit: end(limit, dfx.Heun())))(1.0)
+    assert_allclose(found, [1.5, 0.5], rtol=1e-9)
 
 
 @slow
-def test_diffrax_gives_a_value_but_no_derivative_through_a_threshold():
-    term = dfx.ODETerm(lambda t, y, limit: jnp.where(y < limit, 2.0, 1.0))
-    end = lambda limit, solver: nsfd.simulate(term, [1], 0, limit, solver=solver).ys[0]
-    assert_allclose(end(1.0, dfx.Heun()), 1.5, rtol=1e-4)
-    for mode in jax.jacfwd, jax.grad:
-        with pytest.raises(RuntimeError, match="crosses a threshold"):
-            mode(end)(1.0, dfx.Heun())
-    assert_allclose(jax.jacfwd(end)(1.0, nsfd.Guarded(dfx.Heun())), 0.5, rtol=1e-4)
+@pytest.mark.parametrize(
+    "solver", [dfx.KenCarp4(), dfx.LeapfrogMidpoint(), dfx.HalfSolver(nsfd.Rodas5P())]
+)
+def test_solvers_that_split_remember_or_wrap(solver):
+    supply = dfx.ODETerm(lambda t, y, k: jnp.where(t < k, 1.0, 0) + 0 * y)
+    term = dfx.MultiTerm(supply, dfx.ODETerm(lambda t, y, k: -k * y))
+    options = dict(solver=solver, dt0=1e-3)
+    end = lambda k: nsfd.simulate(term, [1.0], 0.0, k, **options).ys[0]
+    exact = lambda k: (1 - jnp.exp(-k * k)) / k * jnp.exp(-k * (1 - k))
+    ours, right = (jax.jit(jax.value_and_grad(f))(0.6) for f in (end, exact))
+    assert_allclose(ours, right, rtol=1e-5)
 
 
 @slow

@@ -60,6 +60,19 @@ def test_an_input_that_is_too_brief_for_the_precision_fails(float32):
 
 
 @slow
+@pytest.mark.parametrize(
+    "control", [dfx.ConstantStepSize(), dfx.PIDController(1e-4, 1e-4)]
+)
+def test_so_it_does_under_diffeqsolve(control, float32):
+    term = dfx.ODETerm(lambda t, y, d: jnp.where(t % 24 < d, 100 / d, 0) + 0 * y)
+    inputs = term, nsfd.Guarded(dfx.Heun()), 0, 8748, 12, 0.0
+    options = dict(stepsize_controller=control, throw=False)
+    run = lambda d: dfx.diffeqsolve(*inputs, jnp.asarray(d), **options)
+    assert run(1 / 360).result == dfx.RESULTS.dt_min_reached
+    assert_allclose(run(1.0).ys, 36500, rtol=1e-3)
+
+
+@slow
 def test_no_point_of_a_long_table_is_dropped():
     hours, random = np.arange(20_000.0), np.random.default_rng(0)
     rain = random.exponential(5, hours.size) * (random.random(hours.size) < 0.05)

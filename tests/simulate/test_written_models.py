@@ -40,7 +40,7 @@ def test_an_equality_triggers_its_event_once(trigger):
     level = lambda when: nsfd.simulate(model, [3.0], args=dict(when=when))["A"][0]
     whens = np.linspace(0.7, 2.9, 23)
     exact = 10 * np.exp(-0.1 * (3 - whens))
-    found = jax.vmap(jax.value_and_grad(level))(whens)
+    found = jax.jit(jax.vmap(jax.value_and_grad(level)))(whens)
     assert_allclose(found, [exact, 0.1 * exact], rtol=1e-6)
 
 

@@ -15,8 +15,7 @@ from ..helpers import SIR, START, K
 
 slow, RECORDED = pytest.mark.slow, nsfd.RecordedAdjoint()
 GUARDED = nsfd.Guarded(dfx.Tsit5(), domain=nsfd.Domain())
-TIGHT = dfx.PIDController(1e-10, 1e-12)
-pytestmark = pytest.mark.optimised
+TIGHT = dfx.PIDController(1e-12, 1e-12)
 
 
 def differences(function, point, h=1e-6):

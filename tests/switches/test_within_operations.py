@@ -70,15 +70,24 @@ def added(rate, start, **options):
     return nsfd.simulate(term, [100.0], 0.0, start, **options).ys[0]
 
 
+def each_added(names, start):
+    """The pulses are far apart, so that finding one does not show the next."""
+    rates = lambda t, x: [FOUND[name](t - 5 * i, x) for i, name in enumerate(names)]
+    term = dfx.ODETerm(lambda t, y, start: jnp.array(rates(t, start)))
+    return nsfd.simulate(term, [200.0], jnp.zeros(len(names)), start).ys[0]
+
+
 @slow
-@pytest.mark.parametrize("name", FOUND)
-def test_it_is_found_with_its_movement(name):
-    derivative = jax.value_and_grad(lambda start: added(FOUND[name], start))
-    if name in ("custom_vmap", "custom_vjp"):
-        # JAX has no reverse mode for the first, and no forward mode for the second.
-        assert_allclose(added(FOUND[name], 59.9), 1, rtol=1e-5)
-    else:
-        assert_allclose(derivative(59.9), [1, -5], rtol=1e-5)
+def test_it_is_found_with_its_movement():
+    # JAX has no reverse mode for the first, and no forward mode for the second.
+    one_way = ["custom_vmap", "custom_vjp"]
+    assert_allclose(each_added(one_way, 59.9), 1, rtol=1e-5)
+    twice = lambda x: (
+        (each_added([name for name in FOUND if name not in one_way], x),) * 2
+    )
+    slopes, values = jax.jit(jax.jacrev(twice, has_aux=True))(59.9)
+    assert_allclose(values, 1, rtol=1e-5)
+    assert_allclose(slopes, -5, rtol=1e-5)
 
 
 @slow

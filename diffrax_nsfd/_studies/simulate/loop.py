@@ -47,7 +47,7 @@ class Events(NamedTuple):
     due: Bool[Array, ""]  # Whether the last stretch is over.
     opens: Bool[Array, ""]  # Whether none has occurred at this instant.
     cursor: Int[Array, ""]  # In the schedule.
-    count: Int[Array, ""]
+    occurred: Int[Array, ""]
     triggered: Int[Array, ""]
     last_place: Int[Array, ""]
     y: Float[Array, " states"]  # Before those of this instant.
@@ -230,7 +230,7 @@ class Loop(eqx.Module):
         peaks = state.peaks.after(state.now.y, piece.length / so_far)
         peaks, timing = choose(piece.accepted, peaks, state.peaks), state.timing
         if timing is not None:
-            timing = timing.after(course.field, piece, peaks.sizes, state.stretch.atol)
+            timing = timing.after(course, piece, piece.origin == state.stretch.start)
         return state._replace(
             saved=saved, peaks=peaks, timing=timing, events=events
         ), log
@@ -294,7 +294,7 @@ class Loop(eqx.Module):
             due=~no,
             opens=~no,
             cursor=past,
-            count=zero,
+            occurred=zero,
             triggered=zero,
             last_place=zero,
             y=y,
@@ -326,7 +326,7 @@ class Loop(eqx.Module):
         assert (rules := self.rules) is not None and (
             events := state.events
         ) is not None
-        t, before, queue, count = state.now.t, state.z, events.queue, events.count
+        t, before, queue, count = state.now.t, state.z, events.queue, events.occurred
         event = next_occurrence(rules, queue, events.cursor, t, before, count)
         endless = event.triggered & (events.triggered == self.max_events)
         failure = state.failure.or_else(
@@ -362,7 +362,7 @@ class Loop(eqx.Module):
             events=events._replace(
                 opens=events.opens & ~occurs,
                 cursor=events.cursor + (occurs & ~event.triggered),
-                count=count + occurs,
+                occurred=count + occurs,
                 triggered=events.triggered + (occurs & event.triggered),
                 last_place=jnp.where(occurs, event.place, events.last_place),
                 queue=queue,
@@ -463,7 +463,7 @@ class Loop(eqx.Module):
                 z, jnp.asarray(True), events.modes, self._drift(state, events)
             )
             true = jnp.where(moved, true, queue.true)
-            queue, _ = queue.noticing(self.rules, true, cause, events.count)
+            queue, _ = queue.noticing(self.rules, true, cause, events.occurred)
         # One stretch tends to start as the last one did, as after a repeated dose.
         h, whole = (
             2 * events.first_step,

@@ -66,7 +66,9 @@ def _step(number: int, solve: "Replay", change: Change, row: PieceRow) -> tuple:
 
 
 def _saved_value(solve: "Replay", source: tuple, row: PieceRow, index: Array) -> Array:
-    (bare, settings), s = source, fraction_at(solve.loop.ts[index], *row.step.span)
+    (bare, settings), (origin, start, h) = source, row.step.span
+    assert origin is not None
+    s = fraction_at(solve.loop.ts[index], origin, start, h)
     return jnp.concatenate([bare.at(clip_value(s.astype(bare.y0.dtype))), settings])
 
 
@@ -86,27 +88,28 @@ def _event(solve: "Replay", change: Change, row: EventRow) -> tuple[Change, Arra
     loop, event, z, t = solve.loop, row.event, row.z + change.z, row.t
     assert (rules := loop.rules) is not None
     motion = lambda z, drift: Motion(loop.pose(t, z).problem.field, t, drift)
-    delay, causes, delays = change_of(rules.schedule.times[row.cursor]), None, None
+    delay = change_of(rules.schedule.times[row.cursor])
+    causes, delays = change.causes, change.delays
     if (cause := event.cause) is None:
         earlier = moved = motion(z, row.drift).carry(z, delay)
     else:
-        assert loop.triggers is not None and change.delays is not None
+        assert loop.triggers is not None and causes is not None and delays is not None
         # What the solution itself triggered is in the first round.
-        opening = row.opens & (jnp.arange(len(change.delays)) == 0)
-        causes = jnp.where(opening[:, None], change.z, change.causes)
+        opening = row.opens & (jnp.arange(len(delays)) == 0)
+        causes = jnp.where(opening[:, None], change.z, causes)
         then = cause.z + causes[event.round]
         set_off = lambda: loop.triggers.delay(  # pyright: ignore
             event.update, cause.modes, motion(then, cause.drift), then
         )
-        inherited = jnp.where(event.triggered, change.delays[event.round], delay)
+        inherited = jnp.where(event.triggered, delays[event.round], delay)
         delay = lax.cond(event.triggered & cause.reached, set_off, lambda: inherited)
         both = jnp.stack([z, then]), jnp.stack([row.drift, cause.drift])
         moved, earlier = lax.map(lambda x: motion(*x)(x[0], delay), both)
     new = updated(rules, event, t + delay, moved, earlier)
     new = motion(new, jnp.zeros_like(row.drift)).carry(new, -delay)
-    if row.noticed is not None:
+    if row.noticed is not None and causes is not None and delays is not None:
         causes = jnp.where(row.noticed[:, None], new, causes)
-        delays = jnp.where(row.noticed, delay, change.delays)
+        delays = jnp.where(row.noticed, delay, delays)
     return change._replace(z=new, causes=causes, delays=delays), delay
 
 
@@ -159,7 +162,7 @@ class Replay(AbstractRecordedSolve):
     def went_astray(self, state: State) -> Bool[Array, ""]:
         astray = (state.now.origin < self.loop.ts[-1]) | state.failure.failed
         if state.events is not None:
-            astray |= state.events.count != self.events
+            astray |= state.events.occurred != self.events
         return self.succeeded & astray
 
     def changes(

@@ -203,7 +203,7 @@ def _attempt(loop: Loop, strictness: Strictness) -> tuple[_Solved, Retry]:
     stopped = diagnose(loop.course(end), loop.pose(now.t, end.z).rates, now, atol)
     failure = end.failure.or_else(stopped.failed, stopped)
     if end.timing is not None:
-        spoilt = end.timing.spoils(end.peaks.sizes, atol)
+        spoilt = end.timing.spoilt
         brief = Failure.of(Reason.TIMING, end.timing.since, jnp.argmax(spoilt))
         failure = failure.or_else(any_of(spoilt), brief)
     magnified = end.events is not None and end.events.magnified

@@ -1,4 +1,6 @@
 import gc
+import zlib
+from collections import defaultdict
 from pathlib import Path
 
 import jax
@@ -28,6 +30,26 @@ def pytest_addoption(parser):
     parser.addoption(
         "--optimise", action="store_true", help="optimise the slow tests' code too"
     )
+    parser.addoption(
+        "--sample", action="store_true", help="run one case of each slow test"
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--sample"):
+        return
+    cases, left_out = defaultdict(list), []
+    for item in items:
+        if item.get_closest_marker("slow") and not item.get_closest_marker(
+            "every_case"
+        ):
+            cases[item.path, item.originalname].append(item)
+    for (_, name), group in cases.items():
+        # The name picks the case, so it stays the same but the solvers take turns.
+        group.pop(zlib.crc32(name.encode()) % len(group))
+        left_out += group
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.fixture(autouse=True)

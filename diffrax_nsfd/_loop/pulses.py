@@ -4,6 +4,7 @@ Bounds on the field's shapes only say where to look: see `_program/forcing.py`. 
 verdict comes from the field itself, so a loose bound costs samples, and never steps.
 """
 
+import dataclasses
 import functools as ft
 from typing import NamedTuple
 
@@ -133,7 +134,9 @@ class _Examination(NamedTuple):
         )
 
     def _by_samples(self, seen: Array, sizes: _Sizes, refining: Array) -> Array:
-        field, y, length = self.field, self.y, abs(self.h).astype(self.y.dtype)
+        # The times here are those that the field reads, with its origin in them.
+        field = dataclasses.replace(self.field, origin=None)
+        y, length = self.y, abs(self.h).astype(self.y.dtype)
         f = lax.map(lambda t: field.sample(t, y), seen)
         weights = jnp.asarray(_TO_COEFFICIENTS, y.dtype)[..., None]
         coefficients, (low, high) = total(weights * (f - f[0]), axis=1), hull(f)

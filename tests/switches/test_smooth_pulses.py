@@ -91,6 +91,15 @@ def test_in_float32(float32):
 
 
 @slow
+def test_after_an_event():
+    ts, nothing = np.linspace(0, 100, 101), nsfd.Dose("X", 10.0, 0.0)
+    for peak in np.linspace(20, 80, 31):
+        args = dict(peak=peak, size=1)
+        sol = nsfd.simulate(STIMULATED, ts, dict(X=1.0), args, events=nothing)
+        assert_allclose(sol["X"], stimulated(peak, 1, ts), rtol=1e-5)
+
+
+@slow
 def test_a_window_that_opens_only_in_the_sum_of_two_reactions():
     network = nsfd.ReactionNetwork("""
         X -> 2 X; X / (1 + exp(-50 * (t - start)))

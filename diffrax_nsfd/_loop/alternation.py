@@ -1,7 +1,6 @@
 """Takes explicit steps for as long as the model allows, and stiff ones where they pay.
 
-Each kind is given up once it has wasted about as much as a trial of the other would. So
-the solve cannot take much longer than it would with the better kind alone.
+Each kind is given up once it has wasted about as much as a trial of the other would.
 """
 
 from typing import NamedTuple

@@ -99,10 +99,17 @@ class Division(AbstractRecordedSolve):
             large = y.size > _LARGE_STATE and self.first.lock is None
             slots = _SLOTS_IF_LARGE if large else MAX_PIECES
             spline = Spline.empty(y, slots, like.points.shape[0] - 1)
-        last = zeros_like((like.outcome.error, like.outcome.overstepped))
+        error, faces = zeros_like((like.outcome.error, like.outcome.overstepped))
         none = jnp.int32(0)
         return Divided(
-            self.first, spline, jnp.zeros((), y.dtype), none, none, *last, self.timing
+            self.first,
+            spline,
+            jnp.zeros((), y.dtype),
+            none,
+            none,
+            error,
+            faces,
+            self.timing,
         )
 
     def running(self, state: Divided) -> Bool[Array, ""]:

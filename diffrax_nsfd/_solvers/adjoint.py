@@ -19,7 +19,7 @@ from .retrace import Grid, Solve, attach_derivatives
 class RecordedAdjoint(dfx.AbstractAdjoint):
     """Differentiates the accepted steps, and not the loop that chose them.
 
-    It is the quickest way to a gradient, both to compile and to run. It works in both
+    With our solvers it is several times faster than the default. It works in both
     modes and to second order, with our solvers and with Diffrax's own ODE solvers. Its
     memory does not grow with the number of steps, and `max_steps` may be `None`.
 

@@ -335,12 +335,9 @@ def attach_derivatives(solve: Solve, start: Any, end: Any, grid: Grid | None) ->
         saves=tuple(counts(x.saveat_ts_index, x.save_index) for x in saves),
     )
     first, event = lax.stop_gradient(first), solve.event is not None
+    traced = lambda f, *like: eqx.filter_closure_convert(lambda *x: f(*x), *like)
     retracing = _Retracing(
-        attempt=stop_gradient_of_arrays(
-            eqx.filter_closure_convert(
-                lambda *x: solve.attempt(*x), first, end.tprev, grid
-            )
-        ),
+        attempt=stop_gradient_of_arrays(traced(solve.attempt, first, end.tprev, grid)),
         advances=(),
         ours=isinstance(solve.solver, AbstractGuardedSolver),
         values=(),
@@ -363,7 +360,6 @@ def attach_derivatives(solve: Solve, start: Any, end: Any, grid: Grid | None) ->
     # In a smooth field, nothing that our solvers remember has a derivative.
     memory = None if rows[_WHOLE] else _changes(start.solver_state)
     change = _Change(_changes(start.y), memory, _floats(info) if event else None)
-    traced = lambda f, *like: eqx.filter_closure_convert(lambda *x: f(*x), *like)
     pairs = zip((rules.whole, rules.again), rows, strict=True)
     advances = tuple(row and traced(f, change, row) for f, row in pairs)
     row = (rows[_WHOLE] or rows[_AGAIN])._replace(y0=None, known=None)

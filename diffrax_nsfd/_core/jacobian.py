@@ -19,10 +19,7 @@ from jaxtyping import Array, PyTree
 from .in_turn import batched_with, in_turn
 from .linear_map import linear_map
 from .promotion import standard_promotion
-
-
-def _zeros(likes: Sequence[Any]) -> list[Array]:
-    return [jnp.zeros(x.shape, x.dtype) for x in likes]
+from .trees import zeros_like
 
 
 def _perturbed(tangents: Sequence[Array | None]) -> tuple[tuple[int, ...], list[Array]]:
@@ -147,7 +144,9 @@ def zero_with_jacobian(
     jacobian = _Jacobian(
         forwards, backwards, restore, shapes, structure, members_in_turn
     )
-    call = eqx.filter_custom_jvp(lambda arrays: batched_with(_zeros(shapes), arrays))
+    call = eqx.filter_custom_jvp(
+        lambda arrays: batched_with(zeros_like(list(shapes)), arrays)
+    )
 
     @call.def_jvp
     def _(primals: tuple, tangents: tuple) -> tuple[list, list]:

@@ -23,6 +23,11 @@ def choose_lazily(condition: Array, work_out: Callable[[], Any], otherwise: Any)
     return lax.cond(unvmap_any(condition), chosen, lambda: otherwise)
 
 
+def floats_of(tree: Any) -> Any:
+    """With `None` for each leaf that can have no derivative."""
+    return eqx.filter(tree, eqx.is_inexact_array)
+
+
 def zeros_like(shapes: Any) -> Any:
     """For a tree of arrays, or of their shapes and types."""
     return jtu.tree_map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._core.loops import as_one_function, loop_while
 from .._core.private import SaveState, clip_to_end
-from .._core.trees import choose, stop_gradient_of_arrays, zeros_like
+from .._core.trees import choose, floats_of, stop_gradient_of_arrays, zeros_like
 from .._loop.record import Record
 from .._loop.recorded import AbstractRecordedSolve, changes_in
 from .._loop.saltation import change_of
@@ -31,16 +31,12 @@ _SNAP = 100
 _WHOLE, _AGAIN = range(2)
 
 
-def _floats(tree: PyTree) -> PyTree:
-    return eqx.filter(tree, eqx.is_inexact_array)
-
-
 def _moved(tree: PyTree, change: PyTree) -> PyTree:
-    return eqx.combine(jtu.tree_map(jnp.add, _floats(tree), change), tree)
+    return eqx.combine(jtu.tree_map(jnp.add, floats_of(tree), change), tree)
 
 
 def _changes(tree: PyTree) -> PyTree:
-    return jtu.tree_map(change_of, _floats(tree))
+    return jtu.tree_map(change_of, floats_of(tree))
 
 
 def _leaves_of(kind: type, tree: PyTree) -> list:
@@ -274,8 +270,8 @@ class _Rules(NamedTuple):
     spline: Any  # That of a step which was not divided.
 
     def _after(self, change: _Change, y: PyTree, state: PyTree, info: Any) -> tuple:
-        kept = None if change.dense_info is None else _floats(info)
-        state = None if change.solver_state is None else _floats(state)
+        kept = None if change.dense_info is None else floats_of(info)
+        state = None if change.solver_state is None else floats_of(state)
         return _Change(y, state, kept), (y, info)
 
     def whole(self, change: _Change, row: _Row) -> tuple:
@@ -312,10 +308,10 @@ class _Rules(NamedTuple):
             curve = self.solve.solver.interpolation_cls(t0=t0, t1=t1, **info)
             between = sub.ts[entry], curve.evaluate(sub.ts[entry])
             t, y = choose(entry < now, between, (t, y)) if sub.steps else between
-        return t, _floats(sub.fn(t, y, self.solve.args))
+        return t, floats_of(sub.fn(t, y, self.solve.args))
 
     def dense(self, source: tuple, row: _Row, index: Array) -> PyTree:
-        return _floats(source[1])
+        return floats_of(source[1])
 
 
 def attach_derivatives(solve: Solve, start: Any, end: Any, grid: Grid | None) -> Any:
@@ -359,7 +355,7 @@ def attach_derivatives(solve: Solve, start: Any, end: Any, grid: Grid | None) ->
     rules = _Rules(solve, times, info.get("spline"))
     # In a smooth field, nothing that our solvers remember has a derivative.
     memory = None if rows[_WHOLE] else _changes(start.solver_state)
-    change = _Change(_changes(start.y), memory, _floats(info) if event else None)
+    change = _Change(_changes(start.y), memory, floats_of(info) if event else None)
     pairs = zip((rules.whole, rules.again), rows, strict=True)
     advances = tuple(row and traced(f, change, row) for f, row in pairs)
     row = (rows[_WHOLE] or rows[_AGAIN])._replace(y0=None, known=None)
@@ -372,7 +368,7 @@ def attach_derivatives(solve: Solve, start: Any, end: Any, grid: Grid | None) ->
         pairs = [(x.ts, x.ys) for x in _leaves_of(SaveState, state.save_state)]
         return *pairs, *[state.dense_infos] * solve.saveat.dense
 
-    last, outputs = changes_in(retracing, change, _floats(saved(end)))
+    last, outputs = changes_in(retracing, change, floats_of(saved(end)))
     # What was saved before the first step has its derivative already.
     outputs = jtu.tree_map(jnp.add, outputs, _changes(saved(start)))
     moved = dict(y=_moved(end.y, last.y), tprev=times(end.tprev))

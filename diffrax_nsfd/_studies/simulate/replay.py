@@ -11,7 +11,7 @@ import jax.tree_util as jtu
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..._core.trees import stop_gradient_of_arrays
+from ..._core.trees import floats_of, stop_gradient_of_arrays
 from ..._guard.interpolation import clip_value
 from ..._loop.events.instant import updated
 from ..._loop.events.motion import Motion
@@ -44,10 +44,6 @@ def _span(row: EventRow | PieceRow) -> tuple[Array, Array]:
     return row.first, row.last
 
 
-def _floats(tree: PyTree) -> PyTree:
-    return eqx.filter(tree, eqx.is_inexact_array)
-
-
 def _step(number: int, solve: "Replay", change: Change, row: PieceRow) -> tuple:
     loop, step, (of_y, of_settings) = solve.loop, row.step, solve.loop.split(change.z)
     settings = row.settings + of_settings
@@ -55,12 +51,12 @@ def _step(number: int, solve: "Replay", change: Change, row: PieceRow) -> tuple:
     field, region, *_ = posed.problem.with_switches()
     method = loop.options.methods(posed, field, row.atol, in_sweep=True)[number]
     if row.memory is not None:
-        memory = jtu.tree_map(jnp.add, _floats(row.memory), change.memory)
+        memory = jtu.tree_map(jnp.add, floats_of(row.memory), change.memory)
         method = method.resuming(eqx.combine(memory, row.memory))
     bare, memory = step.retake(method, region if loop.options.fixed else None, of_y)
     whole = loop.triggers is None and step.mode is None
     y = bare.y0 + bare.increment if whole else bare.at(step.share)
-    memory = None if row.memory is None else _floats(memory)
+    memory = None if row.memory is None else floats_of(memory)
     z = jnp.concatenate([y, settings])
     return change._replace(z=z, memory=memory), (bare, settings)
 
@@ -179,7 +175,7 @@ class Replay(AbstractRecordedSolve):
             causes = jnp.zeros((rounds, z.size), z.dtype)
             delays = jnp.zeros(rounds, delay.dtype).at[0].set(delay)
         if loop.options.guarded is None:
-            memory = jtu.tree_map(jnp.zeros_like, _floats(end.now.memory))
+            memory = jtu.tree_map(jnp.zeros_like, floats_of(end.now.memory))
         start = Change(z, memory, causes, delays)
         last, (saved, times) = changes_in(self, start, (zs, event_ts))
         # No piece starts from the last instant, so the field gives the slope there.

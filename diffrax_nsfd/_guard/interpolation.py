@@ -96,9 +96,6 @@ class ConvexInterpolation(dfx.AbstractLocalInterpolation):
     # Given for a field that switches, whose derivatives are those at fixed times. It is
     # `h f` as it was before any switch at the very start.
     first_slope: Array | None = None
-    # These two are for `RecordedAdjoint`.
-    corrections: Any = None
-    divided: Array | None = None
 
     @standard_promotion()
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> PyTree[Array]:

@@ -1,7 +1,7 @@
 """Runs the loop of pieces across one of Diffrax's steps, and differentiates that."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -57,9 +57,9 @@ class _Change(NamedTuple):
     curves: Float[Array, "slots points states"] | None
 
 
-class Division(AbstractRecordedSolve):
+class Division(eqx.Module):
     course: Course
-    first: Progress
+    start: Progress
     # The step's times as the field reads them. If it never switches, the pieces keep
     # their shares of the step as these move, and otherwise they keep their times.
     t0: Float[Array, ""]
@@ -67,42 +67,24 @@ class Division(AbstractRecordedSolve):
     needed: Bool[Array, ""]
     dense: bool = eqx.field(static=True)
     timing: TimingError | None = None
-    # For a derivative: the mode in which the step ended, and any record that it left.
-    last_mode: Array | None = None
-    record: Record | None = None
-    # Few steps fill a record, and with more checkpoints XLA would find Diffrax's loop
-    # too large to compile into one function.
-    checkpoint_levels: ClassVar[int] = 1
-
-    @property
-    def states(self) -> int:
-        return self.first.y.size
 
     @property
     def fixed(self) -> bool:
         return isinstance(self.course.pacing, EvenSteps)
 
     def _like_piece(self) -> Piece:
-        return eqx.filter_eval_shape(self.course.advance, self.first)[1]
-
-    def start(self) -> Divided:
-        """A record needs to know where each curve went, but not what it was."""
-        state = self.with_no_pieces()
-        curves = state.spline and state.spline._replace(
-            curves=state.spline.curves[..., :0]
-        )
-        return state._replace(spline=curves)
+        return eqx.filter_eval_shape(self.course.advance, self.start)[1]
 
     def with_no_pieces(self) -> Divided:
-        y, like, spline = self.first.y, self._like_piece(), None
+        y, like, spline = self.start.y, self._like_piece(), None
         if self.dense:
-            large = y.size > _LARGE_STATE and self.first.lock is None
+            large = y.size > _LARGE_STATE and self.start.lock is None
             slots = _SLOTS_IF_LARGE if large else MAX_PIECES
             spline = Spline.empty(y, slots, like.points.shape[0] - 1)
         error, faces = zeros_like((like.outcome.error, like.outcome.overstepped))
         none = jnp.int32(0)
         return Divided(
-            self.first,
+            self.start,
             spline,
             jnp.zeros((), y.dtype),
             none,
@@ -136,7 +118,7 @@ class Division(AbstractRecordedSolve):
 
     def _advance(self, state: Divided, record: Record | None) -> tuple[Divided, Any]:
         now, piece = self.course.advance(state.now)
-        done = (now.origin - self.first.origin) + now.elapsed
+        done = (now.origin - self.start.origin) + now.elapsed
         covered = (done / jnp.abs(self.h)).astype(now.y.dtype)
         spline, slot, (entries, crossings) = state.spline, None, state[3:5]
         if spline is not None:
@@ -159,86 +141,73 @@ class Division(AbstractRecordedSolve):
         if record is not None:
             record = record.adding(_STEP, (StepRow.of(piece), slot), piece.accepted)
         last = piece.outcome.error, piece.outcome.overstepped
-        opening = piece.origin == self.first.origin
+        opening = piece.origin == self.start.origin
         timing = state.timing and state.timing.after(self.course, piece, opening)
         return Divided(now, spline, covered, entries, crossings, *last, timing), record
 
-    def resume(self, state: Divided) -> tuple[Divided, Record]:
-        return self.run(state, self.empty_record())
-
-    def went_astray(self, state: Divided) -> Bool[Array, ""]:
-        astray = self.status(state) != OK
-        if state.now.lock is not None:
-            astray |= any_of(state.now.lock.mode != self.last_mode)
-        return self.needed & astray
-
-    @property
-    def rules(self) -> Sequence[Rule | None]:
-        return [self.first.lock and Rule(_retake_switch), Rule(_retake_step)]
-
     def changes(self, y0: Array, end: Divided, record: Record | None) -> tuple:
         """Zeros, with the derivatives of the step's end and of its curves."""
-        mode = end.now.lock and end.now.lock.mode
-        solve = eqx.tree_at(
-            lambda x: (x.last_mode, x.record),
-            self,
-            (mode, record),
-            is_leaf=lambda x: x is None,
-        )
         start = _Change(change_of(y0), end.spline and jnp.zeros_like(end.spline.curves))
-        sweep = lambda: changes_in(
-            solve if record is None else _Recorded(solve), start, ()
-        )[0]
+
+        def sweep() -> _Change:
+            first, kept = self.with_no_pieces(), record or self.empty_record()
+            if (spline := first.spline) is not None:
+                # A record needs to know where each curve went, but not what it was.
+                spline = spline._replace(curves=spline.curves[..., :0])
+            first, kept = first._replace(spline=spline), kept.cleared(self.needed)
+            solve = _Recorded(self, first, kept, end.now.lock and end.now.lock.mode)
+            return changes_in(solve, start, ())[0]
+
         return tuple(lax.cond(unvmap_any(self.needed), sweep, lambda: start))
 
 
 class _Recorded(AbstractRecordedSolve):
-    """A division that is short enough to have kept its record."""
-
     division: Division
-    checkpoint_levels: ClassVar[int] = 0
+    first: Divided
+    record: Record
+    last_mode: Array | None  # That in which the step ended.
+
+    @property
+    def checkpoint_levels(self) -> int:
+        # An adaptive step fits in the record that it kept. Few fixed ones fill one, and
+        # with more checkpoints Diffrax's loop is too large to be compiled whole.
+        return int(self.division.fixed)
 
     @property
     def states(self) -> int:
-        return self.division.states
+        return self.first.now.y.size
 
     @property
     def rules(self) -> Sequence[Rule | None]:
-        inner = lambda rule: Rule(lambda self, *x: rule.advance(self.division, *x))
-        return [rule and inner(rule) for rule in self.division.rules]
+        return [self.first.now.lock and Rule(_retake_switch), Rule(_retake_step)]
 
-    def start(self) -> Array:
-        return jnp.ones(())
+    def running(self, state: Divided) -> Bool[Array, ""]:
+        return self.division.running(state)
 
-    def running(self, state: Array) -> Bool[Array, ""]:
-        return state > 0
+    def resume(self, state: Divided, record: Record) -> tuple[Divided, Record]:
+        return self.division.run(state, record)
 
-    def resume(self, state: Array) -> tuple[Array, Record]:
-        assert (record := self.division.record) is not None
-        count = jnp.where(self.division.needed, record.count, 0)
-        return 0 * state, eqx.tree_at(lambda x: x.count, record, count)
-
-    def went_astray(self, state: Array) -> Bool[Array, ""]:
-        return jnp.asarray(False)
+    def went_astray(self, state: Divided) -> Bool[Array, ""]:
+        astray = self.division.status(state) != OK
+        if state.now.lock is not None:
+            astray |= any_of(state.now.lock.mode != self.last_mode)
+        return self.division.needed & astray
 
 
-def _retake_switch(solve: Division, change: _Change, row: SwitchRow) -> tuple:
-    return change._replace(y=row.retake(solve.course.field, change.y)), None
+def _retake_switch(solve: _Recorded, change: _Change, row: SwitchRow) -> tuple:
+    return change._replace(y=row.retake(solve.division.course.field, change.y)), None
 
 
-def _retake_step(solve: Division, change: _Change, row: tuple[StepRow, Slot]) -> tuple:
-    (step, slot), course = row, solve.course
+def _retake_step(solve: _Recorded, change: _Change, row: tuple[StepRow, Slot]) -> tuple:
+    (step, slot), division = row, solve.division
+    course, (origin, t, h) = division.course, step.span
     if step.mode is None:
-        (origin, t, h), scale = (
-            step.span,
-            1 + change_of(solve.h) / lax.stop_gradient(solve.h),
-        )
         assert origin is not None
-        step = step._replace(
-            span=Span(origin + change_of(solve.t0), t * scale, h * scale)
-        )
+        scale = 1 + change_of(division.h) / lax.stop_gradient(division.h)
+        span = Span(origin + change_of(division.t0), t * scale, h * scale)
+        step = step._replace(span=span)
     method = course.methods[0].resuming(None)
-    bare, _ = step.retake(method, course.region if solve.fixed else None, change.y)
+    bare, _ = step.retake(method, course.region if division.fixed else None, change.y)
     points = (
         bare.points if step.mode is None else part_of(bare.points, None, step.share)
     )

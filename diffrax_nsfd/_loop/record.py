@@ -1,5 +1,6 @@
 """What a solve did, as rows of numbers from which a sweep can do it again."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -23,6 +24,7 @@ class Record(eqx.Module):
 
     rows: Any
     count: Int[Array, ""]
+    complete: Bool[Array, ""]  # Whether it holds a whole solve.
     readers: tuple[tuple[Callable, int, Any], ...] = eqx.field(static=True)
 
     @classmethod
@@ -32,18 +34,26 @@ class Record(eqx.Module):
         affordable = max(_MAX_BYTES // (width * dtype.itemsize), _MIN_ROWS)
         rows = jnp.zeros((min(expected_rows, affordable) + _SPARE_ROWS, width), dtype)
         pairs = zip(unravels, flats, strict=True)
-        return cls(rows, jnp.int32(0), tuple((f, x.size, x.dtype) for f, x in pairs))
+        readers = tuple((f, x.size, x.dtype) for f, x in pairs)
+        return cls(rows, jnp.int32(0), jnp.asarray(False), readers)
 
     @property
     def has_room(self) -> Bool[Array, ""]:
-        return self.count < self.rows.shape[0] - _SPARE_ROWS
+        return ~self.complete & (self.count < self.rows.shape[0] - _SPARE_ROWS)
+
+    def closed(self) -> "Record":
+        """At the end of a solve that went on whether or not there was room."""
+        return dataclasses.replace(self, complete=self.count < self.rows.shape[0])
+
+    def cleared(self, unless: Array | bool = False) -> "Record":
+        return dataclasses.replace(self, count=jnp.where(unless, self.count, 0))
 
     def adding(self, kind: Array | int, row: PyTree, wanted: Array) -> "Record":
         """A row that is not `wanted` is written over by the next."""
         flat = jnp.append(kind, ravel_pytree(row)[0]).astype(self.rows.dtype)
         flat = jnp.pad(flat, (0, self.rows.shape[1] - flat.size))
         rows = write(self.rows, self.count, flat)
-        return Record(rows, self.count + wanted, self.readers)
+        return dataclasses.replace(self, rows=rows, count=self.count + wanted)
 
     def kind(self, index: Array) -> Array:
         return self.rows[jnp.maximum(index, 0).astype(jnp.uint32), 0]

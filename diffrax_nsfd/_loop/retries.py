@@ -22,7 +22,10 @@ class Retry(NamedTuple, Generic[_Settings]):
 def with_retries(
     attempt: Callable[[_Settings], tuple[Any, Retry[_Settings]]], settings: _Settings
 ) -> Any:
-    """The outcome of the first attempt that needs no retry. It is compiled once."""
+    """The first outcome that needs no retry, and the settings that it left.
+
+    The attempt is compiled once.
+    """
     program, shapes, static = eqx.filter_make_jaxpr(lambda x: attempt(x))(settings)
     structure = jtu.tree_structure(shapes)
 
@@ -32,5 +35,5 @@ def with_retries(
         return structure.unflatten(outputs)
 
     start = jtu.tree_map(jnp.zeros_like, shapes[0]), Retry(jnp.asarray(True), settings)
-    outcome, _ = lax.while_loop(lambda now: now[1].needed, advance, start)
-    return eqx.combine(outcome, static[0])
+    outcome, retry = lax.while_loop(lambda now: now[1].needed, advance, start)
+    return eqx.combine(outcome, static[0]), retry.settings

@@ -18,6 +18,7 @@ from jaxtyping import Array, PyTree
 from .._core.in_turn import batched_with
 from .._core.promotion import standard_promotion
 from .._core.reductions import any_of
+from .._core.trees import floats_of
 from .crossing import Crossing, Flow
 
 
@@ -28,6 +29,11 @@ def change_of(x: Array) -> Array:
 
 
 change_of.defjvp(lambda primals, tangents: (change_of(*primals), tangents[0]))
+
+
+def changes_of(tree: PyTree) -> PyTree:
+    """With `None` for each leaf that can have no derivative."""
+    return jax.tree.map(change_of, floats_of(tree))
 
 
 def derivative_only(

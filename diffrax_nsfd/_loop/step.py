@@ -86,6 +86,7 @@ class Taken(NamedTuple):
     y1: Float[Array, " states"]  # With the derivative that the step's end gives it.
     dense_info: dict[str, Any]
     switching: SwitchMemory | None = None
+    divided: Bool[Array, ""] | None = None  # Given for a fixed step in a smooth field.
 
 
 def retake_whole(
@@ -182,9 +183,7 @@ class Step(eqx.Module):
     def _adaptive(self) -> Taken:
         out = self._decided(Step._attempt)
         out = _with_changes(out, self._whole_changes(out, self._valid(out)))
-        return Taken(
-            out, out.y1, dict(y0=self.y0, spline=None, corrections=Corrections.of(out))
-        )
+        return Taken(out, out.y1, dict(y0=self.y0, spline=None))
 
     def _division(
         self,
@@ -259,10 +258,8 @@ class Step(eqx.Module):
         retry = undecided | (failed & fixed.worth_retrying(self.region, whole.status))
         redo = running & (~single | retry)
         division = self._division(redo, halved=failed & single)
-        start = division.with_no_pieces()
-        parts = lax.cond(
-            unvmap_any(redo), lambda: division.run(start, None)[0], lambda: start
-        )
+        run = lambda: division.run(division.with_no_pieces(), None)[0]
+        parts = lax.cond(unvmap_any(redo), run, lambda: division.with_no_pieces())
         out = whole._replace(
             y1=jnp.where(redo, parts.now.y, whole.y1),
             status=status_if(redo, division.status(parts), whole.status),
@@ -281,10 +278,7 @@ class Step(eqx.Module):
         )
         out = _with_changes(out, points.at[-1].set(jnp.where(redo, y1, points[-1])))
         spline = spline and spline._replace(curves=round_to(curves, spline.curves))
-        info = dict(
-            y0=self.y0, spline=spline, corrections=Corrections.of(out), divided=redo
-        )
-        return Taken(out, out.y1, info)
+        return Taken(out, out.y1, dict(y0=self.y0, spline=spline), divided=redo)
 
     def _resume(self, solve: Switching) -> tuple[Array, Array, Array]:
         """The state, mode and abandoned entries, before any switch at the start."""

@@ -17,7 +17,7 @@ from jaxtyping import Array, Int, PyTree
 
 from .._core.loops import loop_while, write
 from .record import Record
-from .saltation import change_of
+from .saltation import change_of, changes_of
 
 
 class Read(NamedTuple):
@@ -46,10 +46,6 @@ class Forward(NamedTuple):
     history: PyTree | None  # The change before each row.
 
 
-def _changes(tree: PyTree) -> PyTree:
-    return jtu.tree_map(change_of, tree)
-
-
 def _written(outputs: PyTree, index: Array, values: PyTree) -> PyTree:
     return jtu.tree_map(lambda x, rows: write(rows, index, x), values, outputs)
 
@@ -69,13 +65,13 @@ def _row_forwards(
             ft.partial(read.value, inputs, source, row),
             read.span(row),
         )
-        save = lambda x: (x[0] + 1, _written(x[1], x[0], _changes(value(x[0]))))
+        save = lambda x: (x[0] + 1, _written(x[1], x[0], changes_of(value(x[0]))))
         return loop_while(lambda x: x[0] < last, save, (first, output), lambda x: x[1])[
             1
         ]
 
     outputs = outputs and tuple(starmap(saved, zip_longest(rule.reads, outputs)))
-    return Forward(index + 1, _changes(state), outputs, history)
+    return Forward(index + 1, changes_of(state), outputs, history)
 
 
 def _over_rows(
@@ -122,9 +118,9 @@ def sweep_backwards(
     rules: Sequence[Any],
     inputs_at: Callable[[PyTree], Any],
     point: PyTree,
+    of_outputs: tuple[PyTree, ...],
     record: Record,
     history: PyTree,
-    of_outputs: tuple[PyTree, ...],
     start: Backward,
 ) -> Backward:
     """Adds to the gradient at the `point`, given the cotangents of the outputs."""
@@ -138,7 +134,7 @@ def sweep_backwards(
         def advance(point: PyTree, change: PyTree) -> tuple[tuple, PyTree]:
             state, source = rule.advance(inputs_at(point), change, row)
             floats, rest = eqx.partition(source, eqx.is_inexact_array)
-            return (_changes(state), floats), rest
+            return (changes_of(state), floats), rest
 
         (_, source), pull, rest = eqx.filter_vjp(advance, point, change, has_aux=True)
 

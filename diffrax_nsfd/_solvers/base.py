@@ -27,7 +27,7 @@ from .._loop.leaks import no_oversteps, stop_if_leaking
 from .._loop.pacing import EvenSteps, Overseen
 from .._loop.pieces import Span
 from .._loop.replay import first_marker, next_marker
-from .._loop.rows import StepRow
+from .._loop.rows import Corrections, StepRow
 from .._loop.step import Step, SwitchMemory, retake_whole
 from .._methods.equilibria.adjoint import regular_residual
 from .._problem.domain import Domain
@@ -40,7 +40,7 @@ from .._problem.problem import Problem, flatten_problem
 from .._problem.region import Trends
 from .._program.switches import refuse_hidden_derivative
 from .plan import plan_adaptive, plan_fixed, plan_switching
-from .state import SolverState
+from .state import Decisions, SolverState
 
 # A step under error control, a fixed one tried whole, or a part of one that is redone.
 Use: TypeAlias = Literal["adaptive", "whole", "substep"]
@@ -191,8 +191,12 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         step = self._under(caller.stepsize_controller)._plan(
             caller, terms, problem, end, state
         )
-        out, y1, curve, memory = step.take(switching)
+        out, y1, curve, memory, divided = step.take(switching)
         state = state.after(out, state.switching and memory)
+        if (asked := state.decisions) is not None:
+            points = None if asked.points is None else out.curve_from(y)
+            decisions = Decisions(Corrections.of(out), divided, points)
+            state = dataclasses.replace(state, decisions=decisions)
         if isinstance(step.pacing, Overseen):
             if state.oversteps is not None:
                 out, counts = stop_if_leaking(problem, out, state.oversteps)
@@ -261,7 +265,7 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         t1: Any,
         y0: PyTree,
         args: PyTree,
-        info: dict[str, Any],
+        decisions: Decisions,
     ) -> dict[str, Any]:
         """The `dense_info` of a step that was whole, with its derivatives attached."""
         caller = find_caller()
@@ -269,11 +273,12 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         solver = self._under(caller.stepsize_controller)
         method = solver._method(field, "adaptive" if caller.adaptive else "whole")
         span = Span(None, t, as_time(t1, unwrap(terms)[1]) - t)
-        row = StepRow(span, y, jnp.ones(()), None, info["corrections"])
+        row = StepRow(span, y, jnp.ones(()), None, decisions.corrections)
         points = retake_whole(method, None if caller.adaptive else region, row)
-        controls = info["controls"]
-        controls = None if controls is None else round_to(points[1:-1], controls)
-        return info | dict(y0=y, y1=round_to(points[-1], info["y1"]), controls=controls)
+        if decisions.points is not None:
+            points = round_to(points, decisions.points)
+        controls = points[1:-1] if len(points) > 2 else None
+        return dict(y0=y, y1=points[-1], controls=controls, layout=field.layout)
 
     def _safe_parts(self, h: Array, state: SolverState) -> tuple[Array, Array]:
         """How many parts hold a fixed step to h̄, and the status if too many do."""

@@ -13,16 +13,19 @@ import jax.tree_util as jtu
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._core.loops import as_one_function, loop_while
-from .._core.private import SaveState, clip_to_end
+from .._core.loops import as_one_function, loop_while, write
+from .._core.private import SaveState, clip_to_end, while_loop
+from .._core.promotion import standard_promotion
 from .._core.trees import choose, floats_of, stop_gradient_of_arrays, zeros_like
 from .._loop.record import Record
-from .._loop.recorded import AbstractRecordedSolve, changes_in
-from .._loop.saltation import change_of
+from .._loop.recorded import AbstractRecordedSolve, changes_in, with_record
+from .._loop.rows import Corrections
+from .._loop.saltation import changes_of
 from .._loop.sweep import Read, Rule
 from .._methods.wrapped import with_stage_loop
 from .base import AbstractGuardedSolver
 from .moving_times import MovingTimes
+from .state import Decisions, SolverState
 
 _ROWS = 1024
 # Diffrax moves the end of a step onto `t1` from this many units in the last place.
@@ -33,10 +36,6 @@ _WHOLE, _AGAIN = range(2)
 
 def _moved(tree: PyTree, change: PyTree) -> PyTree:
     return eqx.combine(jtu.tree_map(jnp.add, floats_of(tree), change), tree)
-
-
-def _changes(tree: PyTree) -> PyTree:
-    return jtu.tree_map(change_of, floats_of(tree))
 
 
 def _leaves_of(kind: type, tree: PyTree) -> list:
@@ -66,6 +65,23 @@ class _State(NamedTuple):
     # For each `SubSaveAt`, how many of its `ts` have passed, and how much it has saved.
     saves: tuple[tuple[Int[Array, ""], Int[Array, ""]], ...]
 
+    @classmethod
+    def of(cls, state: Any) -> "_State":
+        count = lambda x: jnp.asarray(x, jnp.int32)
+        saves = _leaves_of(SaveState, state.save_state)
+        return cls(
+            t=state.tprev,
+            next_t=state.tnext,
+            y=state.y,
+            made_jump=jnp.asarray(state.made_jump),
+            solver_state=state.solver_state,
+            controller_state=state.controller_state,
+            failed=~jnp.asarray(dfx.is_okay(state.result)),
+            attempts=count(state.num_steps),
+            accepted=count(state.num_accepted_steps),
+            saves=tuple((count(x.saveat_ts_index), count(x.save_index)) for x in saves),
+        )
+
 
 class _Row(NamedTuple):
     t0: Float[Array, ""]
@@ -75,6 +91,30 @@ class _Row(NamedTuple):
     saves: tuple[tuple, tuple]  # Before and after it.
     y0: PyTree
     known: Any  # What the row's kind needs of the step.
+
+
+def _deciding(state: PyTree, decisions: Decisions | None) -> PyTree:
+    ours = isinstance(state, SolverState)
+    return dataclasses.replace(state, decisions=decisions) if ours else state
+
+
+def _rows(before: _State, after: _State, t1: Array) -> list[_Row | None]:
+    """One of each kind that the step could leave."""
+    saves, state = (before.saves, after.saves), before.solver_state
+    row = _Row(before.t, t1, after.t, before.accepted, saves, before.y, None)
+    again = row._replace(known=(_deciding(state, None), before.made_jump))
+    if (decisions := getattr(after.solver_state, "decisions", None)) is None:
+        return [None, again]
+    return [row._replace(known=decisions), None if decisions.divided is None else again]
+
+
+def _noting(record: Record, before: _State, after: _State, t1: Array) -> Record:
+    kept = (after.accepted > before.accepted) & ~after.failed
+    whole, again = _rows(before, after, t1)
+    if whole is not None:
+        bare = kept if again is None else kept & ~whole.known.divided
+        record, kept = record.adding(_WHOLE, whole, bare), kept & ~bare
+    return record if again is None else record.adding(_AGAIN, again, kept)
 
 
 class _Change(NamedTuple):
@@ -108,25 +148,36 @@ class Solve(NamedTuple):
     def with_stage_loop(self, kind: str) -> "Solve":
         return self._replace(solver=with_stage_loop(self.solver, kind))
 
-    def attempt(self, now: _State, end: Array, grid: Grid | None) -> tuple:
-        """The next state, whether the step was kept, and its `dense_info`.
-
-        No step passes the `end`. With a `grid`, they are those that it lists.
-        """
-        t0, t1, made_jump = now.t, jnp.minimum(now.next_t, end), now.made_jump
-        if grid is not None:
-            t0, t1, made_jump = (x[now.accepted] for x in grid)
-        solver = self.with_stage_loop("lax").solver
-        y, error, info, solver_state, result = solver.step(
-            self.terms, t0, t1, now.y, self.args, now.solver_state, made_jump
+    def _step(self, now: _State, t1: Array) -> tuple:
+        solver, state = self.with_stage_loop("lax").solver, now.solver_state
+        return solver.step(
+            self.terms, now.t, t1, now.y, self.args, state, now.made_jump
         )
+
+    def noting_decisions(self, start: _State) -> _State:
+        """The start of a solve whose steps can be retaken bare, if any can."""
+        state, ours = start.solver_state, isinstance(self.solver, AbstractGuardedSolver)
+        if not ours or not isinstance(state, SolverState):
+            return start
+        plain = all(sub.fn is dfx.SubSaveAt(t1=True).fn for sub in self.subs)
+        asked = Decisions(Corrections(None, None), None, None if plain else start.t)
+        asking = start._replace(solver_state=_deciding(state, asked))
+        *_, info, like, _ = eqx.filter_eval_shape(lambda: self._step(asking, start.t))
+        if "first_slope" in info:  # The field switches.
+            return start
+        return start._replace(solver_state=_deciding(state, zeros_like(like.decisions)))
+
+    def attempt(self, now: _State, t1: Array, listed: bool) -> _State:
+        """The step up to `t1`. If it is `listed` in a `Grid`, it is always kept."""
+        t0, made_jump = now.t, now.made_jump
+        y, error, _, solver_state, result = self._step(now, t1)
         error = jtu.tree_map(lambda x: jnp.where(jnp.isnan(x), jnp.inf, x), error)
-        order: Any = solver.error_order(self.terms)
+        order: Any = self.solver.error_order(self.terms)
         controller = self.stepsize_controller
         keep, t, next_t, jumped, controller_state, _ = controller.adapt_step_size(
             t0, t1, now.y, y, self.args, error, order, now.controller_state
         )
-        if grid is not None:
+        if listed:
             keep, t = True, jnp.where(keep, t, t1)
         keep, t = jnp.asarray(keep), jnp.minimum(t, self.t1)
         floor = self.t1 - _SNAP * jnp.spacing(jnp.nan_to_num(abs(self.t1)))
@@ -135,22 +186,17 @@ class Solve(NamedTuple):
         )
         accepted = now.accepted + keep
         pairs = zip(self.subs, now.saves, strict=True)
-        return (
-            _State(
-                t=t,
-                next_t=clip_to_end(t, next_t, self.t1, floor, keep),
-                y=y,
-                made_jump=made_jump,
-                solver_state=solver_state,
-                controller_state=controller_state,
-                failed=keep & ~dfx.is_okay(result),
-                attempts=now.attempts + 1,
-                accepted=accepted,
-                saves=tuple(_saved_by(sub, *x, t1, keep, accepted) for sub, x in pairs),
-            ),
-            keep,
-            (t0, t1),
-            info,
+        return _State(
+            t=t,
+            next_t=clip_to_end(t, next_t, self.t1, floor, keep),
+            y=y,
+            made_jump=made_jump,
+            solver_state=solver_state,
+            controller_state=controller_state,
+            failed=keep & ~dfx.is_okay(result),
+            attempts=now.attempts + 1,
+            accepted=accepted,
+            saves=tuple(_saved_by(sub, *x, t1, keep, accepted) for sub, x in pairs),
         )
 
 
@@ -171,6 +217,7 @@ class _Retracing(AbstractRecordedSolve):
     advances: tuple[Callable | None, ...]
     values: tuple[Callable, ...]
     first: _State
+    record: Record
     grid: Grid | None
     # How the solve ended: at what time, after how many steps, and in what last step.
     end: Float[Array, ""]
@@ -178,7 +225,6 @@ class _Retracing(AbstractRecordedSolve):
     last_step: tuple[Array, Array] | None
     succeeded: Bool[Array, ""]
     dense: bool = eqx.field(static=True)
-    ours: bool = eqx.field(static=True)  # Whether the solver is, with no wrapper.
 
     @property
     def states(self) -> int:
@@ -201,9 +247,6 @@ class _Retracing(AbstractRecordedSolve):
             for i, advance in enumerate(self.advances)
         ]
 
-    def start(self) -> _State:
-        return self.first
-
     def _unfinished(self, state: _State) -> Bool[Array, ""]:
         if self.grid is not None:
             return state.accepted < self.steps[0]
@@ -217,49 +260,25 @@ class _Retracing(AbstractRecordedSolve):
     def went_astray(self, state: _State) -> Bool[Array, ""]:
         return self.succeeded & (state.failed | self._unfinished(state))
 
-    def take(self, now: _State) -> tuple[_State, Array, list[_Row | None], Array]:
-        """The next state, whether its step was kept, its rows, and which to use."""
-        end = self.end
-        if self.last_step is not None:
+    def _advance(self, now: _State, record: Record) -> tuple[_State, Record]:
+        t1 = jnp.minimum(now.next_t, self.end)
+        if self.grid is not None:
+            t0, t1, made_jump = (x[now.accepted] for x in self.grid)
+            now = now._replace(t=t0, made_jump=made_jump)
+        elif self.last_step is not None:
             # An event is located within the last step, so that must be the same one.
-            last = now.t >= self.last_step[0]
-            now = now._replace(next_t=jnp.where(last, self.last_step[1], now.next_t))
-            end = jnp.where(last, self.last_step[1], self.last_step[0])
-        state, keep, (t0, t1), info = self.attempt(now, end, self.grid)
-        row = _Row(t0, t1, state.t, now.accepted, (now.saves, state.saves), now.y, None)
-        whole = again = None
-        if "corrections" in info and self.ours:
-            whole = row._replace(known=info | dict(y0=None, spline=None))
-        if whole is None or "divided" in info:
-            again = row._replace(known=(now.solver_state, now.made_jump))
-        kind = (
-            _AGAIN
-            if whole is None
-            else jnp.where(info.get("divided", False), _AGAIN, _WHOLE)
-        )
-        return state, keep & ~state.failed, [whole, again], jnp.asarray(kind)
+            start, end = self.last_step
+            t1 = jnp.where(now.t >= start, end, jnp.minimum(now.next_t, start))
+        after = self.attempt(now, t1)
+        return after, _noting(record, now, after, t1)
 
-    def resume(self, state: _State) -> tuple[_State, Record]:
-        def run(
-            self: _Retracing, start: tuple[_State, Record]
-        ) -> tuple[_State, Record]:
-            def advance(now: tuple[_State, Record]) -> tuple[_State, Record]:
-                (state, keep, rows, kind), record = self.take(now[0]), now[1]
-                for i, row in enumerate(rows):
-                    record = (
-                        record
-                        if row is None
-                        else record.adding(i, row, keep & (kind == i))
-                    )
-                return state, record
-
+    def resume(self, state: _State, record: Record) -> tuple[_State, Record]:
+        def run(self: _Retracing, start: tuple) -> tuple[_State, Record]:
             running = lambda now: self.running(now[0]) & now[1].has_room
+            advance = lambda now: self._advance(*now)
             return loop_while(running, advance, start, lambda now: now[1].rows)
 
-        forms = zeros_like(jax.eval_shape(lambda: self.take(state)[2]))
-        return as_one_function(
-            self.states, run, self, (state, Record.empty(forms, _ROWS))
-        )
+        return as_one_function(self.states, run, self, (state, record))
 
 
 class _Rules(NamedTuple):
@@ -314,55 +333,94 @@ class _Rules(NamedTuple):
         return floats_of(source[1])
 
 
-def attach_derivatives(solve: Solve, start: Any, end: Any, grid: Grid | None) -> Any:
+def _traced(function: Callable, *like: Any) -> Callable:
+    return eqx.filter_closure_convert(lambda *x: function(*x), *like)
+
+
+def _loop(
+    solve: Solve, loop: Callable, advance: Callable, start: Any, record: Record | None
+) -> tuple[tuple[Any, Grid | None], Record | None]:
+    """Diffrax's own, which also fills a record if it is given one."""
+
+    def note_and_advance(now: tuple) -> tuple:
+        (state, grid, record), after = now, advance(now[0])
+        row = Grid(state.tprev, state.tnext, jnp.asarray(state.made_jump))
+        put = lambda x, rows: write(rows, state.num_accepted_steps, x)
+        record = record and _noting(record, *map(_State.of, (state, after)), row.ends)
+        return after, grid and jtu.tree_map(put, row, grid), record
+
+    grid, state = None, start.solver_state
+    if solve.saves_steps and solve.max_steps is not None:
+        times = jnp.zeros(solve.max_steps, start.tprev.dtype)
+        grid = Grid(times, times, jnp.zeros(solve.max_steps, bool))
+    if record is not None:
+        state = solve.noting_decisions(_State.of(start)).solver_state
+    start = dataclasses.replace(start, solver_state=state)
+    end, grid, record = loop(note_and_advance, (start, grid, record))
+    end = dataclasses.replace(end, solver_state=_deciding(end.solver_state, None))
+    return (end, grid), record
+
+
+def _run(inputs: tuple, record: Record | None) -> tuple:
+    plain, recording, start = inputs
+    states = sum(x.size for x in jtu.tree_leaves(start.y))
+    loop = plain if record is None else recording
+    return as_one_function(states, lambda f, *x: f(*x), loop, start, record)
+
+
+def take_steps(
+    solve: Solve,
+    running: Callable,
+    advance: Callable,
+    start: Any,
+    *,
+    max_steps: int | None,
+    buffers: Callable,
+) -> Any:
+    """Stands in for Diffrax's loop over the steps."""
+    start = jtu.tree_map(jnp.asarray, start)
+    first = lax.stop_gradient(solve.noting_decisions(_State.of(start)))
+    empty = Record.empty(_rows(first, first, first.t), _ROWS)
+    written = lambda x: (buffers(x[0]), x[1], *([x[2].rows] if x[2] else ()))
+    options: Any = dict(max_steps=max_steps, buffers=written, kind="lax")
+    while_running = ft.partial(while_loop, lambda x: running(x[0]), **options)
+    run = ft.partial(_loop, solve, while_running, advance)
+    loops = [_traced(run, start, record) for record in (None, empty)]
+    (end, grid), record = with_record(_run, (*loops, start), empty)
+    with standard_promotion():
+        return _with_derivatives(solve, start, end, first, record, grid)
+
+
+def _with_derivatives(
+    solve: Solve, start: Any, end: Any, first: _State, record: Record, grid: Grid | None
+) -> Any:
     """The `end` of Diffrax's loop, with the derivatives that it has from `start`."""
-    saves = _leaves_of(SaveState, start.save_state)
-    counts: Any = lambda *xs: tuple(jnp.asarray(x, jnp.int32) for x in xs)
-    first = _State(
-        start.tprev,
-        start.tnext,
-        start.y,
-        jnp.asarray(start.made_jump),
-        start.solver_state,
-        start.controller_state,
-        jnp.asarray(False),
-        attempts=jnp.int32(0),
-        accepted=jnp.int32(0),
-        saves=tuple(counts(x.saveat_ts_index, x.save_index) for x in saves),
-    )
-    first, event = lax.stop_gradient(first), solve.event is not None
-    traced = lambda f, *like: eqx.filter_closure_convert(lambda *x: f(*x), *like)
-    retracing = _Retracing(
-        attempt=stop_gradient_of_arrays(traced(solve.attempt, first, end.tprev, grid)),
-        advances=(),
-        ours=isinstance(solve.solver, AbstractGuardedSolver),
-        values=(),
-        first=first,
-        grid=grid,
-        end=end.tprev,
-        steps=jnp.stack(counts(end.num_accepted_steps, end.num_rejected_steps)),
-        last_step=(end.event_tprev, end.event_tnext)
-        if event and grid is None
-        else None,
-        succeeded=dfx.is_okay(end.result),
-        dense=solve.saveat.dense,
-    )
-    rows = zeros_like(jax.eval_shape(lambda: retracing.take(first)[2]))
-    info = zeros_like(
-        jax.eval_shape(lambda: retracing.attempt(first, end.tprev, grid)[3])
-    )
+    event, rows = solve.event is not None, _rows(first, first, first.t)
+    info = zeros_like(jax.eval_shape(lambda: solve._step(first, first.t)[2]))
     times = MovingTimes.of(solve.stepsize_controller, solve.t0, solve.t1, solve.dt0)
     rules = _Rules(solve, times, info.get("spline"))
     # In a smooth field, nothing that our solvers remember has a derivative.
-    memory = None if rows[_WHOLE] else _changes(start.solver_state)
-    change = _Change(_changes(start.y), memory, floats_of(info) if event else None)
+    memory = None if rows[_WHOLE] else changes_of(start.solver_state)
+    change = _Change(changes_of(start.y), memory, floats_of(info) if event else None)
     pairs = zip((rules.whole, rules.again), rows, strict=True)
-    advances = tuple(row and traced(f, change, row) for f, row in pairs)
     row = (rows[_WHOLE] or rows[_AGAIN])._replace(y0=None, known=None)
-    values = [ft.partial(rules.saved, i) for i in range(len(saves))]
+    values = [ft.partial(rules.saved, i) for i in range(len(first.saves))]
     values += [rules.dense] * solve.saveat.dense
-    values = tuple(traced(f, (first.y, info), row, row.number) for f in values)
-    retracing = dataclasses.replace(retracing, advances=advances, values=values)
+    attempt = ft.partial(solve.attempt, listed=grid is not None)
+    steps = jnp.int32([end.num_accepted_steps, end.num_rejected_steps])
+    retracing = _Retracing(
+        attempt=stop_gradient_of_arrays(_traced(attempt, first, first.t)),
+        advances=tuple(row and _traced(f, change, row) for f, row in pairs),
+        values=tuple(_traced(f, (first.y, info), row, row.number) for f in values),
+        first=first,
+        record=record,
+        grid=grid,
+        end=end.tprev,
+        steps=steps,
+        last_step=(end.event_tprev, end.event_tnext) if event else None,
+        succeeded=dfx.is_okay(end.result),
+        dense=solve.saveat.dense,
+    )
 
     def saved(state: Any) -> tuple:
         pairs = [(x.ts, x.ys) for x in _leaves_of(SaveState, state.save_state)]
@@ -370,7 +428,7 @@ def attach_derivatives(solve: Solve, start: Any, end: Any, grid: Grid | None) ->
 
     last, outputs = changes_in(retracing, change, floats_of(saved(end)))
     # What was saved before the first step has its derivative already.
-    outputs = jtu.tree_map(jnp.add, outputs, _changes(saved(start)))
+    outputs = jtu.tree_map(jnp.add, outputs, changes_of(saved(start)))
     moved = dict(y=_moved(end.y, last.y), tprev=times(end.tprev))
     if memory is not None:
         moved["solver_state"] = _moved(end.solver_state, last.solver_state)

@@ -1,16 +1,26 @@
 """What a guarded solver carries from one step to the next."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
 from .._guard.following import Populations
 from .._guard.trial import Outcome
+from .._loop.rows import Corrections
 from .._loop.step import SwitchMemory
 from .._problem.horizon import Horizon
 from .._problem.region import Faces, Trends
+
+
+class Decisions(NamedTuple):
+    """All that `RecordedAdjoint` needs in order to take a smooth step again, bare."""
+
+    corrections: Corrections
+    divided: Bool[Array, ""] | None
+    # Only where a saved function is to be differentiated at the guarded values.
+    points: Float[Array, "points states"] | None
 
 
 class SolverState(eqx.Module):
@@ -25,6 +35,9 @@ class SolverState(eqx.Module):
     trends: Trends | None = None
     oversteps: Faces | None = None  # See `_loop/leaks.py`.
     horizon: Horizon | None = None  # Only for a field that reads the time or switches.
+    decisions: Decisions | None = (
+        None  # Those of the last step, if they were asked for.
+    )
 
     def after(self, out: Outcome, switching: SwitchMemory | None) -> "SolverState":
         return dataclasses.replace(

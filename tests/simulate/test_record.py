@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import expm, expm_frechet
 
 import diffrax_nsfd as nsfd
-from diffrax_nsfd._studies.simulate import replay
+from diffrax_nsfd._studies.simulate import loop
 
 pytestmark = pytest.mark.slow
 GUARDED = nsfd.Guarded(dfx.Tsit5())
@@ -34,9 +34,10 @@ def dosed_exactly(p):
 @pytest.fixture
 def short_records(monkeypatch):
     # The solve then fills about a hundred, which takes three levels of checkpoints.
-    monkeypatch.setattr(replay, "_ROWS", 2)
-    monkeypatch.setattr(replay, "_ROWS_PER_EVENT", 0)
-    monkeypatch.setattr(replay, "_ROWS_PER_KNOT", 0)
+    monkeypatch.setattr(loop, "_ROWS", 2)
+    monkeypatch.setattr(loop, "_IF_STIFF", 1)
+    monkeypatch.setattr(loop, "_ROWS_PER_EVENT", 0)
+    monkeypatch.setattr(loop, "_ROWS_PER_KNOT", 0)
 
 
 @pytest.mark.parametrize(

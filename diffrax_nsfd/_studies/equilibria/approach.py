@@ -105,7 +105,7 @@ def approach(
     posed = pose(term, jnp.zeros((), float), y0, args, options.solver)
     # An epidemic can come back from a very deep trough, and then stay.
     first = Strictness.at_first(posed.problem.y, Following.TO_UNDERFLOW)
-    return with_retries(ft.partial(_attempt, posed, options), first)
+    return with_retries(ft.partial(_attempt, posed, options), first)[0]
 
 
 def _attempt(

@@ -35,15 +35,23 @@ class Values(NamedTuple):
         )
 
 
-Log = Values | Record
+class Log(NamedTuple):
+    values: Values | None
+    record: Record | None
 
+    @property
+    def buffers(self) -> tuple:
+        return *(self.values or ()), *([self.record.rows] if self.record else ())
 
-def buffers_of(log: Log | None) -> Any:
-    return (log.rows,) if isinstance(log, Record) else tuple(log or ())
+    @property
+    def has_room(self) -> Bool[Array, ""] | bool:
+        """A solve for the values goes on when its record is full."""
+        return self.record.has_room if self.record and not self.values else True
 
-
-def has_room(log: Log) -> Bool[Array, ""] | bool:
-    return log.has_room if isinstance(log, Record) else True
+    def adding(self, kind: Array | int, row: Any, wanted: Array) -> "Log":
+        return self._replace(
+            record=self.record and self.record.adding(kind, row, wanted)
+        )
 
 
 def fraction_at(t: Array, origin: Array, start: Array, length: Array) -> Array:
@@ -76,6 +84,6 @@ def save(
         zs = write(values.zs, i, jnp.concatenate([y, settings]))
         return i + 1, values._replace(zs=zs)
 
-    start = first, log if isinstance(log, Values) else None
-    last, values = loop_while(running, advance, start, lambda now: buffers_of(now[1]))
-    return last, values or log
+    buffers = lambda now: tuple(now[1] or ())
+    last, values = loop_while(running, advance, (first, log.values), buffers)
+    return last, log._replace(values=values)

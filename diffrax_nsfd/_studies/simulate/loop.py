@@ -1,7 +1,7 @@
 """A simulation from start to end: at most one event, then pieces up to the next."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -36,11 +36,16 @@ from ..solving.diagnosis import run_out
 from ..solving.options import Handover, Options, Posed, Stretch
 from ..solving.strictness import Strictness
 from ..solving.tolerances import Peaks
-from .logs import Log, Values, buffers_of, has_room, save
+from .logs import Log, save
 from .rows import EVENT, STEP, SWITCH, EventRow, PieceRow
 
 # An event enlarges an error if it multiplies it by more than this, and not by rounding.
 _MAGNIFIED = 1.01
+# A record has room for this many rows, and this many more for each event or knot that
+# is known beforehand.
+_ROWS, _ROWS_PER_EVENT, _ROWS_PER_KNOT = 1024, 64, 4
+# Stiff steps are dearer, so they can afford to clear a record this many times as long.
+_IF_STIFF = 4
 
 
 class Events(NamedTuple):
@@ -106,6 +111,7 @@ class Loop(eqx.Module):
             unfinished |= ~events.due | ~self._settled(events, state.now.t)
         return unfinished & (state.now.status == OK) & ~state.failure.failed
 
+    @eqx.filter_jit
     def start(self, strictness: Strictness) -> State:
         t, (y, settings) = self.t0, self.split(self.z0)
         h, posed = self.options.first_step(self.ts[-1] - t), self.pose(t, self.z0)
@@ -140,31 +146,37 @@ class Loop(eqx.Module):
         def advance(now: tuple[State, Log]) -> tuple[State, Log]:
             state, log = now
             begun, row = self._event_and_restart(state, strictness)
-            if isinstance(log, Values):
-                state, log = self._pieces(begun, log.with_event(row))
-                return self._arrive(state), log
-            # A record can fill up in the middle of a stretch.
             assert state.events is not None
             log = log.adding(EVENT, row, state.events.due & row.event.occurs)
+            if log.values is not None:
+                log = log._replace(values=log.values.with_event(row))
+                state, log = self._pieces(begun, log)
+                return self._arrive(state), log
+            # A record can fill up in the middle of a stretch.
             state, log = self._pieces(choose(state.events.due, begun, state), log)
             return choose(self._in_stretch(state), state, self._arrive(state)), log
 
-        running = lambda now: self.running(now[0]) & has_room(now[1])
-        return loop_while(
-            running, advance, (state, log), lambda now: buffers_of(now[1])
-        )
+        running = lambda now: self.running(now[0]) & now[1].has_room
+        return loop_while(running, advance, (state, log), lambda now: now[1].buffers)
 
-    def row_forms(self, state: State, strictness: Strictness) -> list[Any]:
-        """Zeros in the form of each kind of row."""
+    def empty_record(self, strictness: Strictness) -> Record:
+        """Only its shapes."""
 
-        def rows() -> list[Any]:
-            course = self.course(state)
+        def empty() -> Record:
+            state, rows = self.start(strictness), _ROWS
+            course, event = self.course(state), None
+            if self.options.takes_stiff_steps:
+                rows *= _IF_STIFF
+            if self.rules is not None:
+                event = self._event_and_restart(state, strictness)[1]
+                rows += _ROWS_PER_EVENT * len(self.rules.schedule.times)
+            if (field := course.field).switches is not None:
+                rows += _ROWS_PER_KNOT * int(field.modes.switches.each("reach").sum())
             piece = course.advance(state.now)[1]
-            event = self.rules and self._event_and_restart(state, strictness)[1]
             steps = [self._step_row(state, piece, state.saved)] * len(course.methods)
-            return [event, self._switch_row(state, piece), *steps]
+            return Record.empty([event, self._switch_row(state, piece), *steps], rows)
 
-        return zeros_like(jax.eval_shape(rows))
+        return jax.eval_shape(empty)
 
     def split(self, z: Array) -> tuple[Array, Array]:
         # XLA can miscompile a program that takes an empty slice of a concatenation.
@@ -195,9 +207,9 @@ class Loop(eqx.Module):
         def run(
             self: Loop, course: Course, start: tuple[State, Log]
         ) -> tuple[State, Log]:
-            running = lambda now: self._in_stretch(now[0]) & has_room(now[1])
+            running = lambda now: self._in_stretch(now[0]) & now[1].has_room
             advance = lambda now: self._piece(course, *now)
-            return loop_while(running, advance, start, lambda now: buffers_of(now[1]))
+            return loop_while(running, advance, start, lambda now: now[1].buffers)
 
         return as_one_function(self.states, run, self, self.course(state), (state, log))
 
@@ -220,7 +232,7 @@ class Loop(eqx.Module):
                 & jnp.where(interrupted, t < state.now.origin, t <= end)
             )
         saved, log = save(log, piece, state.settings, self.ts, before.saved, covers)
-        if isinstance(log, Record):
+        if log.record is not None:
             if piece.entry is not None:
                 switched = any_of(piece.entry.old != piece.entry.new)
                 log = log.adding(SWITCH, self._switch_row(before, piece), switched)

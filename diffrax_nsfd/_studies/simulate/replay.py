@@ -21,13 +21,9 @@ from ..._loop.recorded import AbstractRecordedSolve, changes_in
 from ..._loop.saltation import change_of
 from ..._loop.sweep import Read, Rule
 from ..solving.strictness import Strictness
-from .logs import fraction_at
+from .logs import Log, fraction_at
 from .loop import Loop, State
 from .rows import EventRow, PieceRow
-
-# A record has room for this many rows, and this many more for each event or knot that
-# is known beforehand.
-_ROWS, _ROWS_PER_EVENT, _ROWS_PER_KNOT = 1024, 64, 4
 
 
 class Change(NamedTuple):
@@ -113,6 +109,8 @@ class Replay(AbstractRecordedSolve):
     """A simulation, with what the solve that gave its values came to."""
 
     loop: Loop
+    first: State
+    record: Record
     strictness: Strictness
     succeeded: Bool[Array, ""]
     events: Int[Array, ""]
@@ -138,19 +136,9 @@ class Replay(AbstractRecordedSolve):
         ]
         return [event, switch, *steps]
 
-    def start(self) -> State:
-        return self.loop.start(self.strictness)
-
-    def resume(self, state: State) -> tuple[State, Record]:
-        loop, field, rows = self.loop, self._field, _ROWS
-        if loop.rules is not None:
-            rows += _ROWS_PER_EVENT * len(loop.rules.schedule.times)
-        if field.switches is not None:
-            rows += _ROWS_PER_KNOT * int(field.modes.switches.each("reach").sum())
-        record = Record.empty(loop.row_forms(state, self.strictness), rows)
-        state, log = loop.run(state, self.strictness, record)
-        assert isinstance(log, Record)
-        return state, log
+    def resume(self, state: State, record: Record) -> tuple[State, Any]:
+        state, log = self.loop.run(state, self.strictness, Log(None, record))
+        return state, log.record
 
     def running(self, state: State) -> Bool[Array, ""]:
         return self.loop.running(state)

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..._core.in_turn import in_turn
 from ..._core.instants import has_come
 from ..._core.promotion import standard_promotion
 from ..._core.reductions import any_of
@@ -21,6 +20,8 @@ from ..._loop.events.kinds import Event, real_array
 from ..._loop.events.rules import Listed, merge_doses, rules_of
 from ..._loop.events.triggers import Triggers
 from ..._loop.failures import Failure, Reason
+from ..._loop.record import Record
+from ..._loop.recorded import with_record
 from ..._loop.retries import Retry, with_retries
 from ..._problem.field import Field
 from ..._program.switches import refuse_hidden_derivative
@@ -35,7 +36,7 @@ from ..solving.tolerances import default_rtol
 from ..subject.inputs import number, positive, require_solver, tolerance
 from ..subject.models import Start, Subject
 from ..subject.named import Names, raising
-from .logs import Values
+from .logs import Log, Values
 from .loop import Loop, State
 from .replay import Replay
 from .simulation import Simulation
@@ -190,15 +191,20 @@ def _prepare(request: _Request, start: Start, t0: Array) -> tuple[Loop, Array]:
 
 class _Solved(NamedTuple):
     values: Values
+    first: State
     end: State
     failure: Failure
     strictness: Strictness
 
 
-def _attempt(loop: Loop, strictness: Strictness) -> tuple[_Solved, Retry]:
+def _attempt(
+    loop: Loop, settings: tuple[Strictness, Record | None]
+) -> tuple[_Solved, Retry]:
+    (strictness, record), first = settings, loop.start(settings[0])
     values = Values.empty(loop.ts, loop.z0, loop.room_for_events)
-    end, values = loop.run(loop.start(strictness), strictness, values)
-    assert isinstance(values, Values)
+    log = Log(values, record and record.cleared())
+    end, (values, record) = loop.run(first, strictness, log)
+    assert values is not None
     now, atol = end.now, end.stretch.atol
     stopped = diagnose(loop.course(end), loop.pose(now.t, end.z).rates, now, atol)
     failure = end.failure.or_else(stopped.failed, stopped)
@@ -208,14 +214,23 @@ def _attempt(loop: Loop, strictness: Strictness) -> tuple[_Solved, Retry]:
         failure = failure.or_else(any_of(spoilt), brief)
     magnified = end.events is not None and end.events.magnified
     presumed = jnp.where(end.peaks.sizes > 0, end.presumed, 0)
-    retry = strictness.review(end.peaks, presumed, failure, magnified)
-    return _Solved(values, end, failure, strictness), retry
+    needed, stricter = strictness.review(end.peaks, presumed, failure, magnified)
+    solved = _Solved(values, first, end, failure, strictness)
+    return solved, Retry(needed, (stricter, record))
 
 
+def _lenient(loop: Loop) -> Strictness:
+    return Strictness.at_first(loop.z0[: loop.states], Following.TO_FLOOR)
+
+
+@eqx.filter_jit
 @standard_promotion()
-def _solve(loop: Loop, _: None) -> _Solved:
-    first = Strictness.at_first(loop.z0[: loop.states], Following.TO_FLOOR)
-    return with_retries(ft.partial(_attempt, loop), first)
+def _solve(inputs: tuple[Loop, Array], record: Record | None) -> tuple[_Solved, Any]:
+    loop = inputs[0]
+    solved, (_, record) = with_retries(
+        ft.partial(_attempt, loop), (_lenient(loop), record)
+    )
+    return solved, record
 
 
 @eqx.filter_jit
@@ -225,10 +240,12 @@ def _simulate(request: _Request) -> Simulation:
     start = subject.start(jnp.result_type(*subject.dtypes, ts))
     (system, z, _), (loop, z0) = start, _prepare(request, start, t0)
     layout = system.layout
-    values, end, failure, strictness = in_turn(_solve, stop_gradient_of_arrays(loop))
+    empty = stop_gradient_of_arrays(loop).empty_record(_lenient(loop))
+    solved, record = with_record(_solve, (loop, z0), empty)
+    values, first, end, failure, strictness = solved
     zs, event_ts, places = (x[:-1] for x in values)
     count = jnp.sum(places >= 0, dtype=jnp.int32)
-    replay = Replay(loop, strictness, ~failure.failed, count)
+    replay = Replay(loop, first, record, strictness, ~failure.failed, count)
     of_zs, of_events = replay.changes(z0, end, zs, event_ts)
     unsaved = jnp.arange(len(ts)) >= end.saved
     reached = ~unsaved | (has_come(ts, end.now.t) & ~end.failure.failed)

@@ -98,6 +98,12 @@ class Options(eqx.Module):
         return any(x is use_stepsize_tol for x in jtu.tree_leaves(self.solver))
 
     @property
+    def takes_stiff_steps(self) -> bool:
+        """From the start."""
+        stiff = self.guarded is not None and self.guarded.for_stiff_problems
+        return stiff and self.stiff_cost is None
+
+    @property
     def count_methods(self) -> int:
         return 1 if self.stiff_cost is None else 2
 

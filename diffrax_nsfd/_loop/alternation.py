@@ -8,12 +8,10 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core.reductions import largest
 from .._core.rounding import scattered
-from .._guard.trial import Outcome
 from .._methods.runge_kutta import KnownSlope
 from .._problem.region import Region
 from .pacing import Attempt, ControlledPace, ErrorControlled, Verdict
@@ -44,9 +42,16 @@ class Regime(NamedTuple):
 
 
 class Alternating(ErrorControlled):
-    """Its methods are a stiff one, and an explicit one."""
+    """Each kind of step has a loop of its own, which runs while this `applies`.
+
+    A stiff step may call a library, and XLA would then not compile the loop whole.
+    """
 
     cost: float = eqx.field(static=True)  # Of a stiff step, in explicit steps.
+    stiff: bool = eqx.field(static=True)
+
+    def applies(self, pace: ControlledPace) -> Array:
+        return pace.regime.stiff == self.stiff
 
     def first(self, h: Array, region: Region | None, y: Array) -> ControlledPace:
         zero = jnp.zeros((), y.dtype)
@@ -57,22 +62,11 @@ class Alternating(ErrorControlled):
         self, pace: ControlledPace, t: Array, length: Array
     ) -> tuple[Array, Array]:
         stable = (_STABLE / pace.regime.fastest_rate).astype(t.dtype)
-        h = jnp.where(pace.regime.stiff, pace.h, jnp.minimum(pace.h, stable))
+        h = pace.h if self.stiff else jnp.minimum(pace.h, stable)
         return super().next_step(pace._replace(h=h), t, length)
 
-    def _outcome(self, pace: ControlledPace, attempt: Attempt) -> Outcome:
-        outcome = lambda method: super(Alternating, self)._outcome(
-            pace, attempt._replace(methods=(method,))
-        )
-        stiff, explicit = attempt.methods
-        return lax.cond(
-            pace.regime.stiff,
-            lambda: outcome(stiff)._replace(memory=KnownSlope.nowhere(attempt.y)),
-            lambda: outcome(explicit),
-        )
-
     def _iterated(self, regime: Regime, attempt: Attempt) -> Regime:
-        y, field = attempt.y, attempt.methods[0].field
+        y, field = attempt.y, attempt.method.field
         mode = regime.mode + _TRACE * (scattered(jnp.ones_like(y), 1) - 1)
         image = jax.jvp(lambda y: field.f(attempt.t, y), (y,), (mode,))[1]
         gain = jnp.nan_to_num(largest(image) / largest(mode), posinf=0)
@@ -85,7 +79,10 @@ class Alternating(ErrorControlled):
         )
 
     def judge(self, pace: ControlledPace, attempt: Attempt) -> Verdict:
-        verdict, stiff = super().judge(pace, attempt), pace.regime.stiff
+        verdict, stiff = super().judge(pace, attempt), jnp.asarray(self.stiff)
+        if self.stiff:
+            out = verdict.outcome._replace(memory=KnownSlope.nowhere(attempt.y))
+            verdict = verdict._replace(outcome=out)
         regime = self._iterated(pace.regime, attempt)
         reach = attempt.h.astype(attempt.y.dtype) * regime.fastest_rate
         unstable = ~stiff & (reach > _UNSTABLE)
@@ -106,5 +103,4 @@ class Alternating(ErrorControlled):
         return verdict._replace(
             pace=verdict.pace._replace(regime=regime),
             final=verdict.final & ~rescued,
-            method=(~stiff).astype(jnp.int32),
         )

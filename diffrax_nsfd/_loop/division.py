@@ -206,7 +206,7 @@ def _retake_step(solve: _Recorded, change: _Change, row: tuple[StepRow, Slot]) -
         scale = 1 + change_of(division.h) / lax.stop_gradient(division.h)
         span = Span(origin + change_of(division.t0), t * scale, h * scale)
         step = step._replace(span=span)
-    method = course.methods[0].resuming(None)
+    method = course.method.resuming(None)
     bare, _ = step.retake(method, course.region if division.fixed else None, change.y)
     points = (
         bare.points if step.mode is None else part_of(bare.points, None, step.share)

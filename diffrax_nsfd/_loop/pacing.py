@@ -25,9 +25,9 @@ _Pace = TypeVar("_Pace")
 
 
 class Attempt(NamedTuple):
-    """Its time is counted from the origin of the methods' field."""
+    """Its time is counted from the origin of the method's field."""
 
-    methods: tuple[AbstractMethod, ...]
+    method: AbstractMethod
     region: Region | None
     t: Float[Array, ""]
     h: Float[Array, ""]
@@ -44,13 +44,16 @@ class Verdict(NamedTuple):
     counted: Bool[Array, ""]  # Whether it counts towards `max_steps`.
     # Whether it needs a shorter piece than can be added to its time.
     unresolved: Bool[Array, ""]
-    method: Int[Array, ""]  # Which of the methods made it.
 
 
 class AbstractPacing(eqx.Module, Generic[_Pace]):
     controls_error: eqx.AbstractClassVar[bool]
     # If not, a piece can be no shorter than the rounding of the time itself.
     counts_from_origin: ClassVar[bool] = True
+
+    def applies(self, pace: _Pace) -> Array | bool:
+        """If not, the next piece is for another course."""
+        return True
 
     def may_unlock(self, verdict: Verdict) -> Array | bool:
         """Whether a piece that failed is to be tried with its thresholds unlocked."""
@@ -104,14 +107,10 @@ class ErrorControlled(AbstractPacing[ControlledPace]):
         after = t + jnp.maximum(pace.h, shortest_step(t) / 2)
         return after - t, after
 
-    def _outcome(self, pace: ControlledPace, attempt: Attempt) -> Outcome:
-        [method], region, t, h, y, populations, _ = attempt
-        control = adaptive.ErrorControl(self.rtol, self.atol, jnp.zeros_like(h))
-        return adaptive.attempt(method, region, t, h, y, control, populations, True)
-
     def judge(self, pace: ControlledPace, attempt: Attempt) -> Verdict:
-        methods, region, t, h, y, _, shortened = attempt
-        out, oversteps = self._outcome(pace, attempt), pace.oversteps
+        (method, region, t, h, y, populations, shortened), oversteps = attempt, pace[1]
+        control = adaptive.ErrorControl(self.rtol, self.atol, jnp.zeros_like(h))
+        out = adaptive.attempt(method, region, t, h, y, control, populations, True)
         # With its default coefficients, Diffrax's controller remembers nothing.
         controller, one = dfx.PIDController(self.rtol, self.atol), jnp.ones((), y.dtype)
         keep, start, end, *_ = controller.adapt_step_size(
@@ -119,7 +118,7 @@ class ErrorControlled(AbstractPacing[ControlledPace]):
         )
         keep, wanted = jnp.asarray(keep), jnp.asarray(end - start)
         if oversteps is not None:
-            problem = Problem(methods[0].field, region, t, y)
+            problem = Problem(method.field, region, t, y)
             out, oversteps = choose(
                 keep, stop_if_leaking(problem, out, oversteps), (out, oversteps)
             )
@@ -135,7 +134,6 @@ class ErrorControlled(AbstractPacing[ControlledPace]):
             final=stalled | (~ok & (keep | shortest)),
             counted=jnp.asarray(True),
             unresolved=ok & ~keep & shortest,
-            method=jnp.int32(0),
         )
 
 
@@ -166,7 +164,7 @@ class Overseen(AbstractPacing[OverseenPace]):
         return length - t, jnp.full_like(t, jnp.inf)
 
     def judge(self, pace: OverseenPace, attempt: Attempt) -> Verdict:
-        [method], region, t, h, y, populations, _ = attempt
+        method, region, t, h, y, populations, _ = attempt
         out = adaptive.attempt(
             method, region, t, h, y, self.control, populations, self.curved
         )
@@ -182,7 +180,6 @@ class Overseen(AbstractPacing[OverseenPace]):
             final=out.status != OK,
             counted=jnp.asarray(False),
             unresolved=jnp.asarray(False),
-            method=jnp.int32(0),
         )
 
 
@@ -223,7 +220,7 @@ class EvenSteps(AbstractPacing[EvenPace]):
         return length * pace.ruler.length, after
 
     def judge(self, pace: EvenPace, attempt: Attempt) -> Verdict:
-        [method], region, t, h, y, populations, _ = attempt
+        method, region, t, h, y, populations, _ = attempt
         ruler, tolerance = pace.ruler, self.tolerance
         accuracy = tolerance and Accuracy(tolerance, populations)
         tried = fixed.attempt_part(
@@ -248,5 +245,4 @@ class EvenSteps(AbstractPacing[EvenPace]):
             final=~ok & ~retry,
             counted=(pace.attempts == 0) & (ruler.part % self.parts == 0),
             unresolved=jnp.asarray(False),
-            method=jnp.int32(0),
         )

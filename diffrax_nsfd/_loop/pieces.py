@@ -99,7 +99,6 @@ class Piece(NamedTuple):
 
     accepted: Bool[Array, ""]
     entry: Entry | None  # At its start, whether or not it was accepted.
-    method: Int[Array, ""]
     origin: Float[Array, ""]
     start: Float[Array, ""]  # From the origin.
     h: Float[Array, ""]
@@ -137,7 +136,7 @@ def for_piece(
 class Course(eqx.Module):
     """All that stays the same from one event to the next."""
 
-    methods: tuple[AbstractMethod, ...]
+    method: AbstractMethod
     empty_memory: Any
     region: Region | None
     pacing: AbstractPacing
@@ -149,7 +148,7 @@ class Course(eqx.Module):
 
     @property
     def field(self) -> Field:
-        return self.methods[0].field
+        return self.method.field
 
     @property
     def _has_thresholds(self) -> bool:
@@ -179,17 +178,13 @@ class Course(eqx.Module):
         if (lock := now.lock) is not None:
             free = lock.released | (lock.unlocked & self.field.modes.on_state)
             mode = jnp.where(free, jnp.nan, lock.mode)
-        methods = tuple(
-            for_piece(method, span, y, mode).resuming(now.memory)
-            for method in self.methods
-        )
+        method = for_piece(self.method, span, y, mode).resuming(now.memory)
         region = self.region and dataclasses.replace(self.region, trends=now.trends)
-        attempt = Attempt(methods, region, span.t, span.h, y, now.populations, stops)
+        attempt = Attempt(method, region, span.t, span.h, y, now.populations, stops)
         verdict = self.pacing.judge(now.pace, attempt)
         piece = Piece(
             accepted=verdict.accepted,
             entry=entry,
-            method=verdict.method,
             origin=origin,
             start=t,
             h=h,

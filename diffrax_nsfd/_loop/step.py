@@ -151,7 +151,7 @@ class Step(eqx.Module):
             (dataclasses.replace(self, marker=None), *inputs)
         )
         if self.marker is None:
-            return decide(*inputs)
+            return as_one_function(self.y0.size, decide, *inputs)
         return isolated(decide(*isolated(inputs)))
 
     def _valid(self, out: Outcome) -> Bool[Array, ""]:
@@ -175,7 +175,7 @@ class Step(eqx.Module):
         assert isinstance(pacing := self.pacing, Overseen)
         t, h, y, method = self.t0, self.h, self.y0, self._within(self.whole)
         attempt = Attempt(
-            (method,), self.region, t, h, y, self.populations, jnp.asarray(True)
+            method, self.region, t, h, y, self.populations, jnp.asarray(True)
         )
         out = pacing.judge(pacing.first(h, None, y), attempt).outcome
         return adaptive.conclude(out, t, h, y, self.status)
@@ -199,7 +199,7 @@ class Step(eqx.Module):
         )
         pacing, region = stop_gradient_of_arrays((self.pacing, self.region))
         course = Course(
-            (self.part,),
+            self.part,
             self.empty_memory,
             region,
             pacing,
@@ -273,9 +273,8 @@ class Step(eqx.Module):
         out, parts, redo, halved = self._decided(Step._whole_or_in_parts)
         valid, spline = self._valid(out), parts.spline
         points = self._whole_changes(out, valid & ~redo)
-        y1, curves = self._division(valid & redo, halved=halved).changes(
-            self.y0, parts, None
-        )
+        division = self._division(valid & redo, halved=halved)
+        y1, curves = division.changes(self.y0, parts, None)
         out = _with_changes(out, points.at[-1].set(jnp.where(redo, y1, points[-1])))
         spline = spline and spline._replace(curves=round_to(curves, spline.curves))
         return Taken(out, out.y1, dict(y0=self.y0, spline=spline), divided=redo)

@@ -102,8 +102,9 @@ class Loop(eqx.Module):
             len(self.rules.schedule.times) - 1 + self.max_events * bool(self.triggers)
         )
 
-    def course(self, state: State) -> Course:
-        return self.options.course(self.pose(state.now.t, state.z), state.stretch)
+    def course(self, state: State, stand_in: bool = False) -> Course:
+        posed = self.pose(state.now.t, state.z)
+        return self.options.course(posed, state.stretch, stand_in=stand_in)
 
     def running(self, state: State) -> Bool[Array, ""]:
         unfinished = state.now.origin < self.ts[-1]
@@ -172,8 +173,14 @@ class Loop(eqx.Module):
                 rows += _ROWS_PER_EVENT * len(self.rules.schedule.times)
             if (field := course.field).switches is not None:
                 rows += _ROWS_PER_KNOT * int(field.modes.switches.each("reach").sum())
-            piece = course.advance(state.now)[1]
-            steps = [self._step_row(state, piece, state.saved)] * len(course.methods)
+            pieces = [
+                self.course(state, bool(i)).advance(state.now)[1]
+                for i in range(self.options.count_methods)
+            ]
+            piece, steps = (
+                pieces[0],
+                [self._step_row(state, x, state.saved) for x in pieces],
+            )
             return Record.empty([event, self._switch_row(state, piece), *steps], rows)
 
         return jax.eval_shape(empty)
@@ -204,16 +211,29 @@ class Loop(eqx.Module):
         return running if state.events is None else running & ~state.events.interrupted
 
     def _pieces(self, state: State, log: Log) -> tuple[State, Log]:
-        def run(
-            self: Loop, course: Course, start: tuple[State, Log]
-        ) -> tuple[State, Log]:
-            running = lambda now: self._in_stretch(now[0]) & now[1].has_room
-            advance = lambda now: self._piece(course, *now)
-            return loop_while(running, advance, start, lambda now: now[1].buffers)
+        """Each method takes its turn, until the stretch is over."""
+        courses = [
+            self.course(state, bool(i)) for i in range(self.options.count_methods)
+        ]
+        buffers = lambda now: now[1].buffers
+        running = lambda now: self._in_stretch(now[0]) & now[1].has_room
 
-        return as_one_function(self.states, run, self, self.course(state), (state, log))
+        def run(self: Loop, kind: int, course: Course, start: tuple) -> tuple:
+            its_turn = lambda now: running(now) & course.pacing.applies(now[0].now.pace)
+            advance = lambda now: self._piece(kind, course, *now)
+            return loop_while(its_turn, advance, start, buffers)
 
-    def _piece(self, course: Course, before: State, log: Log) -> tuple[State, Log]:
+        def each(now: tuple[State, Log]) -> tuple[State, Log]:
+            for kind, course in enumerate(courses, STEP):
+                now = as_one_function(self.states, run, self, kind, course, now)
+            return now
+
+        start = state, log
+        return loop_while(running, each, start, buffers) if courses[1:] else each(start)
+
+    def _piece(
+        self, kind: int, course: Course, before: State, log: Log
+    ) -> tuple[State, Log]:
         now, piece = course.advance(before.now)
         state, events = before._replace(now=now), before.events
         end, share = piece.end, piece.share
@@ -237,7 +257,7 @@ class Loop(eqx.Module):
                 switched = any_of(piece.entry.old != piece.entry.new)
                 log = log.adding(SWITCH, self._switch_row(before, piece), switched)
             row = self._step_row(before, piece._replace(share=share), saved)
-            log = log.adding(STEP + piece.method, row, piece.accepted)
+            log = log.adding(kind, row, piece.accepted)
         so_far = piece.origin - state.stretch.start + (piece.start + piece.length)
         peaks = state.peaks.after(state.now.y, piece.length / so_far)
         peaks, timing = choose(piece.accepted, peaks, state.peaks), state.timing

@@ -45,7 +45,7 @@ def _step(number: int, solve: "Replay", change: Change, row: PieceRow) -> tuple:
     settings = row.settings + of_settings
     posed = loop.pose(loop.t0, jnp.concatenate([step.y0, settings]))
     field, region, *_ = posed.problem.with_switches()
-    method = loop.options.methods(posed, field, row.atol, in_sweep=True)[number]
+    method = loop.options.method(posed, field, row.atol, bool(number), "bounded")
     if row.memory is not None:
         memory = jtu.tree_map(jnp.add, floats_of(row.memory), change.memory)
         method = method.resuming(eqx.combine(memory, row.memory))

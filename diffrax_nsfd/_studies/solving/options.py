@@ -120,9 +120,10 @@ class Options(eqx.Module):
         default = default_atol(problem, span, seen, ceilings, self.rtol)
         return default._replace(presumed=none) if self.fixed else default
 
-    def methods(
-        self, posed: Posed, field: Field, atol: Array | None, in_sweep: bool = False
-    ) -> tuple[AbstractMethod, ...]:
+    def method(
+        self, posed: Posed, field: Field, atol: Array | None, stand_in: bool, loop: str
+    ) -> AbstractMethod:
+        """The solver's, or its explicit `stand_in`. See `with_stage_loop` too."""
         solver: Any = self.guarded or self.solver
         if self.reads_atol:
             assert atol is not None
@@ -131,21 +132,19 @@ class Options(eqx.Module):
                 where = lambda x, name=name: getattr(x.root_finder, name)
                 if where(solver) is use_stepsize_tol:
                     solver = eqx.tree_at(where, solver, getattr(controller, name))
-        if self.stiff_cost is not None:
-            return tuple(x._method(field, "adaptive") for x in (solver, _EXPLICIT))
-        if self.guarded is not None:
-            return (solver._method(field, "substep" if self.fixed else "adaptive"),)
-        solver = with_stage_loop(solver, "bounded" if in_sweep else "lax")
-        return (Wrapped(solver, field, posed.explicit),)
+        if self.guarded is None:
+            return Wrapped(with_stage_loop(solver, loop), field, posed.explicit)
+        solver = _EXPLICIT if stand_in else solver
+        return solver._method(field, "substep" if self.fixed else "adaptive")
 
-    def _pacing(self, posed: Posed, stretch: Stretch) -> AbstractPacing:
+    def _pacing(self, posed: Posed, stretch: Stretch, stand_in: bool) -> AbstractPacing:
         solver, atol = self.guarded, stretch.atol
         if not self.fixed:
             order = (solver or self.solver).error_order(dfx.ODETerm(lambda t, y, _: y))
             rtol = jnp.full_like(atol, self.rtol)
             if self.stiff_cost is None:
                 return ErrorControlled(rtol, atol, order)
-            return Alternating(rtol, atol, order, self.stiff_cost)
+            return Alternating(rtol, atol, order, self.stiff_cost, stiff=not stand_in)
         assert self.dt0 is not None
         longest, limit = self.dt0, stretch.step_limit.astype(self.dt0.dtype)
         parts = jnp.ones_like(longest)
@@ -162,19 +161,21 @@ class Options(eqx.Module):
         tolerance = solver._fixed_tolerance(posed.problem.region is not None)
         return EvenSteps(longest, parts, tolerance, solver.max_substeps)
 
-    def course(self, posed: Posed, stretch: Stretch, timed: bool = True) -> Course:
+    def course(
+        self, posed: Posed, stretch: Stretch, timed: bool = True, stand_in: bool = False
+    ) -> Course:
         """Unless `timed`, the time is known to have no effect."""
         horizon = Horizon.between(stretch.start, stretch.end) if timed else None
         field, region, t, y = posed.problem.with_horizon(horizon).with_switches()
-        methods = self.methods(posed, field, stretch.atol)
+        method = self.method(posed, field, stretch.atol, stand_in, "lax")
         if (solver := self.guarded) is None:
-            assert isinstance(wrapped := methods[0], Wrapped)
-            memory, region = wrapped.empty_memory(t, y), None
+            assert isinstance(method, Wrapped)
+            memory, region = method.empty_memory(t, y), None
         else:
             memory = (solver if self.stiff_cost is None else _EXPLICIT)._empty_memory(y)
             region = region and dataclasses.replace(region, bounds=stretch.cap_bounds)
-        pacing = self._pacing(posed, stretch)
-        return Course(methods, memory, region, pacing, stretch.end, self.max_steps)
+        pacing = self._pacing(posed, stretch, stand_in)
+        return Course(method, memory, region, pacing, stretch.end, self.max_steps)
 
     def begin(
         self, posed: Posed, end: Array, atol: Array, following: Array, last: Handover

@@ -12,17 +12,16 @@ from ._readers.sbml.antimony import read_antimony
 from ._readers.sbml.model import SBMLModel, read_sbml
 from ._solvers.adjoint import RecordedAdjoint
 from ._solvers.controller import ClampedStepSize
-from ._solvers.damped import DampedNSFD
 from ._solvers.guarded import Guarded
-from ._solvers.reversible import ReversibleNSFD
+from ._solvers.nsfd import DampedNSFD, ReversibleNSFD
 from ._solvers.rodas5p import Rodas5P
 from ._studies.equilibria.equilibrium import SteadyState
 from ._studies.equilibria.steady_state import steady_state
+from ._studies.report.advice import Stiffness
 from ._studies.report.check import check_model
 from ._studies.report.inference import infer_domain
 from ._studies.report.report import ModelReport
 from ._studies.report.stability import Stability
-from ._studies.report.stiffness import Stiffness
 from ._studies.simulate.simulate import simulate
 from ._studies.simulate.simulation import Simulation
 

@@ -5,6 +5,7 @@ needs. It also enlarges every array, so that XLA no longer compiles the solve in
 single function. A loop over the members is several times quicker.
 """
 
+import functools as ft
 from collections.abc import Callable
 from typing import Any
 
@@ -16,8 +17,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import PyTree
 
-from .promotion import standard_promotion
-from .trees import through_arrays
+from .private import standard_promotion
+from .trees import stop_gradient_of_arrays, through_arrays
 
 
 def on_cpu() -> bool:
@@ -88,3 +89,13 @@ def in_turn(function: Callable, member: PyTree, directions: PyTree = None) -> An
         return call(*primals), in_turn(slope, primals[0], (primals[1], tangents))
 
     return call(member, directions)
+
+
+def without_derivative(function: Callable, *inputs: Any) -> Any:
+    """`function(*inputs)`, with no derivative even for the arrays that they close over.
+
+    On a CPU, the members of a batch are taken one after another.
+    """
+    # Equinox would not trace a plain function, and so miss what its inputs close over.
+    call = eqx.filter_closure_convert(ft.partial(function), *inputs), inputs
+    return in_turn(lambda call, _: call[0](*call[1]), stop_gradient_of_arrays(call))

@@ -18,7 +18,7 @@ from jaxtyping import Array, PyTree
 
 from .in_turn import batched_with, in_turn
 from .linear_map import linear_map
-from .promotion import standard_promotion
+from .private import standard_promotion
 from .trees import zeros_like
 
 
@@ -87,11 +87,9 @@ class _Jacobian:
         @call.def_jvp
         @standard_promotion()
         def _(primals: tuple, tangents: tuple) -> tuple[list, list]:
-            out, (arrays, x), (places, w) = (
-                call(*primals),
-                primals,
-                _perturbed(tangents[0]),
-            )
+            out = call(*primals)
+            arrays, x = primals
+            places, w = _perturbed(tangents[0])
             terms = [self._second(transposed, arrays, x, places, w)] if w else []
             if any(dx is not None for dx in tangents[1]):
                 pairs = zip(x, tangents[1], strict=True)

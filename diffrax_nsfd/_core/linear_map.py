@@ -13,7 +13,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from .promotion import standard_promotion
+from .private import standard_promotion
 
 # From the fixed arrays and a list of directions, to another such list.
 _LinearMap = Callable[[Sequence[Array], Sequence[Array]], list[Array]]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import jax.tree_util as jtu
 import numpy as np
 
-from .namespace import namespace
+from .trees import namespace
 
 # `items`, `get` and the rest then go through `__getitem__`, as a dict's own do not.
 _Mixins: Any = MutableMapping

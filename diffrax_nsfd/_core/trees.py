@@ -1,12 +1,14 @@
-"""Operations on every array in a PyTree."""
+"""Operations on arrays, and on every array in a PyTree."""
 
 import functools as ft
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import jax.tree_util as jtu
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -50,3 +52,8 @@ def through_arrays(transform: Callable, function: Callable, *inputs: Any) -> Any
         return eqx.filter(out, eqx.is_array)
 
     return eqx.combine(transform(on_arrays)(*arrays), static[-1])
+
+
+def namespace(*values: Any) -> Any:
+    """NumPy for as long as nothing is JAX's, so that known values stay known."""
+    return jnp if any(isinstance(x, jax.Array) for x in values) else np

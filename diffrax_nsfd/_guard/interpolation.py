@@ -10,13 +10,13 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._core.instants import shortest_step
 from .._core.layout import Layout
-from .._core.promotion import standard_promotion
+from .._core.private import standard_promotion
 from .._core.reductions import total
 from .._core.trees import choose_lazily
 from .bezier import Curve, chord_points, monotone_value_at
 
 
-class Slot(NamedTuple):
+class SplineSlot(NamedTuple):
     """Where in a `Spline` a piece goes."""
 
     number: Int[Array, ""]
@@ -52,14 +52,16 @@ class Spline(NamedTuple):
     def _start(self, index: Array) -> Array:
         return jnp.where(index > 0, self.ends[jnp.maximum(index - 1, 0)], 0)
 
-    def slot_for(self, end: Array, shares: Array) -> Slot:
+    def slot_for(self, end: Array, shares: Array) -> SplineSlot:
         """A piece that `shares` joins the last, if the two are short enough."""
         slots, last = len(self.ends), jnp.maximum(self.used - 1, 0)
         short = shares & (self.used > 0) & (end - self._start(last) < 2 / (slots + 2))
         joins = short | (self.used == slots)
-        return Slot(jnp.where(joins, last, self.used), joins)
+        return SplineSlot(jnp.where(joins, last, self.used), joins)
 
-    def adding(self, slot: Slot, end: Array, points: Array, wanted: Array) -> "Spline":
+    def adding(
+        self, slot: SplineSlot, end: Array, points: Array, wanted: Array
+    ) -> "Spline":
         here = wanted & (jnp.arange(len(self.ends)) == slot.number)
         return Spline(
             used=jnp.where(wanted, slot.number + 1, self.used),

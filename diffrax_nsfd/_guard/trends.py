@@ -22,7 +22,7 @@ from .._problem.field import Field
 from .._problem.region import Region, Trends
 
 
-class Verdict(NamedTuple):
+class TrendCheck(NamedTuple):
     trends: Trends  # Less the states that the field was seen to turn.
     reversed: Array  # Whether a state ends on the wrong side, by more than rounding.
     straightened: Array  # How far the curve must move to its chord, not to turn back.
@@ -42,7 +42,7 @@ def judge(
     increment: Array,
     offsets: Array | None,
     inside: Array,
-) -> Verdict:
+) -> TrendCheck:
     """For a step that ends `inside` the domain. `offsets` are its curve's, if any."""
     inputs = field, region, times, states, increment, offsets
     field, region, times, (y0, y1), increment, offsets = lax.stop_gradient(inputs)
@@ -55,9 +55,9 @@ def judge(
     for bend in bends:
         suspect |= _against(trends, share + bend) > region.eps * jnp.abs(y1)
     suspect &= inside
-    nothing = Verdict(trends, jnp.asarray(False), jnp.zeros((), y0.dtype))
+    nothing = TrendCheck(trends, jnp.asarray(False), jnp.zeros((), y0.dtype))
 
-    def examine() -> Verdict:
+    def examine() -> TrendCheck:
         ends = jnp.stack(times), jnp.stack([y0, y1])
         kept = trends.consistent_with(
             lax.map(lambda x: field.sample(*x), ends), suspect
@@ -72,7 +72,7 @@ def judge(
             for x in bends
         ]
         cut = largest(ft.reduce(jnp.maximum, cuts, jnp.zeros_like(y0)))
-        return Verdict(kept, any_of(excess(increment) > 0), jnp.minimum(cut, 1))
+        return TrendCheck(kept, any_of(excess(increment) > 0), jnp.minimum(cut, 1))
 
     return lax.cond(unvmap_any(any_of(suspect)), examine, lambda: nothing)
 

@@ -14,7 +14,7 @@ from .direct import MAX_DENSE, DenseSystem, SparseSystem
 from .elimination import Looped, WrittenOut
 from .iterative import MatrixFreeSystem, PreconditionedSystem, RefinedSystem
 from .schedule import Schedule, complete, incomplete
-from .systems import Scaled, System
+from .systems import LinearSystem, Scaled
 
 LinearSolver: TypeAlias = lx.AbstractLinearSolver | str
 
@@ -112,7 +112,7 @@ class Factoriser(eqx.Module):
     # Whether a short elimination is to fuse with its step, and be slower to compile.
     fuse: bool = eqx.field(static=True, default=True)
 
-    def __call__(self, K: Scaled) -> System:
+    def __call__(self, K: Scaled) -> LinearSystem:
         sparsity, method = self.sparsity, self.method
         if isinstance(method, Schedule):
             few = sparsity.size <= FEW_STATES

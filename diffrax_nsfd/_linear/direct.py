@@ -13,7 +13,7 @@ from .._core.status import STALLED, UNDECIDED, status_if
 from .._program.sparsity import Sparsity
 from .elimination import Factors, solve_with_pivoting
 from .refinement import refine_entries
-from .systems import LinearMap, Scaled, System
+from .systems import LinearMap, LinearSystem, Scaled
 
 # Pivoting forms the whole matrix. A larger system takes a shorter step instead.
 MAX_DENSE = 2048
@@ -51,7 +51,7 @@ def dense_rounding(entries: Array, size: Array) -> Rounding:
     return Rounding(jnp.abs(entries) @ size, jnp.diagonal(entries))
 
 
-class _DirectSystem(System):
+class _DirectSystem(LinearSystem):
     def feedback_below(self, rate: float, empty: Array) -> Array:
         return self.grows_slower(jnp.full(empty.shape, rate, self.K.state.dtype), empty)
 
@@ -118,7 +118,7 @@ class DenseSystem(_DirectSystem):
         return dense_rounding(self.entries, size)
 
     def grows_slower(self, rates: Array, among: Array) -> Array:
-        """See `System`. An M-matrix takes some positive vector to a positive vector."""
+        """An M-matrix takes some positive vector to a positive vector."""
         K = jnp.where(among[:, None], self.entries, 0)
         diagonal = jnp.diag(jnp.where(among, rates, 1) - jnp.diagonal(K))
         matrix = jnp.where(jnp.eye(len(K), dtype=bool), diagonal, -jnp.abs(K))

@@ -14,9 +14,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._core.loops import at, for_each_row
 from .._core.reductions import any_of
 from .._core.rounding import ULPS, Rounding
-from .._core.row_loop import at, for_each_row
 from .._program.sparsity import take
 from .schedule import Schedule
 from .systems import Scaled
@@ -61,7 +61,7 @@ class Factors(abc.ABC):
         return Rounding(self.absolute_product(lax.stop_gradient(size)), self.diagonal())
 
     def grows_slower(self, rates: Array, among: Array) -> Array:
-        """See `System`. Such a matrix is an M-matrix if its pivots are positive."""
+        """As in `LinearSystem`. It is an M-matrix if its pivots are positive."""
         schedule, size = self.schedule, self.size
         K = jnp.where(take(among, schedule.rows), jnp.asarray(self.entries), 0)
         diagonal = jnp.where(among, rates, 1) - K[:size]

@@ -41,7 +41,7 @@ class Scaled(NamedTuple):
         return lax.stop_gradient(self.factor * entries)
 
 
-class System(abc.ABC):
+class LinearSystem(abc.ABC):
     """`I - K`, factored once to be solved many times. Lives within one trace."""
 
     # What a solution that is not finite means.

@@ -67,7 +67,7 @@ class Arrival(NamedTuple):
         return jnp.where(jnp.abs(self.velocity - f) > self.noise, self.velocity - f, 0)
 
 
-class Flow(NamedTuple):
+class ModalField(NamedTuple):
     """The field in each mode, near one time."""
 
     modes: Modes
@@ -75,7 +75,7 @@ class Flow(NamedTuple):
     follows_time: bool
 
     @classmethod
-    def of(cls, field: Field) -> "Flow":
+    def of(cls, field: Field) -> "ModalField":
         return cls(field.modes, field.structure.differentiable_in_time)
 
     def slope(self, mode: Array, t: Array, y: Array) -> Array:
@@ -98,7 +98,7 @@ class Flow(NamedTuple):
 class Crossing(NamedTuple):
     """The field goes from the mode `old` to `new`, at a time that has no derivative."""
 
-    flow: Flow
+    flow: ModalField
     old: Array
     new: Array
     t: Array

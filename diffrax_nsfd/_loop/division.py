@@ -14,16 +14,15 @@ from .._core.reductions import any_of
 from .._core.status import OK, OUTSIDE, status_if
 from .._core.trees import zeros_like
 from .._guard.bezier import part_of
-from .._guard.interpolation import Slot, Spline
+from .._guard.interpolation import Spline, SplineSlot
 from .._problem.region import Faces
 from .pacing import EvenSteps
 from .pieces import Course, Piece, Progress, Span
-from .record import Record
 from .recorded import AbstractRecordedSolve, changes_in
 from .resolution import TimingError
 from .rows import StepRow, SwitchRow
 from .saltation import change_of
-from .sweep import Rule
+from .sweep import Record, Rule
 
 # A step has room for this many curves. An adaptive one has no more pieces than that.
 MAX_PIECES = 12
@@ -108,7 +107,7 @@ class Division(eqx.Module):
 
     def empty_record(self) -> Record:
         piece = zeros_like(self._like_piece())
-        slot = Slot(jnp.int32(0), jnp.asarray(False)) if self.dense else None
+        slot = SplineSlot(jnp.int32(0), jnp.asarray(False)) if self.dense else None
         return Record.empty([SwitchRow.before(piece), (StepRow.of(piece), slot)], _ROWS)
 
     def run(self, state: Divided, record: Record | None) -> tuple[Divided, Any]:
@@ -155,16 +154,16 @@ class Division(eqx.Module):
                 # A record needs to know where each curve went, but not what it was.
                 spline = spline._replace(curves=spline.curves[..., :0])
             first, kept = first._replace(spline=spline), kept.cleared(self.needed)
-            solve = _Recorded(self, first, kept, end.now.lock and end.now.lock.mode)
+            solve = _Recorded(first, kept, self, end.now.lock and end.now.lock.mode)
             return changes_in(solve, start, ())[0]
 
         return tuple(lax.cond(unvmap_any(self.needed), sweep, lambda: start))
 
 
 class _Recorded(AbstractRecordedSolve):
-    division: Division
     first: Divided
     record: Record
+    division: Division
     last_mode: Array | None  # That in which the step ended.
 
     @property
@@ -198,7 +197,9 @@ def _retake_switch(solve: _Recorded, change: _Change, row: SwitchRow) -> tuple:
     return change._replace(y=row.retake(solve.division.course.field, change.y)), None
 
 
-def _retake_step(solve: _Recorded, change: _Change, row: tuple[StepRow, Slot]) -> tuple:
+def _retake_step(
+    solve: _Recorded, change: _Change, row: tuple[StepRow, SplineSlot]
+) -> tuple:
     (step, slot), division = row, solve.division
     course, (origin, t, h) = division.course, step.span
     if step.mode is None:

@@ -16,10 +16,9 @@ from .._guard.proposal import AbstractMethod
 from .._guard.trial import Outcome
 from .._problem.problem import Problem
 from .._problem.region import Faces, Region
-from . import adaptive, fixed
-from .accuracy import Accuracy, Tolerance
+from . import adaptive, fixed as fixed
+from .fixed import Accuracy, Subdivision, Tolerance
 from .leaks import no_oversteps, stop_if_leaking
-from .ruler import Ruler
 
 _Pace = TypeVar("_Pace")
 
@@ -184,7 +183,7 @@ class Overseen(AbstractPacing[OverseenPace]):
 
 
 class EvenPace(NamedTuple):
-    ruler: Ruler
+    subdivision: Subdivision
     attempts: Int[Array, ""]  # Within this step.
 
 
@@ -202,7 +201,9 @@ class EvenSteps(AbstractPacing[EvenPace]):
 
     def may_unlock(self, verdict: Verdict) -> Array:
         """Only once halving has not helped, as nothing judges the error at the jump."""
-        return verdict.final | (2 * verdict.pace.ruler.fraction < fixed.VERY_SHORT)
+        return verdict.final | (
+            2 * verdict.pace.subdivision.fraction < fixed.VERY_SHORT
+        )
 
     def first(self, h: Array, region: Region | None, y: Array) -> EvenPace:
         return self.restarted(None, h)
@@ -210,39 +211,41 @@ class EvenSteps(AbstractPacing[EvenPace]):
     def restarted(self, pace: EvenPace | None, length: Array) -> EvenPace:
         count = count_steps(length, self.longest / self.parts)
         return EvenPace(
-            Ruler.of(jnp.where(length > 0, count, 1), jnp.ones_like(length)),
+            Subdivision.of(jnp.where(length > 0, count, 1), jnp.ones_like(length)),
             jnp.int32(0),
         )
 
     def next_step(self, pace: EvenPace, t: Array, length: Array) -> tuple[Array, Array]:
-        ahead = pace.ruler.after(jnp.asarray(True))
+        ahead = pace.subdivision.after(jnp.asarray(True))
         after = jnp.where(ahead.finished, jnp.inf, length * ahead.position)
-        return length * pace.ruler.length, after
+        return length * pace.subdivision.length, after
 
     def judge(self, pace: EvenPace, attempt: Attempt) -> Verdict:
         method, region, t, h, y, populations, _ = attempt
-        ruler, tolerance = pace.ruler, self.tolerance
+        subdivision, tolerance = pace.subdivision, self.tolerance
         accuracy = tolerance and Accuracy(tolerance, populations)
         tried = fixed.attempt_part(
-            method, region, t, h, y, accuracy, ruler, self.curved
+            method, region, t, h, y, accuracy, subdivision, self.curved
         )
         out = tried._replace(populations=populations)
         if self.carries_errors:
             out = fixed.follow_fixed(
                 tried, method, region, t, h, y, populations, tolerance
             )
-        ahead = ruler.after(out.status == OK)
-        attempts = jnp.where(ahead.part > ruler.part, 0, pace.attempts + 1)
+        ahead = subdivision.after(out.status == OK)
+        attempts = jnp.where(ahead.part > subdivision.part, 0, pace.attempts + 1)
         endless = (attempts >= self.max_attempts) & (out.status == OK)
         out = out._replace(status=status_if(endless, OUTSIDE, out.status))
         ok = out.status == OK
         retry = (tried.status != OK) & fixed.worth_retrying(region, tried.status)
-        retry &= (ahead.fraction >= ruler.smallest) & (attempts < self.max_attempts)
+        retry &= (ahead.fraction >= subdivision.smallest) & (
+            attempts < self.max_attempts
+        )
         return Verdict(
             outcome=out,
             accepted=ok,
             pace=EvenPace(ahead, attempts),
             final=~ok & ~retry,
-            counted=(pace.attempts == 0) & (ruler.part % self.parts == 0),
+            counted=(pace.attempts == 0) & (subdivision.part % self.parts == 0),
             unresolved=jnp.asarray(False),
         )

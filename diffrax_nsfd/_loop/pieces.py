@@ -27,7 +27,7 @@ from .._guard.trial import Outcome
 from .._problem.field import Field
 from .._problem.region import Region, Trends
 from .backsolve import Backsolve
-from .crossing import Arrival, Crossing, Flow
+from .crossing import Arrival, Crossing, ModalField
 from .pacing import AbstractPacing, Attempt, Verdict
 from .search import Watch, next_crossing, next_switch
 
@@ -238,7 +238,7 @@ class Course(eqx.Module):
     def _crossing(
         self, lock: Lock, t: Array, h: Array, y: Array, read_at: Array
     ) -> Crossing:
-        flow, sign = Flow.of(self.field), self.direction
+        flow, sign = ModalField.of(self.field), self.direction
         new = flow.modes.own(sign * read_at, y)
         old = jnp.where(lock.released, new, lock.mode)
         return Crossing(flow, old, new, sign * t, sign * h, jnp.zeros_like(y))
@@ -294,10 +294,8 @@ class Course(eqx.Module):
         points = jnp.where(s < 1, part_of(piece.points, None, s), piece.points)
         end = jnp.minimum(origin + (t + s.astype(h.dtype) * h), piece.end)
         arrival = Arrival.along(piece.points, s, piece.span.h, self.field.layout.eps)
-        smooth, lock = (
-            (s < 1) & ~lock.unlocked & ~out.ran_out,
-            lock._replace(released=released),
-        )
+        smooth = (s < 1) & ~lock.unlocked & ~out.ran_out
+        lock = lock._replace(released=released)
         ignored = nothing = jnp.zeros_like(released)
         if self.pacing.controls_error:
             crossing = ft.partial(self._crossing, lock, end, h, points[-1], end)
@@ -337,10 +335,8 @@ class Course(eqx.Module):
     ) -> Progress:
         out, accepted, lock = piece.outcome, piece.accepted, now.lock
         ends = accepted & (stops | (piece.share < 1))
-        new, old = (
-            (piece.points[-1], out.memory, out.trends),
-            (now.y, now.memory, now.trends),
-        )
+        new = (piece.points[-1], out.memory, out.trends)
+        old = (now.y, now.memory, now.trends)
         y, memory, trends = choose(accepted, new, old)
         # Those of a piece that ends the solve show whether one of them was lost.
         populations = choose(accepted | verdict.final, out.populations, now.populations)

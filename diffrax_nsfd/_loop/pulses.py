@@ -17,7 +17,7 @@ from .._core.reductions import any_of, total
 from .._core.rounding import ULPS
 from .._core.trees import choose_lazily
 from .._problem.field import Field
-from .._problem.horizon import Horizon
+from .._problem.modes import Horizon
 from .._program.forcing import Forcing, Kind
 from .search import FINEST_IN_TIME, first_change, hull
 

@@ -21,11 +21,10 @@ from jaxtyping import Array, Bool, Int, PyTree
 from .._core.in_turn import batched_with, in_turn
 from .._core.jacobian import zero_with_jacobian
 from .._core.loops import as_one_function, loop_while, write
-from .._core.promotion import standard_promotion
+from .._core.private import standard_promotion
 from .._core.trees import choose, stop_gradient_of_arrays, zeros_like
-from .record import Record
 from .saltation import changes_of
-from .sweep import Backward, Forward, Rule, sweep_backwards, sweep_forwards
+from .sweep import Backward, Forward, Record, Rule, sweep_backwards, sweep_forwards
 
 # Going backwards, the start of a window is kept if its number has so many trailing
 # zeros in this base. Each level costs at most one more solve, and beyond the last a

@@ -36,7 +36,7 @@ class TimingError(NamedTuple):
         return self.errors > _TOLERATED * self.peaks
 
     def after(self, course: Course, piece: Piece, opening: Array) -> "TimingError":
-        """If it is `opening` a stretch, it may start at a switch of its own."""
+        """If it is `opening` a segment, it may start at a switch of its own."""
         entered = (
             False if piece.entry is None else any_of(piece.entry.old != piece.entry.new)
         )

@@ -15,7 +15,7 @@ from .._guard.proposal import AbstractMethod
 from .._guard.trial import Outcome, limit_undershoot
 from .._problem.field import Field
 from .._problem.region import Region
-from .crossing import Crossing, Flow
+from .crossing import Crossing, ModalField
 from .pieces import Entry, Piece, Span, for_piece
 from .saltation import cross
 
@@ -35,7 +35,7 @@ class SwitchRow(NamedTuple):
 
     def retake(self, field: Field, change: Array) -> Array:
         old, new, drift = self.entry
-        crossing = Crossing(Flow.of(field), old, new, self.t, self.h, drift)
+        crossing = Crossing(ModalField.of(field), old, new, self.t, self.h, drift)
         return cross(crossing, self.y + change)
 
 
@@ -88,11 +88,8 @@ class StepRow(NamedTuple):
 
         A fixed step gives the region, as no tolerance limits how far it was lifted.
         """
-        (_, t, h), y0, (curvature, emptied) = (
-            self.span,
-            self.y0 + change,
-            self.corrections,
-        )
+        (_, t, h), y0 = self.span, self.y0 + change
+        curvature, emptied = self.corrections
         method, y = for_piece(method, self.span, self.y0, self.mode), y0
         if emptied is not None:
             elapsed, y = run_down(method, t, y0, emptied)

@@ -16,10 +16,10 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._core.in_turn import batched_with
-from .._core.promotion import standard_promotion
+from .._core.private import standard_promotion
 from .._core.reductions import any_of
 from .._core.trees import floats_of
-from .crossing import Crossing, Flow
+from .crossing import Crossing, ModalField
 
 
 @jax.custom_jvp
@@ -61,7 +61,9 @@ def derivative_only(
     return call(y, inputs)
 
 
-def move_in_time(flow: Flow, mode: Array, t: Array, y: Array, delay: Array) -> Array:
+def move_in_time(
+    flow: ModalField, mode: Array, t: Array, y: Array, delay: Array
+) -> Array:
     """`y` at a time that is later by `delay`, which is zero in value."""
     move = lambda y, x: x[0].carry(x[1], x[2], y, x[3])
     return derivative_only(move, y, (flow, mode, t, delay), lambda x: x[3] is not None)

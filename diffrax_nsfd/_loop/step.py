@@ -28,14 +28,13 @@ from .._guard.interpolation import Spline
 from .._guard.proposal import AbstractMethod
 from .._guard.trial import Outcome
 from .._problem.region import Region
-from . import adaptive, fixed
-from .accuracy import Accuracy
+from . import adaptive, fixed as fixed
 from .backsolve import Backsolve
-from .crossing import Crossing, Flow
+from .crossing import Crossing, ModalField
 from .division import MAX_PIECES, Divided, Division
+from .fixed import Accuracy
 from .pacing import Attempt, EvenSteps, Overseen
 from .pieces import Course, Lock, Progress, Span, for_piece
-from .record import Record
 from .replay import is_set, isolated
 from .resolution import TimingError
 from .rows import Corrections, StepRow
@@ -44,6 +43,7 @@ from .saltation import (
     move_in_time,
     with_nan_derivative_if,
 )
+from .sweep import Record
 
 # An error above 1 rejects a step, however the controller's norm rounds.
 _REJECTED = 2
@@ -210,8 +210,10 @@ class Step(eqx.Module):
         )
         pace: Any = pacing.first(end - start, None, y)
         if isinstance(pacing, EvenSteps):
-            fraction = jnp.where(halved, 0.5, pace.ruler.fraction)
-            pace = pace._replace(ruler=pace.ruler._replace(fraction=fraction))
+            fraction = jnp.where(halved, 0.5, pace.subdivision.fraction)
+            pace = pace._replace(
+                subdivision=pace.subdivision._replace(fraction=fraction)
+            )
         first = Progress(
             origin=start,
             elapsed=jnp.zeros_like(start),
@@ -281,11 +283,9 @@ class Step(eqx.Module):
 
     def _resume(self, solve: Switching) -> tuple[Array, Array, Array]:
         """The state, mode and abandoned entries, before any switch at the start."""
-        flow, (last, known, mode, crossings, _), y = (
-            Flow.of(self.part.field),
-            solve.memory,
-            self.y0,
-        )
+        flow = ModalField.of(self.part.field)
+        last, known, mode, crossings, _ = solve.memory
+        y = self.y0
         on_state, (t, h) = flow.modes.on_state, lax.stop_gradient((self.t0, self.h))
         # Whether this step starts where the last one ended. At a declared jump, a
         # controller leaves a gap of a few units in the last place of `t`.
@@ -359,7 +359,10 @@ class Step(eqx.Module):
         )
 
     def _switched(self, solve: Switching) -> Taken:
-        (y0, mode, abandoned), flow = self._resume(solve), Flow.of(self.part.field)
+        (y0, mode, abandoned), flow = (
+            self._resume(solve),
+            ModalField.of(self.part.field),
+        )
         t0, t1, h = lax.stop_gradient((self.t0, self.t1, self.h))
         shift, sign = change_of(self.t1), jnp.sign(h)
         self = dataclasses.replace(self, t0=t0, t1=t1, y0=y0)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools as ft
 import math
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import diffrax as dfx
 import equinox as eqx
@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
+from .._core.private import use_stepsize_tol
 from .._core.reductions import total
 from .._core.rounding import Rounding
 from .._core.status import NO_ROOT, status_if
@@ -24,6 +25,8 @@ from .._program.tracing import Traced
 
 # Diffrax's dense output has degree 4 or less, but for `Dopri8`'s.
 _DEGREE, _DEGREE_BEYOND_ORDER_5 = 4, 7
+
+_Solver = TypeVar("_Solver")
 
 
 class SolverMemory(NamedTuple):
@@ -66,6 +69,21 @@ def with_stage_loop(solver: dfx.AbstractSolver, kind: str) -> dfx.AbstractSolver
         return eqx.tree_at(lambda x: x.scan_kind, x, kind, is_leaf=lambda x: x is None)
 
     return jtu.tree_map(choose, solver, is_leaf=is_runge_kutta)
+
+
+def with_tolerances_of(controller: Any, solver: _Solver) -> _Solver:
+    """Fills in a root finder made by `diffrax.with_stepsize_controller_tols`."""
+    finder, names = lambda x: getattr(x, "root_finder", None), ("rtol", "atol", "norm")
+    unset = [x for x in names if getattr(finder(solver), x, None) is use_stepsize_tol]
+    if not unset:
+        return solver
+    if not isinstance(controller, dfx.AbstractAdaptiveStepSizeController):
+        raise ValueError(
+            "This `root_finder` takes its tolerances from an adaptive controller, but "
+            "there is none. Give it `rtol` and `atol`, or leave `root_finder` out."
+        )
+    pick = lambda source: [getattr(source, name) for name in unset]
+    return eqx.tree_at(lambda x: pick(finder(x)), solver, pick(controller))
 
 
 class Wrapped(AbstractMethod):

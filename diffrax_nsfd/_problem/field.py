@@ -13,17 +13,16 @@ from jaxtyping import Array
 
 from .._core.layout import Layout
 from .._core.reductions import any_of
-from .._program.absorption import absorbed_rates
 from .._program.analysis import Structure
 from .._program.forcing import Forcing, find_forcing
 from .._program.hoisting import hoist
 from .._program.operations import names_in
+from .._program.rounded_rates import absorbed_rates
 from .._program.singularities import FRACTIONAL, regularise
 from .._program.switches import Switches, find_switches
 from .._program.tape import jacobian_entries, sample
 from .._program.tracing import Traced
-from .horizon import Horizon
-from .modes import Modes
+from .modes import Horizon, Modes
 from .terms import default_split
 
 
@@ -147,7 +146,7 @@ class Field(eqx.Module):
         return sample(self.written, t, y)
 
     def absorbed_rates(self, t: Array, y: Array) -> Array:
-        """What `f` lacks through rounding. See `_program/absorption.py`."""
+        """What `f` lacks through rounding. See `_program/rounded_rates.py`."""
         return absorbed_rates(*lax.stop_gradient((self._regular, self.clipped(t), y)))
 
     def jacobian_entries(

@@ -1,18 +1,43 @@
-"""A field's switches, with its constants filled in."""
+"""A field's switches, and how finely they are looked for."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .._program.rewriting import Rewritten
 from .._program.singularities import regularise
 from .._program.switches import Switches
 from .._program.tracing import Traced
+
+# Where bounds cannot rule a pulse out, a span is sampled at this many times or more.
+_SAMPLES = 1024
+
+
+class Horizon(NamedTuple):
+    ends: Float[Array, "2"]
+
+    @classmethod
+    def between(cls, start: Array, end: Array) -> "Horizon":
+        """An end that is infinite is taken to be the start, until time has passed."""
+        end = jnp.where(jnp.isfinite(end), end, start).astype(start.dtype)
+        return cls(lax.stop_gradient(jnp.stack([start, end])))
+
+    def reaching(self, t: Array) -> "Horizon":
+        """For a solve that has no end, or that was resumed beyond it."""
+        start, end = self.ends
+        return Horizon.between(
+            start, jnp.where(abs(t - start) > abs(end - start), t, end)
+        )
+
+    @property
+    def spacing(self) -> Array:
+        return abs(self.ends[1] - self.ends[0]) / _SAMPLES
+
 
 # A relative change in the states that is well above rounding.
 _SHIFT = 1e-3

@@ -10,14 +10,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from .._core.failures import MESSAGES, Reason
 from .._core.layout import Layout
 from .._core.private import AdjointTerm
 from .._core.reductions import largest_integer
 from .._core.status import NONFINITE, OK, OUTSIDE
 from .domain import Domain
-from .flattening import kinetics_of, unwrap
 from .probes import leaks, rates_at
-from .problem import Problem, flatten_problem
+from .problem import Problem, flatten_problem, kinetics_of, unwrap
 from .quadratic import coefficients
 from .regrowth import Roles, assign_roles, can_regrow
 from .tangent import examine_faces
@@ -47,20 +47,24 @@ class Preflight(NamedTuple):
     faults: list[Fault]
 
 
-def _of_states(layout: Layout, found: Array, status: int, message: str) -> Fault:
-    if layout.size > _MAX_NAMES:
-        return Fault(jnp.any(found)[None], status, (message.format("a state"),))
-    return Fault(found, status, tuple(message.format(f"`{x}`") for x in layout.names()))
+def _worded(reason: Reason, name: str, cap: int = 0) -> str:
+    cause = MESSAGES[reason].format(state=name, rate=name, entry=cap)
+    return f"The solve cannot start: {cause} `check_model` gives the details."
 
 
-def _of_caps(found: Array, message: str) -> Fault:
-    return Fault(found, OUTSIDE, tuple(map(message.format, range(len(found)))))
+def _of_states(layout: Layout, found: Array, status: int, reason: Reason) -> Fault:
+    names = [f"`{x}`" for x in layout.names()] if layout.size <= _MAX_NAMES else []
+    found = found if names else jnp.any(found)[None]
+    return Fault(found, status, tuple(_worded(reason, x) for x in names or ["a state"]))
 
 
-def _of_rates(names: list[str], found: Array, status: int, problem: str) -> Fault:
-    return Fault(
-        found, status, tuple(_BAD_RATE.format(name, problem) for name in names)
-    )
+def _of_caps(found: Array, reason: Reason) -> Fault:
+    caps = range(len(found))
+    return Fault(found, OUTSIDE, tuple(_worded(reason, "that total", i) for i in caps))
+
+
+def _of_rates(names: list[str], found: Array, status: int) -> Fault:
+    return Fault(found, status, tuple(_worded(Reason.RATE, f"`{x}`") for x in names))
 
 
 def preflight(
@@ -115,20 +119,22 @@ def _examine(
     just_after = t + direction.astype(t.dtype) * precision.eps * jnp.maximum(abs(t), 1)
     regrowing = can_regrow(field, just_after, y)
 
-    faults = [_of_states(layout, ~jnp.isfinite(y), NONFINITE, _BAD_START)]
+    faults = [_of_states(layout, ~jnp.isfinite(y), NONFINITE, Reason.NONFINITE_STATE)]
     for names, values in rates:
-        faults.append(_of_rates(names, ~jnp.isfinite(values), NONFINITE, "not finite"))
-        faults.append(_of_rates(names, values < 0, OUTSIDE, "negative"))
+        faults.append(_of_rates(names, ~jnp.isfinite(values), NONFINITE))
+        faults.append(_of_rates(names, values < 0, OUTSIDE))
     if region is not None:
         negative = region.enforced & region.unsigned(y < 0)
-        faults.append(_of_states(layout, negative, OUTSIDE, _NEGATIVE_START))
+        faults.append(_of_states(layout, negative, OUTSIDE, Reason.NEGATIVE_START))
 
     limit = jnp.full((), jnp.inf, y.dtype)
     if timed and region is None:
         return limit, regrowing, faults
     f, noise = rates_at(field, jnp.stack([t, just_after] if timed else [t]), y)
     if not timed:
-        faults.append(_of_states(layout, ~jnp.isfinite(f[0]), NONFINITE, _BAD_FIELD))
+        faults.append(
+            _of_states(layout, ~jnp.isfinite(f[0]), NONFINITE, Reason.NONFINITE_FIELD)
+        )
     if region is None:
         return limit, regrowing, faults
     if bound and (quadratic := coefficients(field, t)) is not None:
@@ -137,10 +143,10 @@ def _examine(
     states, caps = leaks(region, y, f, noise)
     malformed = jnp.isnan(region.bounds) | ~jnp.all(region.weights >= 0, axis=1)
     faults += [
-        _of_caps(malformed, _BAD_CAP),
-        _of_caps(region.enforced & region.overfull(y), _OVERFULL_START),
-        _of_states(layout, region.enforced & states, OUTSIDE, _LEAKING_STATE),
-        _of_caps(region.enforced & caps, _LEAKING_CAP),
+        _of_caps(malformed, Reason.MALFORMED_CAP),
+        _of_caps(region.enforced & region.overfull(y), Reason.OVERFULL_START),
+        _of_states(layout, region.enforced & states, OUTSIDE, Reason.LEAKING_STATE),
+        _of_caps(region.enforced & caps, Reason.LEAKING_CAP),
     ]
     return limit, None if regrowing is None else region.unsigned(regrowing), faults
 
@@ -165,33 +171,3 @@ def report(faults: Sequence[Fault], throw: bool) -> Array:
         return status
     messages = [message for fault in faults for message in fault.messages]
     return eqx.branched_error_if(status, any_found, first, messages)
-
-
-_BAD_START = "`y0` is NaN or infinite in {}."
-_BAD_RATE = (
-    "The rate `{}` is {}. Rates must be finite and non-negative; when fitting, "
-    "optimise their logarithms."
-)
-_BAD_FIELD = (
-    "The vector field is NaN or infinite at `y0`, for {}. Check `args` for NaN rates, "
-    "and the field for a division by zero."
-)
-_BAD_CAP = "Cap {} of the domain has a NaN bound, or a negative or NaN weight."
-_NEGATIVE_START = (
-    "`y0` is outside the domain: {} is negative. If it may be, mark it in "
-    "`Domain(signed=...)` or `read_sbml(signed=...)`, or pass `domain=None`."
-)
-_OVERFULL_START = (
-    "`y0` is outside the domain: it exceeds cap {}. Raise that bound, or write it as "
-    "`None` or `AtLeast(bound)` so that it follows `y0`."
-)
-_LEAKING_STATE = (
-    "The model does not respect its domain: {} keeps falling when it is zero. Check "
-    "for negative rates. If it may be negative, mark it in `Domain(signed=...)` or "
-    "`read_sbml(signed=...)`, or pass `domain=None`. `check_model` gives the details."
-)
-_LEAKING_CAP = (
-    "The model does not respect cap {} of its domain: that total keeps rising at its "
-    "bound. Check for negative rates, and raise the bound (with births and deaths, to "
-    "at least births / death rate) or drop the cap. `check_model` gives the details."
-)

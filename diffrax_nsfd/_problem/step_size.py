@@ -8,13 +8,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._core.layout import Layout
-from .._core.promotion import standard_promotion
+from .._core.private import standard_promotion
 from .._program.sparsity import take
 from .domain import Domain, check_domain
 from .problem import Problem, flatten_problem
-from .quadratic import Quadratic, coefficients
+from .quadratic import (
+    Quadratic,
+    coefficients,
+    positive_part,
+    simplices_of,
+    weighs_signed,
+)
 from .region import Region
-from .simplices import positive_part, simplices_of, weighs_signed
 from .tangent import examine_faces
 
 

@@ -14,9 +14,16 @@ from jaxtyping import Array
 from .._core.reductions import any_of, maximum, total
 from .._core.rounding import ULPS
 from .._program.sparsity import take
-from .quadratic import Quadratic, map_rows
+from .quadratic import (
+    Quadratic,
+    Simplices,
+    extents,
+    map_rows,
+    positive_part,
+    simplices_of,
+    weighs_signed,
+)
 from .region import Region
-from .simplices import Simplices, extents, positive_part, simplices_of, weighs_signed
 
 
 class FaceVerdicts(NamedTuple):

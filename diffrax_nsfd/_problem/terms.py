@@ -12,7 +12,7 @@ import jax.tree_util as jtu
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._core.layout import Layout, describe
-from .._core.promotion import standard_promotion
+from .._core.private import standard_promotion
 from .domain import Domain, check_domain
 from .totals import Flows
 

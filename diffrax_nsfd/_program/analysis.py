@@ -15,26 +15,24 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from .continuity import is_inexact
-from .dependence import (
-    EVERY_STATE,
-    FIRST_STATE,
-    HIGHER,
-    TIME,
-    Dependence,
-    add,
-    stack,
-)
 from .interpreter import Interpreter, scan_operands
 from .operations import CALLBACKS, CALLS, equations, name_of
 from .primitives import (
+    EVERY_STATE,
+    FIRST_STATE,
+    HIGHER,
     SMOOTH,
+    TIME,
+    Dependence,
     Value,
+    add,
     degree_of,
     fold,
     known,
     mark_variable_coefficients,
     pool,
     propagate,
+    stack,
     varying,
 )
 from .sparsity import Sparsity, sparsity_of

@@ -9,15 +9,24 @@ import functools as ft
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .interpreter import Interpreter, bind
 from .operations import CALLS, filling_with_nan, name_of
 from .primitives import MOVES, POINTWISE, SUMS
 from .tracing import Traced
+
+
+# Under `jit` this keeps its name in a program, where `autonomy.py` looks for it.
+@jax.jit
+def cut_off_unless_taken(taken: ArrayLike, x: Array) -> Array:
+    """A branch that is not taken may be NaN, which would spoil the gradient for `x`."""
+    return jnp.where(taken, x, 1)
+
 
 _CONSTANT, _ON_STATE, _ON_TIME = range(3)
 

@@ -5,10 +5,11 @@ index, out of a number that varies with time or the state. The outcomes of all o
 are the field's mode. With its mode locked, a field is smooth.
 """
 
+import dataclasses
 import functools as ft
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +30,6 @@ from .operations import (
     names_in,
 )
 from .primitives import MOVES
-from .remainders import locked_remainder, whole_quotient
 from .rewriting import (
     VARYING,
     Rewriter,
@@ -42,7 +42,73 @@ from .rewriting import (
     sources,
     tag,
 )
-from .sites import Hidden, Reading, Site, join
+
+
+@dataclasses.dataclass(frozen=True)
+class Site:
+    """One operation that switches, on each of `size` entries."""
+
+    name: str
+    place: str  # Its file and line.
+    size: int
+    on_state: bool
+    # The field is known to be continuous there, as at a knot of interpolated data.
+    kink: bool = False
+    knot: bool = False
+    # The most by which an entry's outcome can change at one instant.
+    reach: int = 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Hidden:
+    """An operation within which the field may switch, at no place that can be found."""
+
+    name: str
+    place: str
+    discrete: bool  # Whether it gives a truth value or an integer.
+    # Whether JAX would differentiate it, with no custom rule to vouch for the result.
+    differentiable: bool
+
+
+class Reading(NamedTuple):
+    """For each entry of each switch, with those before it in the program locked."""
+
+    outcome: Array  # A whole number, which names the cell that the entry is in.
+    # Each is a constant on one edge of the locked cell: the lower, and the upper.
+    below: Array
+    above: Array
+
+
+def join(readings: Sequence[Reading], dtype: Any) -> Reading:
+    nothing = Reading(*[jnp.zeros(0, dtype)] * 3)
+    return Reading(*map(jnp.concatenate, zip(*(readings or [nothing]), strict=True)))
+
+
+# Under `jit` each of these keeps its name, by which `intervals.py` knows it to be
+# monotone. Bounds on its separate parts would be far wider.
+@jax.jit
+def whole_quotient(x: Array, divisor: Array) -> Array:
+    return jnp.round((x - lax.rem(x, divisor)) / divisor)
+
+
+@jax.jit
+def locked_remainder(x: Array, divisor: Array, quotient: Array) -> Array:
+    """`x - quotient * divisor`, rounded as the remainder itself is."""
+    return _remainder(x, divisor, quotient)
+
+
+@jax.custom_jvp
+def _remainder(x: Array, divisor: Array, quotient: Array) -> Array:
+    beyond = whole_quotient(x, divisor) - quotient
+    return lax.rem(x, divisor) + jnp.where(beyond == 0, 0, beyond * divisor)
+
+
+_remainder.defjvps(
+    lambda dx, out, *_: jnp.broadcast_to(dx, out.shape),
+    lambda dd, _, x, divisor, quotient: -quotient * dd,
+    None,
+)
+
 
 _COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}
 _STAIRCASES = {"floor", "ceil", "round", "sign", "convert_element_type"}

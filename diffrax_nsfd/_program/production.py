@@ -19,10 +19,18 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from .continuity import is_complex
-from .dependence import Dependence, positions
 from .interpreter import Interpreter
 from .operations import CALLS, name_of
-from .primitives import MOVES, POINTWISE, SUMS, fold, known, propagate
+from .primitives import (
+    MOVES,
+    POINTWISE,
+    SUMS,
+    Dependence,
+    fold,
+    known,
+    positions,
+    propagate,
+)
 from .tracing import CACHED_PROGRAMS, Keyed
 
 _NON_NEGATIVE = set("abs cosh eq exp exp2 ge gt le logistic lt ne square".split())

@@ -11,11 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .dependence import positions
-from .interpreter import Interpreter
-from .on_host import bind_on_host
+from .interpreter import Interpreter, bind_on_host
 from .operations import CALLS, name_of
-from .primitives import MOVES, POINTWISE, fold, known, scatter_targets
+from .primitives import MOVES, POINTWISE, fold, known, positions, scatter_targets
 
 _SUMS = {"add", "add_any"}
 _UNCHANGED = {"copy", "name", "optimization_barrier"}
@@ -34,7 +32,7 @@ class Operator(NamedTuple):
     dtypes: tuple  # Those of its operands.
 
 
-class Operation(NamedTuple):
+class Instruction(NamedTuple):
     operator: Operator | None  # `None` is for `a * b + c`.
     operands: tuple[int, ...]
 
@@ -42,8 +40,8 @@ class Operation(NamedTuple):
 class Recorder(Interpreter[Any]):
     """A value is an array of labels, or a function that gives an array which is known.
 
-    A label is a place in `entries`. What is there is a constant, an `Operation`, `None`
-    for an input, or a row of the Jacobian as a label for each column that is not zero.
+    A label is a place in `entries`. It has a constant, an `Instruction`, `None` for an
+    input, or a row of the Jacobian as a label for each column that is not zero.
     """
 
     rules = dict.fromkeys([*CALLS, "custom_jvp_call"], Interpreter.enter)
@@ -162,7 +160,7 @@ class Recorder(Interpreter[Any]):
         for j in first.keys() & second.keys():
             # A term that is a product is worked out within the same operation.
             a, b, term = second[j], self.one, self.entries[second[j]]
-            if isinstance(term, Operation) and term.operator is None:
+            if isinstance(term, Instruction) and term.operator is None:
                 if term.operands[2] == self._nothing:
                     a, b, _ = term.operands
             row[j] = self._product(a, b, first[j])
@@ -171,7 +169,7 @@ class Recorder(Interpreter[Any]):
     def _product(self, a: int, b: int, plus: int) -> int:
         if plus == self._nothing and self.one in (a, b):
             return b if a == self.one else a
-        operation = Operation(None, (a, b, plus))
+        operation = Instruction(None, (a, b, plus))
         return self._shared(operation, operation)
 
     def _operation(self, operator: Operator, *labels: int) -> int:
@@ -185,5 +183,5 @@ class Recorder(Interpreter[Any]):
                 return self._product(a, self._minus_one, self._nothing)
             if name == "sub":
                 return a if b == self.zero else self._product(b, self._minus_one, a)
-        operation = Operation(operator, labels)
+        operation = Instruction(operator, labels)
         return self._shared(operation, operation)

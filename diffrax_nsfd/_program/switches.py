@@ -14,10 +14,9 @@ from .._core.private import nondifferentiable
 from .analysis import NO_FORWARD_MODE
 from .continuity import SWITCHING, may_jump_unseen
 from .intervals import Bounder, Interval
-from .locking import Locker
+from .locking import Hidden, Locker, Site
 from .operations import CALLBACKS, equations, name_of, names_in
 from .rewriting import Rewritten, Source, Tagged, pruned, retrace, tag_inputs
-from .sites import Hidden, Site
 from .tracing import CACHED_PROGRAMS, Traced, variables
 
 

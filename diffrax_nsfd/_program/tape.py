@@ -21,9 +21,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._core.row_loop import at, for_each_row
+from .._core.loops import at, for_each_row
 from .operations import equations
-from .recording import OPERANDS, Operation, Operator, Recorder, Unrecordable
+from .recording import OPERANDS, Instruction, Operator, Recorder, Unrecordable
 from .sparsity import Sparsity, take
 from .tracing import CACHED_PROGRAMS, Traced
 
@@ -84,7 +84,7 @@ def _needed(entries: list[Any], results: Sequence[int]) -> np.ndarray:
     needed = np.zeros(len(entries), bool)
     needed[list(results)] = True
     for label in reversed(range(len(entries))):
-        if needed[label] and isinstance(entry := entries[label], Operation):
+        if needed[label] and isinstance(entry := entries[label], Instruction):
             needed[list(entry.operands)] = True
     return needed
 
@@ -95,7 +95,7 @@ def _arrange(recorder: Recorder, inputs: list[np.ndarray], outputs: list[int]) -
         i for i in np.flatnonzero(needed).tolist() if isinstance(entries[i], kind)
     ]
     read = [i for i, labels in enumerate(inputs) if needed[labels].any()]
-    constants, steps = of_kind(float), {i: entries[i] for i in of_kind(Operation)}
+    constants, steps = of_kind(float), {i: entries[i] for i in of_kind(Instruction)}
     early = _needed(entries, [i for i, x in steps.items() if x.operator])
     mixed, products = ([i for i in steps if early[i] == x] for x in (True, False))
     operators: Any = [*dict.fromkeys([None, *(x.operator for x in steps.values())])]

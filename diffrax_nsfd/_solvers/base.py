@@ -2,18 +2,20 @@
 
 import abc
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal, Self, TypeAlias, cast
 
 import diffrax as dfx
 import equinox as eqx
 import jax.numpy as jnp
+import jax.tree_util as jtu
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from .._core.caller import Caller, find_caller, start_under_implicit_adjoint
-from .._core.private import AdjointTerm, WrapTerm
-from .._core.promotion import standard_promotion
+from .._core.layout import Layout
+from .._core.private import AdjointTerm, WrapTerm, standard_promotion
 from .._core.rounding import round_to
 from .._core.status import OK, TOO_STIFF, status_if, to_result
 from .._core.trees import choose
@@ -21,26 +23,81 @@ from .._guard.following import Populations
 from .._guard.interpolation import ConvexInterpolation
 from .._guard.proposal import AbstractMethod
 from .._linear.choice import linear_solver_of
-from .._loop.accuracy import GROSS, Tolerance
-from .._loop.adaptive import state_for_wrapper
+from .._loop.adaptive import ErrorControl, state_for_wrapper
+from .._loop.backsolve import Backsolve
+from .._loop.fixed import AUTOMATIC, GROSS, Tolerance
 from .._loop.leaks import no_oversteps, stop_if_leaking
 from .._loop.pacing import EvenSteps, Overseen
 from .._loop.pieces import Span
 from .._loop.replay import first_marker, next_marker
 from .._loop.rows import Corrections, StepRow
-from .._loop.step import Step, SwitchMemory, retake_whole
+from .._loop.step import Step, Switching, SwitchMemory, retake_whole
 from .._methods.equilibria.adjoint import regular_residual
 from .._problem.domain import Domain
 from .._problem.field import Field
-from .._problem.flattening import as_time, unwrap, velocity
-from .._problem.horizon import Horizon
+from .._problem.modes import Horizon
 from .._problem.preflight import Fault, count_parts, preflight, report
 from .._problem.probes import probe_trends
-from .._problem.problem import Problem, flatten_problem
+from .._problem.problem import Problem, as_time, flatten_problem, unwrap, velocity
 from .._problem.region import Trends
 from .._program.switches import refuse_hidden_derivative
-from .plan import plan_adaptive, plan_fixed, plan_switching
 from .state import Decisions, SolverState
+
+# A step holds about ten crossings, so these take up a third of `max_steps` at the most.
+_CROSSINGS_PER_STEP = 3
+
+
+def plan_adaptive(caller: Caller, layout: Layout) -> ErrorControl:
+    controller, y = cast(Any, caller.stepsize_controller), layout.skeleton()
+
+    def for_each_state(tolerance: Any) -> Any:
+        spread = lambda leaf: jnp.broadcast_to(tolerance, jnp.shape(leaf))
+        return layout.flatten(jtu.tree_map(spread, y))
+
+    inner = controller
+    while isinstance(inner, dfx.ClipStepSizeController):
+        inner = inner.controller
+    dtmin = getattr(inner, "dtmin", None)
+    return ErrorControl(
+        for_each_state(controller.rtol),
+        for_each_state(controller.atol),
+        jnp.asarray(0.0 if dtmin is None else dtmin),
+    )
+
+
+def plan_fixed(
+    caller: Caller, terms: Any, chosen: Tolerance | None, has_domain: bool
+) -> Tolerance | None:
+    """What a step is held to. It is `chosen` if the user chose the step's length."""
+    if caller.automatic_step:
+        return AUTOMATIC
+    if caller.found:
+        return chosen
+    if isinstance(terms, WrapTerm):
+        # The controller was not seen, so it may be adaptive. It would then not see the
+        # error of a step that we have divided, and so we must limit that ourselves.
+        return GROSS
+    # Whoever steps by hand with no domain gets the plain step.
+    return chosen if has_domain else None
+
+
+def plan_switching(
+    caller: Caller,
+    field: Field,
+    memory: SwitchMemory,
+    made_jump: Any,
+    error_order: int,
+    adjoint: tuple[Any, PyTree, PyTree] | None,
+) -> Switching:
+    """`adjoint` is the term, state and arguments of `BacksolveAdjoint`'s equation."""
+    return Switching(
+        memory,
+        jnp.asarray(made_jump),
+        budget=_CROSSINGS_PER_STEP * (caller.max_steps or math.inf),
+        error_order=error_order,
+        backsolve=adjoint and Backsolve.of(*adjoint, field.written.constants),
+    )
+
 
 # A step under error control, a fixed one tried whole, or a part of one that is redone.
 Use: TypeAlias = Literal["adaptive", "whole", "substep"]
@@ -168,11 +225,9 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         y = refuse_hidden_derivative(problem.field.written, problem.signed, problem.y)
         horizon = state.horizon and state.horizon.reaching(end)
         problem = problem._replace(y=y).with_horizon(horizon).with_switches()
-        field, backsolving, switching = (
-            problem.field,
-            isinstance(summands[0], AdjointTerm),
-            None,
-        )
+        field = problem.field
+        backsolving = isinstance(summands[0], AdjointTerm)
+        switching = None
         if made_jump is not False:
             # What a method remembers of the field does not hold after a jump.
             memory = choose(made_jump, self._empty_memory(y), state.memory)
@@ -181,10 +236,8 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
             state = dataclasses.replace(state, marker=next_marker(state.marker))
         if field.switches is not None:
             # A state that is resumed from a smooth field has no memory of switches.
-            entries, order = (
-                field.modes.switches.size,
-                cast(int, self.error_order(terms)),
-            )
+            entries = field.modes.switches.size
+            order = cast(int, self.error_order(terms))
             memory = state.switching or SwitchMemory.empty(entries, problem.t, y)
             adjoint = (summands[0], y0, args) if backsolving else None
             switching = plan_switching(caller, field, memory, made_jump, order, adjoint)

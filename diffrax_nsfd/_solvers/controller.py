@@ -12,14 +12,40 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .._core.caller import find_caller
 from .._core.instants import count_steps
-from .._core.private import nextafter, prevbefore
-from .._core.promotion import standard_promotion
+from .._core.private import nextafter, prevbefore, standard_promotion
 from .._core.status import NONFINITE, OK, OUTSIDE, TOO_STIFF, to_result
 from .._problem.domain import Domain
-from .._problem.flattening import as_time
 from .._problem.preflight import SAFE_FRACTION, Fault, preflight, report
-from .automatic_step import automatic_step
+from .._problem.probes import spectral_radius
+from .._problem.problem import Problem, as_time
 from .base import AbstractGuardedSolver
+from .guarded import Guarded
+
+# Steps in h̄, in the span and in the fastest time scale. Together they
+# keep the error of the ready models below 1%.
+_STEPS_PER_BOUND, _STEPS_PER_SPAN, _STEPS_PER_TIME_SCALE = 16, 128, 10
+# The part of `max_steps` that it may use, and Diffrax's default for that.
+_STEP_BUDGET, _DEFAULT_MAX_STEPS = 0.75, 4096
+# The step need only be within a factor of two or so.
+_POWER_ITERATIONS = 8
+
+
+def automatic_step(
+    problem: Problem, limit: Array, span: Array, solver: Any, max_steps: int | None
+) -> Array:
+    """A small part of the fastest time scale, of h̄, and of the span."""
+    field, _, t, y = problem
+    time_scale = 1 / spectral_radius(field, t, y, _POWER_ITERATIONS)
+    step = jnp.minimum(limit / _STEPS_PER_BOUND, span / _STEPS_PER_SPAN)
+    step = jnp.fmin(step, time_scale / _STEPS_PER_TIME_SCALE)
+    budget = _STEP_BUDGET * (max_steps or _DEFAULT_MAX_STEPS)
+    affordable = jnp.where(jnp.isfinite(span), span / budget, 0)
+    unguarded = isinstance(solver, Guarded) and problem.region is None
+    if unguarded or not isinstance(solver, AbstractGuardedSolver):
+        # Only our solvers check a step that was lengthened to fit `max_steps`.
+        affordable = jnp.fmin(affordable, time_scale)
+    return jnp.where(jnp.isfinite(step), jnp.maximum(step, affordable), 1)
+
 
 # Diffrax moves the end of a step onto `t1` from 100 units in the last place away.
 _TIME_ULPS = 256

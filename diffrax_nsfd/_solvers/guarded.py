@@ -11,18 +11,23 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from .._core.promotion import standard_promotion
+from .._core.private import standard_promotion
 from .._core.rounding import NEGLIGIBLE
 from .._core.status import NONFINITE, to_result
 from .._guard.interpolation import ConvexInterpolation
 from .._guard.proposal import AbstractMethod
-from .._loop.accuracy import GROSS, Tolerance
-from .._methods.butcher import butcher_of
-from .._methods.runge_kutta import KnownSlope, RungeKutta
+from .._loop.fixed import GROSS, Tolerance
+from .._methods.runge_kutta import KnownSlope, RungeKutta, butcher_of
 from .._problem.domain import Domain, for_solver
 from .._problem.field import Field
-from .._problem.flattening import as_time, may_switch_or_pulse, refuse_controls, unwrap
-from .._problem.problem import Problem, domains_of
+from .._problem.problem import (
+    Problem,
+    as_time,
+    domains_of,
+    may_switch_or_pulse,
+    refuse_controls,
+    unwrap,
+)
 from .._problem.region import Trends
 from .._program.analysis import NO_FEEDBACK
 from .base import AbstractGuardedSolver, Use

@@ -14,14 +14,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._core.loops import as_one_function, loop_while, write
-from .._core.private import SaveState, clip_to_end, while_loop
-from .._core.promotion import standard_promotion
+from .._core.private import SaveState, clip_to_end, standard_promotion, while_loop
 from .._core.trees import choose, floats_of, stop_gradient_of_arrays, zeros_like
-from .._loop.record import Record
 from .._loop.recorded import AbstractRecordedSolve, changes_in, with_record
 from .._loop.rows import Corrections
 from .._loop.saltation import changes_of
-from .._loop.sweep import Read, Rule
+from .._loop.sweep import Read, Record, Rule
 from .._methods.wrapped import with_stage_loop
 from .base import AbstractGuardedSolver
 from .moving_times import MovingTimes
@@ -346,7 +344,8 @@ def _loop(
         (state, grid, record), after = now, advance(now[0])
         row = Grid(state.tprev, state.tnext, jnp.asarray(state.made_jump))
         put = lambda x, rows: write(rows, state.num_accepted_steps, x)
-        record = record and _noting(record, *map(_State.of, (state, after)), row.ends)
+        if record is not None:
+            record = _noting(record, _State.of(state), _State.of(after), row.ends)
         return after, grid and jtu.tree_map(put, row, grid), record
 
     grid, state = None, start.solver_state
@@ -403,7 +402,7 @@ def _with_derivatives(
     memory = None if rows[_WHOLE] else changes_of(start.solver_state)
     change = _Change(changes_of(start.y), memory, floats_of(info) if event else None)
     pairs = zip((rules.whole, rules.again), rows, strict=True)
-    row = (rows[_WHOLE] or rows[_AGAIN])._replace(y0=None, known=None)
+    row = next(filter(None, rows))._replace(y0=None, known=None)
     values = [ft.partial(rules.saved, i) for i in range(len(first.saves))]
     values += [rules.dense] * solve.saveat.dense
     attempt = ft.partial(solve.attempt, listed=grid is not None)

@@ -7,8 +7,7 @@ import equinox as eqx
 from .._core.rounding import NEGLIGIBLE
 from .._guard.proposal import AbstractMethod
 from .._linear.choice import LinearSolver
-from .._methods.rodas5p import RODAS5P
-from .._methods.rosenbrock import Rosenbrock
+from .._methods.rosenbrock import RODAS5P, Rosenbrock
 from .._problem.domain import Domain, for_solver
 from .._problem.field import Field
 from .base import Use

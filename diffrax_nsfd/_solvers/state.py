@@ -10,7 +10,7 @@ from .._guard.following import Populations
 from .._guard.trial import Outcome
 from .._loop.rows import Corrections
 from .._loop.step import SwitchMemory
-from .._problem.horizon import Horizon
+from .._problem.modes import Horizon
 from .._problem.region import Faces, Trends
 
 

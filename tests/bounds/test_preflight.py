@@ -30,10 +30,10 @@ CAPPED = nsfd.MassActionTerm(
 @pytest.mark.parametrize(
     "y0, change, message",
     [
-        (Y0 * [1, -1, 1, 1, 1], {}, r"outside the domain: `y\[1\]` is negative"),
-        (Y0 * [1, np.nan, 1, 1, 1], {}, r"`y0` is NaN or infinite in `y\[1\]`"),
+        (Y0 * [1, -1, 1, 1, 1], {}, r"`y\[1\]` is negative.*outside the domain"),
+        (Y0 * [1, np.nan, 1, 1, 1], {}, r"`y\[1\]` is NaN or infinite"),
         (Y0, {"M": 999.0}, "exceeds cap 1"),
-        (Y0, {"M": np.nan}, "Cap 1 of the domain has a NaN bound"),
+        (Y0, {"M": np.nan}, "cap 1 of the domain has a NaN bound"),
         (Y0, {"Lambda": 0.5}, "does not respect cap 1"),
         (Y0, {"alpha": -0.1}, r"`y\[4\]` keeps falling.*negative rates"),
         (Y0 * [1, 0, 1, 1, 1], {"p": -3e-4}, r"`y\[1\]` keeps falling"),

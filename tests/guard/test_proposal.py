@@ -12,7 +12,7 @@ from diffrax_nsfd._loop.adaptive import ErrorControl
 from diffrax_nsfd._loop.pacing import EvenSteps, Overseen
 from diffrax_nsfd._loop.step import Step
 from diffrax_nsfd._problem.field import Field
-from diffrax_nsfd._problem.flattening import build_field
+from diffrax_nsfd._problem.problem import build_field
 from diffrax_nsfd._problem.region import Region
 
 

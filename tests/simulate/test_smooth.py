@@ -192,7 +192,7 @@ FRAGILE = nsfd.ReactionNetwork("""
         (dict(B=np.nan), {}, "t = 0: `B` is NaN"),
         ({}, dict(growth=-1), "t = 0: the rate `growth` is negative"),
         ({}, dict(gap=0), "t = 0: the rate of change of `B` is NaN"),
-        ({}, dict(drain=0.4), "t = 2.5: `A` leaves the domain.*signed"),
+        ({}, dict(drain=0.4), "t = 2.5: `A` keeps falling.*signed"),
         ({}, dict(growth=0.4), r"t = 2.5\d*: .*`A`"),
         ({}, dict(edge=1.5), "t = 1.5: .*`B`"),
     ],

@@ -9,7 +9,7 @@ from scipy.linalg import expm
 
 import diffrax_nsfd as nsfd
 from diffrax_nsfd._methods import runge_kutta
-from diffrax_nsfd._methods.butcher import butcher_of
+from diffrax_nsfd._methods.runge_kutta import butcher_of
 
 from ..helpers import (
     CLAMPED,

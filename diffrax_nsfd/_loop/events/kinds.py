@@ -9,7 +9,7 @@ import jax.tree_util as jtu
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..._core.namespace import namespace
+from ..._core.trees import namespace
 from ..._problem.terms import check_signature
 
 Update: TypeAlias = Callable[[Any, Any, Any], PyTree]

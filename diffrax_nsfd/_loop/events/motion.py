@@ -30,10 +30,8 @@ class Motion(eqx.Module):
 
     def __call__(self, z: Array, delay: Array) -> Array:
         field, size = self.field, self.drift.size
-        f, timed = (
-            regularise(field.written, "time"),
-            field.structure.differentiable_in_time,
-        )
+        f = regularise(field.written, "time")
+        timed = field.structure.differentiable_in_time
         y = carry(f, timed, self.before, z[:size], delay, self.drift)
         return y if z.size == size else jnp.concatenate([y, z[size:]])
 

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..._core.instants import instants
-from ..._core.namespace import namespace
+from ..._core.trees import namespace
 from ..._program.tracing import Traced, trace
 from .kinds import At, Dose, Event, When
 from .system import System, entries_named
@@ -61,7 +61,7 @@ def merge_doses(events: Sequence[Event]) -> list[Listed]:
     return listed
 
 
-class Schedule(NamedTuple):
+class Timetable(NamedTuple):
     """Every occurrence at a known time, in order, and then one at infinity."""
 
     times: Array
@@ -71,7 +71,7 @@ class Schedule(NamedTuple):
 
 
 class Rules(eqx.Module):
-    schedule: Schedule
+    schedule: Timetable
     # Of `t`, `z`, the earlier `z` and a row. Those of triggered events come first.
     updates: tuple[Traced, ...]
     triggers: tuple[Traced, ...]
@@ -119,7 +119,7 @@ def _scheduled_update(system: System, event: Dose | At) -> Callable[..., Array]:
     return add
 
 
-def _schedule(scheduled: Sequence[Listed], first_update: int, dtype: Any) -> Schedule:
+def _schedule(scheduled: Sequence[Listed], first_update: int, dtype: Any) -> Timetable:
     parts: list[tuple] = [(jnp.full(1, jnp.inf, dtype), *[np.zeros(1, int)] * 3)]
     for index, (event, places) in enumerate(scheduled, first_update):
         assert not isinstance(event, When)
@@ -131,7 +131,7 @@ def _schedule(scheduled: Sequence[Listed], first_update: int, dtype: Any) -> Sch
     order = jnp.argsort(fixed)
     # Events at one instant occur in the order of the list, however their times round.
     order = order[jnp.lexsort((columns[0][order], instants(fixed[order])))]
-    return Schedule(times[order], *(x[order].astype(jnp.int32) for x in columns))
+    return Timetable(times[order], *(x[order].astype(jnp.int32) for x in columns))
 
 
 def rules_of(

@@ -9,13 +9,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..._core.constant import without_derivative
+from ..._core.in_turn import without_derivative
 from ..._linear.choice import LinearSolver
 from ..._problem.field import Field
-from ..._problem.flattening import build_field
-from ..._problem.spectrum import time_scale
+from ..._problem.probes import time_scale
+from ..._problem.problem import build_field
 from .newton import Leeway, refine
-from .probes import probe_between
+from .resolvent import probe_between
 from .sensitivity import Rest, in_own_parameters, with_derivative
 
 _NOT_AT_REST = (

@@ -14,7 +14,7 @@ from ..._core.reductions import any_of, largest
 from ..._core.rounding import underflow
 from ..._linear.choice import LinearSolver
 from ..._problem.field import Field
-from ..._program.gross_rates import gross_rates
+from ..._program.rounded_rates import gross_rates
 from .resolvent import resolvent
 
 # A rate is rounding error if it is within this many last places of its flows.

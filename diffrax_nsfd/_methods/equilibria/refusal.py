@@ -17,6 +17,7 @@ import jax.tree_util as jtu
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
+from ..._core.failures import MESSAGES, Reason
 from ..._core.linear_map import linear_map
 from ..._core.reductions import any_of
 from ..._core.rounding import scattered
@@ -24,13 +25,7 @@ from ..._core.rounding import scattered
 # How many terms the `leaks` in `sensitivity.py` gives, and which of them is the field
 # at the equilibrium.
 _TERMS, _AT_REST = 3, 1
-PATH_DEPENDENT = (
-    "the equilibrium is not fixed by the field and its conserved totals, so "
-    "`nsfd.steady_state` has no derivative to give. It depends on the path, as an "
-    "epidemic's final size does, or it lies on a threshold. Differentiate "
-    "`nsfd.simulate` at a late time instead. In float32, a stiff model may just need "
-    "float64."
-)
+
 _BAD_DIRECTION = (
     "`nsfd.steady_state` has no derivative for one of the values that are being "
     "differentiated. Moving it would break a conserved total, as a death rate of "
@@ -60,7 +55,10 @@ class Conditions(NamedTuple):
 def _refusing(tree: PyTree, refused: PyTree, exists: Array, throw: bool) -> PyTree:
     if throw:
         found = jnp.any(jnp.stack([jnp.any(x) for x in jtu.tree_leaves(refused)]))
-        messages = [f"At this steady state {PATH_DEPENDENT}", _BAD_DIRECTION]
+        messages = [
+            f"At this steady state {MESSAGES[Reason.PATH_DEPENDENT]}",
+            _BAD_DIRECTION,
+        ]
         tree = eqx.branched_error_if(tree, found, exists.astype(jnp.int32), messages)
     return jtu.tree_map(lambda x, bad: jnp.where(bad, jnp.nan, x), tree, refused)
 

@@ -23,21 +23,20 @@ import jax.tree_util as jtu
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ..._core.constant import without_derivative
-from ..._core.promotion import standard_promotion
+from ..._core.in_turn import without_derivative
+from ..._core.private import standard_promotion
 from ..._core.reductions import any_of, largest
 from ..._core.rounding import ULPS
 from ..._core.status import OK
 from ..._linear.choice import LinearSolver
-from ..._linear.systems import System
+from ..._linear.systems import LinearSystem
 from ..._problem.field import Field
-from ..._problem.flattening import velocity
-from ..._problem.spectrum import time_scale
+from ..._problem.probes import time_scale
+from ..._problem.problem import velocity
 from ..._program.autonomy import bring_time_in
 from ..._program.tracing import Traced, trace
-from .invasion import can_invade
 from .refusal import Conditions, checked
-from .resolvent import resolvent
+from .resolvent import can_invade, resolvent
 
 # The step is lengthened by this factor, up to this many times, until it is long enough.
 _LENGTHENING, _MAX_LENGTHENINGS = 4, 48
@@ -59,7 +58,7 @@ class Rest(eqx.Module):
     # Whether it stands for all times, and not just for the field as it is at `t`.
     timeless: bool = eqx.field(static=True)
 
-    def system(self, h: Array) -> System:
+    def system(self, h: Array) -> LinearSystem:
         return resolvent(self.field, self.method, self.t, self.y, h)
 
     @property

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
-from ..._core.namespace import namespace
+from ..._core.trees import namespace
 from ..._program.sparsity import sparse_product, take
 from .arrangement import SUM, Arrangement, Node, Place
 from .branches import inline_into_branches

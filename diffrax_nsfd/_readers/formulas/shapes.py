@@ -14,8 +14,8 @@ import jax
 import numpy as np
 import scipy.special
 
-from ..._core.namespace import namespace
-from ..._program.cut_off import cut_off_unless_taken
+from ..._core.trees import namespace
+from ..._program.autonomy import cut_off_unless_taken
 from .expression import Varies
 from .functions import ELEMENTARY
 

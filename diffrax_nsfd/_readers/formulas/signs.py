@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from ..._program.dependence import HIGHER
+from ..._program.primitives import HIGHER
 from .arrangement import whole_exponent
 from .expression import Call, Definitions, Expression, Input, Variation, Varies
 from .functions import COMPARISONS

@@ -9,7 +9,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-from ..._core.namespace import namespace
+from ..._core.trees import namespace
 from ..._program.singularities import regularise
 from ..._program.tracing import trace
 from .expression import (
@@ -155,7 +155,7 @@ def _written(formula: Expression) -> str:
     return write_formula(substitute(formula, name))
 
 
-class Switches:
+class Jumps:
     """Those of some formulas, if the `timed` parameters are functions of time."""
 
     names: list[str]

@@ -12,8 +12,7 @@ from ..._problem.terms import MassActionTerm, NonlocalTerm
 from ..formulas.errors import ReactionError, quote
 from ..formulas.program import stack
 from .inputs import one_number, refuse_other_keys
-from .jumps import jump_times_of
-from .kinetics import term_of, values_of
+from .kinetics import jump_times_of, term_of, values_of
 from .parser import Definition, Reaction, Side, is_species, read_line
 from .statements import Statements
 

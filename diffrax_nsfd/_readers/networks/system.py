@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from ..formulas.expression import Call, Definitions, Expression, product
 from ..formulas.program import Program
-from ..formulas.switches import Switches
+from ..formulas.switches import Jumps
 
 MAX_REACTIONS = 50_000
 MAX_STATES = 5_000
@@ -89,8 +89,8 @@ class ReactionSystem:
         build = lambda: Program(self.definitions, formulas, self.states, timed)
         return self._once((tuple(formulas), timed), build)
 
-    def switches(self, timed: frozenset[str]) -> Switches:
-        build = lambda: Switches(self.definitions, self.laws, timed)
+    def switches(self, timed: frozenset[str]) -> Jumps:
+        build = lambda: Jumps(self.definitions, self.laws, timed)
         return self._once(("jumps", timed), build)
 
     @ft.cached_property

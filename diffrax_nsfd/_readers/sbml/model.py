@@ -10,14 +10,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..._core.promotion import standard_promotion
+from ..._core.private import standard_promotion
 from ..._problem.terms import MassActionTerm, NonlocalTerm
 from ..formulas.errors import ReactionError
 from ..networks.inputs import refuse_other_keys
-from ..networks.jumps import jump_times_of
-from ..networks.kinetics import term_of, values_of
-from .composition import flattened
-from .document import libsbml, parse, without_lines
+from ..networks.kinetics import jump_times_of, term_of, values_of
+from .document import flattened, libsbml, parse, without_lines
 from .translation import Translation, translate
 from .xml_text import read_xml
 

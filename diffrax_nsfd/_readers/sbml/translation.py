@@ -9,8 +9,7 @@ from ..formulas.expression import Expression, Variation
 from ..networks.inputs import parameters, refuse_other_keys
 from ..networks.system import MAX_STATES, Flow, ReactionSystem
 from .document import refuse, within
-from .equalities import Equalities
-from .events import ModelEvent, read_event
+from .events import Equalities, ModelEvent, read_event
 from .reactions import define_law, define_rates, flows_of
 from .symbols import Symbols, at_start
 

@@ -1,6 +1,7 @@
 """Solves towards an equilibrium, and goes on until Newton's method confirms one."""
 
 import functools as ft
+from collections.abc import Callable
 from typing import NamedTuple
 
 import diffrax as dfx
@@ -9,24 +10,102 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from ..._core.failures import Failure, Reason
+from ..._core.loops import as_one_function, loop_while
 from ..._core.reductions import any_of, largest
 from ..._core.status import to_result
 from ..._core.trees import choose
 from ..._guard.following import History
 from ..._linear.choice import linear_solver_of
-from ..._loop.failures import Failure, Reason
-from ..._loop.retries import Retry, with_retries
-from ..._methods.equilibria.invasion import after_long_step
+from ..._loop.pieces import Course, Piece, Progress
 from ..._methods.equilibria.newton import Leeway, refine
-from ..._methods.equilibria.probes import probe_between
+from ..._methods.equilibria.resolvent import after_long_step, probe_between
+from ..._problem.probes import time_scale
 from ..._problem.problem import Problem
-from ..._problem.spectrum import time_scale
 from ..._program.autonomy import depends_on_time
 from ..solving.diagnosis import diagnose
-from ..solving.options import Handover, Options, Posed, pose
-from ..solving.strictness import Following, Strictness
+from ..solving.options import Options, Posed, Restart, pose
+from ..solving.strictness import Following, Retry, Strictness, with_retries
 from ..solving.tolerances import Peaks
-from .settling import Journey, settle
+
+# Near an equilibrium all motion is within the tolerance, so steps would grow without
+# limit, and a long step damps even a mode that is unstable. So the velocity may change
+# by only this fraction in a step. That is a factor of four, or an eighth of a turn.
+_MAX_TURN = 3 / 4
+
+
+class Transient(NamedTuple):
+    """What is remembered of the steps so far."""
+
+    steps: Array
+    quiet_steps: Array  # Those that moved no state by more than its `stillness`.
+    h: Array  # The length of the last one that was not quiet.
+    velocity: Array
+    mean: Array  # A weighted mean of the states, which is positive if any was.
+    gone_negative: Array
+    height: Array  # Each state's size when it last doubled,
+    climb: Array  # and its speed then.
+    peaks: Array
+
+    @classmethod
+    def starting_at(cls, y: Array, h: Array) -> "Transient":
+        none, never = jnp.int32(0), jnp.full_like(y, jnp.inf)
+        return cls(none, none, h, jnp.zeros_like(y), y, y < 0, abs(y), never, abs(y))
+
+    def after(self, piece: Piece, scale: Array) -> tuple["Transient", Array]:
+        """Also gives the longest that the next step may be."""
+        y0, y1, h = piece.points[0], piece.points[-1], piece.length.astype(scale.dtype)
+        velocity, quiet = (y1 - y0) / h, largest((y1 - y0) / scale) <= 1
+        size = largest(jnp.maximum(abs(velocity), abs(self.velocity)) / scale)
+        turn = largest((velocity - self.velocity) / scale) / size
+        longest = jnp.where(piece.accepted & ~quiet, h * _MAX_TURN / turn, jnp.inf)
+        share = 1 / (self.steps + 2).astype(y1.dtype)
+        doubled = abs(y1) > 2 * self.height
+        new = Transient(
+            steps=self.steps,
+            quiet_steps=self.quiet_steps + quiet,
+            h=jnp.where(quiet, self.h, h),
+            velocity=velocity,
+            mean=self.mean + share * (y1 - self.mean),
+            gone_negative=self.gone_negative | (y1 < 0),
+            height=jnp.where(doubled, abs(y1), self.height),
+            climb=jnp.where(doubled, abs(velocity), self.climb),
+            peaks=jnp.maximum(self.peaks, abs(y1)),
+        )
+        return choose(piece.accepted, new, self)._replace(steps=self.steps + 1), longest
+
+
+def settle(
+    course: Course,
+    start: Progress,
+    transient: Transient,
+    stillness: Callable[[Array], Array],
+    patience: Array,
+) -> tuple[Progress, Transient]:
+    """It ends after `patience` quiet steps in all, or after `max_steps`."""
+
+    def run(
+        course: Course, stillness: Callable, patience: Array, start: tuple
+    ) -> tuple:
+        def running(state: tuple[Progress, Transient]) -> Array:
+            now, (steps, quiet_steps, *_) = state
+            restless = (quiet_steps < patience) & (steps < course.max_steps)
+            return course.running(now) & restless
+
+        def advance(state: tuple[Progress, Transient]) -> tuple[Progress, Transient]:
+            now, piece = course.advance(state[0])
+            transient, longest = state[1].after(piece, stillness(piece.points[-1]))
+            # A piece that was cut short says little of how long a step may be.
+            longest = jnp.where(piece.share < 1, jnp.inf, longest).astype(piece.h.dtype)
+            pace = now.pace._replace(h=jnp.fmin(now.pace.h, longest))
+            return now._replace(pace=pace), transient
+
+        return loop_while(running, advance, start)
+
+    return as_one_function(
+        start.y.size, run, course, stillness, patience, (start, transient)
+    )
+
 
 # A step is quiet if it moves each state by less than this fraction of `rtol`. So a
 # start that is far less than `rtol` off an unstable equilibrium is still seen to leave.
@@ -55,7 +134,7 @@ class _Stillness(eqx.Module):
 class Approach(NamedTuple):
     t: Array
     y: Array
-    journey: Journey
+    transient: Transient
     history: History
     patience: Array
     at_rest: Array
@@ -64,7 +143,7 @@ class Approach(NamedTuple):
 
     @property
     def probe(self) -> Array:
-        return probe_between(self.journey.mean, self.y)
+        return probe_between(self.transient.mean, self.y)
 
 
 def _confirm(
@@ -74,10 +153,12 @@ def _confirm(
     (field, region, t, _), method = problem, linear_solver_of(options.guarded)
     reach, noise = _REACH * stillness(now.y), options.rtol * jnp.abs(now.y)
     leeway = Leeway(reach, noise.astype(reach.dtype), stillness.atol)
-    y, at_rest, fastest, unseen = refine(field, method, t, now.y, now.journey.h, leeway)
+    y, at_rest, fastest, unseen = refine(
+        field, method, t, now.y, now.transient.h, leeway
+    )
     # Growth without bound must not pass for rest. See `_SWAMPED`.
-    swamped = at_rest & (now.journey.climb <= _SWAMPED * unseen)
-    swamped &= jnp.abs(now.y) >= now.journey.height
+    swamped = at_rest & (now.transient.climb <= _SWAMPED * unseen)
+    swamped &= jnp.abs(now.y) >= now.transient.height
     failure = Failure.of(Reason.RESTLESS, now.t, jnp.argmax(swamped))
     now = now._replace(failure=now.failure.or_else(any_of(swamped), failure))
     at_rest &= ~any_of(swamped)
@@ -85,7 +166,9 @@ def _confirm(
         at_rest &= ~any_of(region.unsigned(y < 0))
         y = region.project(y, y)
 
-    extinct = at_rest & (y == 0) & (now.journey.mean > 0) & ~now.journey.gone_negative
+    extinct = (
+        at_rest & (y == 0) & (now.transient.mean > 0) & ~now.transient.gone_negative
+    )
     left = after_long_step(field, method, t, y, fastest, extinct, now.y)
     growing = extinct & ~(left >= 0)
     lost = any_of(growing) & ~any_of(growing & (now.y > 0))
@@ -122,27 +205,27 @@ def _attempt(
         # Under `vmap`, a member that has finished is still solved, so it gets no time.
         end = jnp.where(unfinished(now), huge, jnp.zeros_like(t))
         onwards = posed._replace(problem=problem._replace(y=now.y))
-        last = Handover(
-            now.journey.h.astype(t.dtype), now.history, jnp.asarray(False), None
+        last = Restart(
+            now.transient.h.astype(t.dtype), now.history, jnp.asarray(False), None
         )
-        stretch, start = options.begin(onwards, end, atol, following, last)
-        course = options.course(onwards, stretch, timed=False)
-        there, journey = settle(course, start, now.journey, stillness, now.patience)
+        segment, start = options.begin(onwards, end, atol, following, last)
+        course = options.course(onwards, segment, timed=False)
+        there, transient = settle(course, start, now.transient, stillness, now.patience)
         failure, time = diagnose(course, posed.rates, there, atol), now.t + there.t
         now = now._replace(
-            t=time, y=there.y, journey=journey, failure=failure._replace(t=time)
+            t=time, y=there.y, transient=transient, failure=failure._replace(t=time)
         )
         now = _confirm(now, problem, stillness, options)
 
-        restless = (journey.steps >= options.max_steps) | (there.t >= huge)
+        restless = (transient.steps >= options.max_steps) | (there.t >= huge)
         blown_up = largest(now.y) > huge**0.5
         restless = jnp.where(now.failure.failed, blown_up, restless)
         restless &= ~now.at_rest & (time > 0)
-        speeds = journey.velocity / stillness(now.y)
+        speeds = transient.velocity / stillness(now.y)
         moving = jnp.argmax(jnp.abs(jnp.where(blown_up, now.y, speeds)))
         return now._replace(
             history=there.populations.history if there.populations else now.history,
-            patience=2 * journey.quiet_steps,
+            patience=2 * transient.quiet_steps,
             result=choose(restless, dfx.RESULTS.successful, to_result(there.status)),
             failure=choose(
                 restless, Failure.of(Reason.RESTLESS, time, moving), now.failure
@@ -156,9 +239,9 @@ def _attempt(
             any_of(timed), Failure.of(Reason.TIMED, t, jnp.argmax(timed))
         )
     unfinished = lambda now: ~now.at_rest & ~now.failure.failed
-    journey = Journey.starting_at(y, _FIRST_STEP * fastest)
+    transient = Transient.starting_at(y, _FIRST_STEP * fastest)
     flags = jnp.int32(_PATIENCE), jnp.asarray(False), dfx.RESULTS.successful
-    start = Approach(t, y, journey, History.empty(y), *flags, failure)
+    start = Approach(t, y, transient, History.empty(y), *flags, failure)
     end = lax.while_loop(unfinished, advance, start)
-    peaks = Peaks.starting_at(end.journey.peaks)
+    peaks = Peaks.starting_at(end.transient.peaks)
     return end, strictness.review(peaks, presumed, end.failure)

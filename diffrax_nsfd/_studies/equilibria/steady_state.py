@@ -7,12 +7,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
-from ..._core.constant import without_derivative
-from ..._core.promotion import standard_promotion
+from ..._core.failures import Failure, Reason
+from ..._core.in_turn import without_derivative
+from ..._core.private import standard_promotion
 from ..._linear.choice import linear_solver_of
-from ..._loop.failures import Failure, Reason
 from ..._methods.equilibria.sensitivity import Rest, in_own_parameters, with_derivative
-from ..._problem.flattening import build_field, unwrap
+from ..._problem.problem import build_field, unwrap
 from ..._readers.sbml.model import SBMLModel
 from ..._solvers.base import require_count
 from ..._solvers.rodas5p import Rodas5P
@@ -22,8 +22,7 @@ from ..subject.inputs import require_solver, tolerance
 from ..subject.models import Subject
 from ..subject.named import Names, raising
 from .approach import approach
-from .eigenvalues import Linearisation
-from .equilibrium import SteadyState
+from .equilibrium import Linearisation, SteadyState
 
 
 def steady_state(
@@ -98,7 +97,7 @@ def _steady_state(
     return SteadyState(
         y=subject.for_user(layout.unflatten(jnp.where(found, y, jnp.inf))),
         result=failure.result(end.result),
-        stats=dict(num_steps=end.journey.steps),
+        stats=dict(num_steps=end.transient.steps),
         _linearisation=Linearisation(field.written, t, y, probe, found),
         _failure=failure,
         _args=subject.given_at(t),

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..._core.layout import describe
-from ..._core.promotion import standard_promotion
+from ..._core.private import standard_promotion
 from ..._problem.domain import Domain
 from ..._problem.field import Field
 from ..._problem.preflight import preflight
@@ -16,14 +16,11 @@ from ..._problem.quadratic import coefficients
 from ..._problem.region import Region
 from ..._problem.step_size import column_norms, max_step_size, prepare
 from ..._problem.tangent import examine_faces
-from .advice import advise
-from .exits import find_exit
-from .host import MAX_DENSE, default_end
-from .inference import require_concrete
-from .invariants import invariants
+from .advice import advise, survey
+from .exits import MAX_DENSE, default_end, find_exit
+from .inference import invariants, require_concrete
 from .report import ModelReport, Total, write_sum
 from .stability import compare_stability
-from .stiffness import survey
 from .switches import name_switches, write_jump_ts
 
 

@@ -5,9 +5,9 @@ import textwrap
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from .advice import Stiffness
 from .exits import Exit
 from .stability import Stability
-from .stiffness import Stiffness
 
 # A sum with more terms than this is shortened, as is a list with more items.
 _MAX_TERMS, _MAX_ITEMS = 12, 6

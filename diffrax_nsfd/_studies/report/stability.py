@@ -12,7 +12,7 @@ from jaxtyping import Array
 from ..._linear.choice import Factoriser
 from ..._methods.scheme import Scheme
 from ..._problem.field import Field
-from .host import HOST_ULPS
+from .exits import HOST_ULPS
 
 Verdict = Literal["stable", "unstable", "marginal"]
 

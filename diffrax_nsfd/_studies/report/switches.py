@@ -6,8 +6,7 @@ from typing import Any
 
 from jaxtyping import PyTree
 
-from ..._problem.flattening import kinetics_of
-from ..._problem.problem import Problem
+from ..._problem.problem import Problem, kinetics_of
 
 
 def name_switches(term: Any, problem: Problem, args: PyTree) -> tuple[str, ...]:

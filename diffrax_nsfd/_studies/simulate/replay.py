@@ -13,17 +13,14 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._core.trees import floats_of, stop_gradient_of_arrays
 from ..._guard.interpolation import clip_value
-from ..._loop.events.instant import updated
+from ..._loop.events.instant import count_rounds, updated
 from ..._loop.events.motion import Motion
-from ..._loop.events.queue import count_rounds
-from ..._loop.record import Record
 from ..._loop.recorded import AbstractRecordedSolve, changes_in
 from ..._loop.saltation import change_of
-from ..._loop.sweep import Read, Rule
+from ..._loop.sweep import Read, Record, Rule
 from ..solving.strictness import Strictness
-from .logs import Log, fraction_at
+from .logs import EventRow, Log, PieceRow, fraction_at
 from .loop import Loop, State
-from .rows import EventRow, PieceRow
 
 
 class Change(NamedTuple):
@@ -65,11 +62,9 @@ def _saved_value(solve: "Replay", source: tuple, row: PieceRow, index: Array) ->
 
 
 def _switch(solve: "Replay", change: Change, row: tuple) -> tuple[Change, None]:
-    loop, (switch, settings), (of_y, of_settings) = (
-        solve.loop,
-        row,
-        solve.loop.split(change.z),
-    )
+    loop = solve.loop
+    switch, settings = row
+    of_y, of_settings = solve.loop.split(change.z)
     settings += of_settings
     problem = loop.pose(loop.t0, jnp.concatenate([switch.y, settings])).problem
     y = switch.retake(problem.with_switches().field, of_y)
@@ -108,9 +103,9 @@ def _event(solve: "Replay", change: Change, row: EventRow) -> tuple[Change, Arra
 class Replay(AbstractRecordedSolve):
     """A simulation, with what the solve that gave its values came to."""
 
-    loop: Loop
     first: State
     record: Record
+    loop: Loop
     strictness: Strictness
     succeeded: Bool[Array, ""]
     events: Int[Array, ""]

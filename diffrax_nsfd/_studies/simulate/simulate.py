@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
+from ..._core.failures import Failure, Reason
 from ..._core.instants import has_come
-from ..._core.promotion import standard_promotion
+from ..._core.private import standard_promotion
 from ..._core.reductions import any_of
 from ..._core.status import to_result
 from ..._core.trees import stop_gradient_of_arrays
@@ -19,10 +20,8 @@ from ..._linear.choice import stiff_step_cost
 from ..._loop.events.kinds import Event, real_array
 from ..._loop.events.rules import Listed, merge_doses, rules_of
 from ..._loop.events.triggers import Triggers
-from ..._loop.failures import Failure, Reason
-from ..._loop.record import Record
 from ..._loop.recorded import with_record
-from ..._loop.retries import Retry, with_retries
+from ..._loop.sweep import Record
 from ..._problem.field import Field
 from ..._program.switches import refuse_hidden_derivative
 from ..._solvers.base import require_count
@@ -31,7 +30,7 @@ from ..._solvers.rodas5p import Rodas5P
 from ..equilibria.equilibrium import SteadyState
 from ..solving.diagnosis import diagnose
 from ..solving.options import Options, pose
-from ..solving.strictness import Following, Strictness
+from ..solving.strictness import Following, Retry, Strictness, with_retries
 from ..solving.tolerances import default_rtol
 from ..subject.inputs import number, positive, require_solver, tolerance
 from ..subject.models import Start, Subject
@@ -205,7 +204,7 @@ def _attempt(
     log = Log(values, record and record.cleared())
     end, (values, record) = loop.run(first, strictness, log)
     assert values is not None
-    now, atol = end.now, end.stretch.atol
+    now, atol = end.now, end.segment.atol
     stopped = diagnose(loop.course(end), loop.pose(now.t, end.z).rates, now, atol)
     failure = end.failure.or_else(stopped.failed, stopped)
     if end.timing is not None:
@@ -245,7 +244,7 @@ def _simulate(request: _Request) -> Simulation:
     values, first, end, failure, strictness = solved
     zs, event_ts, places = (x[:-1] for x in values)
     count = jnp.sum(places >= 0, dtype=jnp.int32)
-    replay = Replay(loop, first, record, strictness, ~failure.failed, count)
+    replay = Replay(first, record, loop, strictness, ~failure.failed, count)
     of_zs, of_events = replay.changes(z0, end, zs, event_ts)
     unsaved = jnp.arange(len(ts)) >= end.saved
     reached = ~unsaved | (has_come(ts, end.now.t) & ~end.failure.failed)

@@ -9,9 +9,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..._loop.failures import Failure
-from ..subject.named import AbstractNamed, Names
-from ..subject.values import varying_names
+from ..._core.failures import Failure
+from ..subject.named import AbstractNamed, Names, varying_names
 
 # With more lines than this, a legend hides the plot.
 _MAX_IN_LEGEND = 16

@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from ..._core.failures import Failure, Reason
 from ..._core.instants import shortest_step
 from ..._core.reductions import any_of
 from ..._core.rounding import ULPS
 from ..._core.status import ABSORBED, INACCURATE, OK, OUTSIDE, TOO_STIFF
 from ..._core.trees import choose
 from ..._guard.carried_error import spoilage
-from ..._loop.failures import Failure, Reason
 from ..._loop.pieces import Course, Progress
 from ..._problem.preflight import Rates
 from ..._problem.region import Region

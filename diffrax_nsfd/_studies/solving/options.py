@@ -17,10 +17,9 @@ from ..._guard.proposal import AbstractMethod
 from ..._loop.alternation import Alternating
 from ..._loop.pacing import AbstractPacing, ErrorControlled, EvenSteps
 from ..._loop.pieces import Course, Lock, Progress
-from ..._methods.wrapped import Wrapped, with_stage_loop
+from ..._methods.wrapped import Wrapped, with_stage_loop, with_tolerances_of
 from ..._problem.field import Field
-from ..._problem.flattening import build_field, unwrap
-from ..._problem.horizon import Horizon
+from ..._problem.modes import Horizon
 from ..._problem.preflight import (
     SAFE_FRACTION,
     Rates,
@@ -29,7 +28,7 @@ from ..._problem.preflight import (
     rate_constants,
     report,
 )
-from ..._problem.problem import Problem, flatten_problem
+from ..._problem.problem import Problem, build_field, flatten_problem, unwrap
 from ..._problem.regrowth import Roles
 from ..._program.tracing import Traced
 from ..._solvers.base import AbstractGuardedSolver
@@ -53,7 +52,7 @@ class Posed(NamedTuple):
     explicit: Traced | None  # See `Wrapped`.
 
 
-class Stretch(NamedTuple):
+class Segment(NamedTuple):
     """What is worked out once for the time from one event to the next."""
 
     start: Float[Array, ""]
@@ -63,8 +62,8 @@ class Stretch(NamedTuple):
     step_limit: Float[Array, ""]  # h̄, or infinity.
 
 
-class Handover(NamedTuple):
-    """What a stretch takes over from the one before it."""
+class Restart(NamedTuple):
+    """What a segment takes over from the one before it."""
 
     h: Float[Array, ""]  # For its first step.
     history: History  # Of small populations,
@@ -127,18 +126,14 @@ class Options(eqx.Module):
         solver: Any = self.guarded or self.solver
         if self.reads_atol:
             assert atol is not None
-            controller = dfx.PIDController(self.rtol, atol)
-            for name in ("rtol", "atol", "norm"):
-                where = lambda x, name=name: getattr(x.root_finder, name)
-                if where(solver) is use_stepsize_tol:
-                    solver = eqx.tree_at(where, solver, getattr(controller, name))
+            solver = with_tolerances_of(dfx.PIDController(self.rtol, atol), solver)
         if self.guarded is None:
             return Wrapped(with_stage_loop(solver, loop), field, posed.explicit)
         solver = _EXPLICIT if stand_in else solver
         return solver._method(field, "substep" if self.fixed else "adaptive")
 
-    def _pacing(self, posed: Posed, stretch: Stretch, stand_in: bool) -> AbstractPacing:
-        solver, atol = self.guarded, stretch.atol
+    def _pacing(self, posed: Posed, segment: Segment, stand_in: bool) -> AbstractPacing:
+        solver, atol = self.guarded, segment.atol
         if not self.fixed:
             order = (solver or self.solver).error_order(dfx.ODETerm(lambda t, y, _: y))
             rtol = jnp.full_like(atol, self.rtol)
@@ -146,7 +141,7 @@ class Options(eqx.Module):
                 return ErrorControlled(rtol, atol, order)
             return Alternating(rtol, atol, order, self.stiff_cost, stiff=not stand_in)
         assert self.dt0 is not None
-        longest, limit = self.dt0, stretch.step_limit.astype(self.dt0.dtype)
+        longest, limit = self.dt0, segment.step_limit.astype(self.dt0.dtype)
         parts = jnp.ones_like(longest)
         if solver is None:
             return EvenSteps(longest, parts, None, _MAX_ATTEMPTS)
@@ -162,24 +157,24 @@ class Options(eqx.Module):
         return EvenSteps(longest, parts, tolerance, solver.max_substeps)
 
     def course(
-        self, posed: Posed, stretch: Stretch, timed: bool = True, stand_in: bool = False
+        self, posed: Posed, segment: Segment, timed: bool = True, stand_in: bool = False
     ) -> Course:
         """Unless `timed`, the time is known to have no effect."""
-        horizon = Horizon.between(stretch.start, stretch.end) if timed else None
+        horizon = Horizon.between(segment.start, segment.end) if timed else None
         field, region, t, y = posed.problem.with_horizon(horizon).with_switches()
-        method = self.method(posed, field, stretch.atol, stand_in, "lax")
+        method = self.method(posed, field, segment.atol, stand_in, "lax")
         if (solver := self.guarded) is None:
             assert isinstance(method, Wrapped)
             memory, region = method.empty_memory(t, y), None
         else:
             memory = (solver if self.stiff_cost is None else _EXPLICIT)._empty_memory(y)
-            region = region and dataclasses.replace(region, bounds=stretch.cap_bounds)
-        pacing = self._pacing(posed, stretch, stand_in)
-        return Course(method, memory, region, pacing, stretch.end, self.max_steps)
+            region = region and dataclasses.replace(region, bounds=segment.cap_bounds)
+        pacing = self._pacing(posed, segment, stand_in)
+        return Course(method, memory, region, pacing, segment.end, self.max_steps)
 
     def begin(
-        self, posed: Posed, end: Array, atol: Array, following: Array, last: Handover
-    ) -> tuple[Stretch, Progress]:
+        self, posed: Posed, end: Array, atol: Array, following: Array, last: Restart
+    ) -> tuple[Segment, Progress]:
         """For a solve from the time and state of the problem, up to `end`."""
         (problem, rates, _), solver = posed, self.guarded
         _, region, t, y = problem
@@ -191,16 +186,16 @@ class Options(eqx.Module):
             status = status_if(end > t, report(faults, throw=False))
             populations = self._populations(y, roles, following, last)
             trends = solver._starting_trends(problem) if region is not None else None
-        stretch = Stretch(t, end, atol, region and region.bounds, limit)
-        course = self.course(posed, stretch)
+        segment = Segment(t, end, atol, region and region.bounds, limit)
+        course = self.course(posed, segment)
         if course.field.switches is not None:
-            # A switch at the start belongs to this stretch, and not to the last.
+            # A switch at the start belongs to this segment, and not to the last.
             before = t - shortest_step(jnp.maximum(jnp.abs(t), last.h))
             mode = course.field.modes.own(before, y)
             if last.mode is not None:
                 mode = jnp.where(jnp.isnan(last.mode), mode, last.mode)
             lock = Lock.of(mode, t, y)
-        return stretch, Progress(
+        return segment, Progress(
             origin=t,
             elapsed=jnp.zeros_like(t),
             y=y,
@@ -216,7 +211,7 @@ class Options(eqx.Module):
         )
 
     def _populations(
-        self, y: Array, roles: Roles | None, following: Array, last: Handover
+        self, y: Array, roles: Roles | None, following: Array, last: Restart
     ) -> Populations | None:
         floor = self.guarded and self.guarded.population_floor
         if floor is None or not (roles or self.events_read_state):

@@ -9,9 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from .._core.reductions import any_of
-from .._core.trees import choose
-from .._methods.equilibria.refusal import PATH_DEPENDENT
+from .reductions import any_of
+from .trees import choose
 
 
 class Reason(enum.IntEnum):
@@ -21,6 +20,7 @@ class Reason(enum.IntEnum):
     NONFINITE_STATE = enum.auto()
     NEGATIVE_START = enum.auto()
     OVERFULL_START = enum.auto()
+    MALFORMED_CAP = enum.auto()
     RATE = enum.auto()
     NONFINITE_FIELD = enum.auto()
     STEPS = enum.auto()
@@ -40,10 +40,12 @@ class Reason(enum.IntEnum):
     PATH_DEPENDENT = enum.auto()
 
 
-_SIGNED = "If it may be negative, mark it in `Domain(signed=...)` or `signed=`."
+_SIGNED = (
+    "If it may be negative, mark it in `Domain(signed=...)` or a reader's `signed=`."
+)
 _IN_FLOAT64 = 'Work in float64, with `jax.config.update("jax_enable_x64", True)`.'
 _IN_LOGARITHMS = "Solve for its logarithm."
-_MESSAGES = {
+MESSAGES = {
     Reason.SAVED_TIMES: "`ts` must be finite and increasing, and not before `t0`.",
     Reason.EVENT_TIME: (
         "{event} has a time that is NaN. To pad a short schedule, use `inf`."
@@ -52,10 +54,16 @@ _MESSAGES = {
         "{state} is NaN or infinite. Check `y0` and `args`, and if the steps are "
         "fixed, lower `dt0`."
     ),
-    Reason.NEGATIVE_START: "{state} is negative in `y0`. " + _SIGNED,
+    Reason.NEGATIVE_START: (
+        "{state} is negative in `y0`, which is outside the domain. " + _SIGNED
+    ),
     Reason.OVERFULL_START: (
-        "the state exceeds cap {entry} of its domain, or that cap is NaN. Raise its "
-        "bound, or write it as `None` or `AtLeast(bound)` so that it follows the state."
+        "the state is outside the domain: it exceeds cap {entry}, or that cap is NaN. "
+        "Raise its bound, or write it as `None` or `AtLeast(bound)` so that it follows "
+        "the state."
+    ),
+    Reason.MALFORMED_CAP: (
+        "cap {entry} of the domain has a NaN bound, or a negative or NaN weight."
     ),
     Reason.RATE: (
         "the rate {rate} is negative or not finite. When fitting rates, optimise "
@@ -87,12 +95,13 @@ _MESSAGES = {
         "{precision}"
     ),
     Reason.LEAKING_STATE: (
-        "{state} leaves the domain, as the model takes it below zero. Check for a "
-        "negative parameter, and for a loss that does not stop at zero. " + _SIGNED
+        "{state} keeps falling when it is zero, and so leaves the domain. Check for "
+        "negative rates, and for a loss that does not stop at zero. " + _SIGNED
     ),
     Reason.LEAKING_CAP: (
-        "the model takes its total past cap {entry} of the domain, with {state} rising "
-        "fastest. Raise that bound, or drop the cap."
+        "the model does not respect cap {entry} of its domain, as it goes on raising "
+        "{state} there. Check for negative rates, and raise the bound (with births and "
+        "deaths, to at least births / death rate) or drop the cap."
     ),
     Reason.STUCK: (
         "no step can be taken, and {state} is changing fastest. The solution may blow "
@@ -128,7 +137,13 @@ _MESSAGES = {
         "counter does: `simulate` the model to see. If it is only slow to settle, "
         "raise `max_steps` from {max_steps}."
     ),
-    Reason.PATH_DEPENDENT: PATH_DEPENDENT,
+    Reason.PATH_DEPENDENT: (
+        "the equilibrium is not fixed by the field and its conserved totals, so "
+        "`nsfd.steady_state` has no derivative to give. It depends on the path, as an "
+        "epidemic's final size does, or it lies on a threshold. Differentiate "
+        "`nsfd.simulate` at a late time instead. In float32, a stiff model may just "
+        "need float64."
+    ),
 }
 
 
@@ -201,7 +216,7 @@ class Vocabulary(NamedTuple):
     def explain(self, failure: Failure) -> str:
         reason, t, state, entry, event = (x.item() for x in failure)
         name = lambda names, i: names[i] if i < len(names) else ""
-        cause = _MESSAGES[Reason(reason)].format(
+        cause = MESSAGES[Reason(reason)].format(
             state=f"`{name(self.states, state)}`",
             rate=f"`{name(self.rates, entry)}`",
             event=name(self.events, event),

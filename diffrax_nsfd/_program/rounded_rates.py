@@ -1,17 +1,20 @@
-"""What a field's rates lack, because a small term loses its digits in a large sum.
+"""What rounding does to a field's rates: how large it can be, and what it loses.
 
-Most rounding errors come and go, and step size control sees them. This one can be
-steady, so a slow loss from two states that swap quickly may vanish without a trace.
+Rounding is relative to the *gross* rates, in which no terms cancel. Most of it comes
+and goes, and step size control sees it. But a small term that is *absorbed* in a large
+sum is a steady error, so a slow loss from two states that swap quickly may vanish.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .operations import name_of
+from .interpreter import Interpreter, bind
+from .operations import CALLS, name_of
+from .primitives import MOVES
 from .rewriting import Rewriter, Source, Tagged, arrays, is_float, tag_inputs
 from .tracing import Traced
 
@@ -64,3 +67,44 @@ def absorbed_rates(
     rates = lambda share: _Restorer(share).run(f.jaxpr, inputs)[0].array
     zero = jnp.zeros((), y.dtype)
     return jnp.nan_to_num(jax.jvp(rates, (zero,), (zero + 1,))[1], posinf=0, neginf=0)
+
+
+# These operations only add, multiply or move their operands. So applying them to gross
+# sizes gives a gross size.
+_INCREASING = set(MOVES) | set(
+    """add add_any copy cumsum dot_general mul optimization_barrier reduce_sum scatter
+    scatter-add select_n""".split()
+)
+
+
+class _Sized(NamedTuple):
+    array: Any
+    gross: Any
+
+
+class _Sizer(Interpreter[_Sized]):
+    def constant(self, array: Any) -> _Sized:
+        real = jnp.issubdtype(jnp.result_type(array), jnp.floating)
+        return _Sized(array, jnp.abs(array) if real else array)
+
+    def default(self, eqn: Any, inputs: list[_Sized]) -> list[_Sized]:
+        outputs = bind(eqn, [x.array for x in inputs])
+        name, gross = name_of(eqn), [x.gross for x in inputs]
+        if not all(jnp.issubdtype(x.dtype, jnp.floating) for x in outputs):
+            return list(map(self.constant, outputs))
+        if name in _INCREASING:
+            return list(map(_Sized, outputs, bind(eqn, gross)))
+        if name in ("sub", "neg"):
+            return [_Sized(outputs[0], sum(gross))]
+        if name == "div":
+            return [_Sized(outputs[0], gross[0] / jnp.abs(inputs[1].array))]
+        return list(map(self.constant, outputs))
+
+    rules = dict.fromkeys([*CALLS, "custom_jvp_call"], Interpreter.enter)
+
+
+def gross_rates(f: Traced, t: Array, y: Array) -> Array:
+    """For each entry of `f(t, y)`, or zero where that is not finite."""
+    sizer = _Sizer()
+    [out] = sizer.run(f.jaxpr, list(map(sizer.constant, (*f.constants, t, y))))
+    return jnp.where(jnp.isfinite(out.gross), out.gross, 0)

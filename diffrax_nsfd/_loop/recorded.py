@@ -5,6 +5,7 @@ batch, the derivative solves again and makes its own, one window at a time.
 """
 
 import abc
+import dataclasses
 import functools as ft
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -142,7 +143,7 @@ def _forwards(solve: AbstractRecordedSolve, record: Record, start: Forward) -> F
 
 def _bare(solve: AbstractRecordedSolve) -> AbstractRecordedSolve:
     """XLA would copy a record that a sweep was given twice."""
-    return eqx.tree_at(lambda x: x.record, solve, None)
+    return dataclasses.replace(solve, record=None)
 
 
 def _push(shapes: tuple, inputs: tuple[AbstractRecordedSolve, PyTree]) -> tuple:

@@ -11,6 +11,8 @@ from scipy.linalg import expm, expm_frechet
 import diffrax_nsfd as nsfd
 from diffrax_nsfd._studies.simulate import loop
 
+from .. import both_modes
+
 pytestmark = pytest.mark.slow
 GUARDED = nsfd.Guarded(dfx.Tsit5())
 TS, POINT = np.array([1.0, 4.0, 9.0]), jnp.array([0.7, 2.3])
@@ -88,3 +90,9 @@ def test_explicit_steps_stand_in_until_a_dense_model_turns_stiff():
         # With no error to control, the steps at rest are long.
         assert_allclose(of_start, flow, rtol=1e-5 if start.any() else 1e-2)
         assert steps < 1000
+
+
+@pytest.mark.optimised
+def test_both_modes_agree_to_rounding_on_random_switches():
+    found = both_modes.differences(both_modes.switches, both_modes.simulated, range(30))
+    assert len(found) > 20 and found.max() < 1e-11

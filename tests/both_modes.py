@@ -20,7 +20,7 @@ GUARDED = nsfd.Guarded(dfx.Tsit5())
 
 
 def simulated(term, ts, y0, args):
-    sol = nsfd.simulate(term, ts, y0, args, throw=False)
+    sol = nsfd.simulate(term, ts, y0, args, throw=False, max_steps=4096)
     return sol.ys, sol.result
 
 
@@ -72,5 +72,9 @@ if __name__ == "__main__":
     for family in FAMILIES:
         for solve in simulated, recorded:
             x = differences(family, solve, range(int(sys.argv[1])))
-            figures = f"{len(x)} solved, median {np.median(x):.0e}, most {x.max():.0e}"
-            print(f"{family.__name__}, {solve.__name__}: {figures}", flush=True)
+            both, name = x[~np.isnan(x)], f"{family.__name__}, {solve.__name__}"
+            counts = f"{len(x)} solved, {len(x) - len(both)} NaN in one mode"
+            apart = f"{np.sum(both > 1e-9)} over 1e-9 apart, at most {both.max():.0e}"
+            print(
+                f"{name}: {counts}, {apart}, median {np.median(both):.0e}", flush=True
+            )

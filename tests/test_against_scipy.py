@@ -1,8 +1,11 @@
 """A quick sample of the random networks, and of the models on extreme scales."""
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 import pytest
 
-from . import random_scales
+from . import random_networks, random_scales
 from .precision import precision
 from .random_networks import SOLVERS, count
 
@@ -31,3 +34,14 @@ def test_simulate_on_extreme_scales_in_any_units_and_over_any_span(x64):
     for variant, counts in random_scales.count([3, 4, 8], x64, draws=3).items():
         assert counts["wrong"] == counts["failed"] == 0, variant
         assert counts["accurate"] >= (8 if x64 else 6), variant
+
+
+@pytest.mark.slow
+def test_the_gradient_survives_a_fast_state_that_has_decayed_to_nothing():
+    # Explicit steps grow unstable for that state, and take it below zero.
+    network, h = random_networks.draw(146), 1e-4
+    faster = lambda x: network._replace(before=x * network.before)
+    ours = lambda x: jnp.sum(random_networks.solve("Guarded(Tsit5)", faster(x)).ys ** 2)
+    exact = lambda x: np.sum(random_networks._lsoda(faster(x), 1e-11) ** 2)
+    slope = (exact(1 + h) - exact(1 - h)) / (2 * h)
+    assert jax.grad(ours)(1.0) == pytest.approx(slope, rel=1e-3)

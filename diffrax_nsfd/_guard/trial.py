@@ -150,7 +150,10 @@ class Trial:
         overshot &= region.enforced & (self.status == OK)
         middle, instant = self.t + self.h / 2, self.eps * self.h
         ran_out = runs_out(self.field, middle, y0, overshot, instant)
-        self._correct_to(region.project(y0, self.y1, ran_out))
+        # To damp a tiny state would hide from the controller that an explicit step is
+        # unstable, and the state's derivative would then grow without bound.
+        damp = self.proposal.explicit is None or not self.adaptive
+        self._correct_to(region.project(y0, self.y1, ran_out, damp))
 
     def _correct_to(self, y1: Array) -> None:
         self._correction += jnp.abs(y1 - self.y1)

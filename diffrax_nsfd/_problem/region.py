@@ -121,14 +121,17 @@ class Region(eqx.Module):
         negative = self.unsigned(y0 + increment < -slack.states)
         return ~any_of(negative) & ~any_of(outgrown)
 
-    def project(self, y0: Array, y1: Array, ran_out: Array | bool = False) -> Array:
+    def project(
+        self, y0: Array, y1: Array, ran_out: Array | bool = False, damp: bool = True
+    ) -> Array:
         """Removes the rounding that `admits` let through, so that it cannot add up.
 
         A state that was positive is reflected, as zero would end it for good, unless it
-        `ran_out`.
+        `ran_out`. It may also `damp` that state.
         """
         start, end = jax.lax.stop_gradient((y0, y1))
-        reflected = jnp.clip(-end, self.eps * start, _DECAY_IF_OVERSHOT * start)
+        most = _DECAY_IF_OVERSHOT * start if damp else jnp.where(start > 0, jnp.inf, 0)
+        reflected = jnp.clip(-end, self.eps * start, most)
         lifted = jnp.where(ran_out, 0, reflected)
         y = jnp.where(self.unsigned(end < self.eps * start), lifted, end)
         if len(self.bounds):

@@ -16,7 +16,8 @@ from .._core.rounding import ULPS, nudged
 from .._guard.bezier import slope_at
 from .._problem.field import Field
 from .._problem.modes import Modes
-from .._program.tape import sample
+from .._program.tables import evaluate, sample
+from .._program.tracing import Traced
 
 
 def _or_zero(x: Array) -> Array:
@@ -24,7 +25,7 @@ def _or_zero(x: Array) -> Array:
 
 
 def carry(
-    f: Callable[[Array, Array], Array],
+    f: Traced,
     follows_time: bool,
     t: Array,
     y: Array,
@@ -39,7 +40,7 @@ def carry(
     def stage(now: tuple[Array, Array], share: Array) -> tuple[tuple, None]:
         part = (share * delay).astype(y.dtype)
         later = t + part.astype(t.dtype) if follows_time else t
-        return (later, y + part * (_or_zero(f(*now)) + drift)), None
+        return (later, y + part * (_or_zero(evaluate(f, *now)) + drift)), None
 
     # As a loop, the field is compiled once.
     return lax.scan(stage, (t, y), jnp.array([1 / 2, 1], y.dtype))[0][1]
@@ -80,7 +81,7 @@ class ModalField(NamedTuple):
 
     def slope(self, mode: Array, t: Array, y: Array) -> Array:
         # A mode that holds for no time at all, between two others, may be undefined.
-        return _or_zero(self.modes.field(mode)(t, y))
+        return _or_zero(evaluate(self.modes.field(mode), t, y))
 
     def sample(self, mode: Array, t: Array, y: Array) -> Array:
         """`slope` with no derivative, for a use that is rare."""

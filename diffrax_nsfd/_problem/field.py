@@ -20,7 +20,7 @@ from .._program.operations import names_in
 from .._program.rounded_rates import absorbed_rates
 from .._program.singularities import FRACTIONAL, regularise
 from .._program.switches import Switches, find_switches
-from .._program.tape import jacobian_entries, sample
+from .._program.tables import evaluate, jacobian_entries, sample
 from .._program.tracing import Traced
 from .modes import Horizon, Modes
 from .terms import default_split
@@ -107,7 +107,7 @@ class Field(eqx.Module):
         """See `Forcing`."""
         forcing = self.forcing
         assert forcing is not None
-        return forcing.bounds.of(self._regular.constants)(times, y)
+        return evaluate(forcing.bounds.of(self._regular.constants), times, y)
 
     def require_jacobian(self) -> None:
         if not self.structure.has_jacobian:
@@ -130,7 +130,7 @@ class Field(eqx.Module):
         return jnp.where(t < low, low, jnp.where(t > high, high, t))
 
     def f(self, t: Array, y: Array) -> Array:
-        return self._regular(self.clipped(t), y)
+        return evaluate(self._regular, self.clipped(t), y, busy=True)
 
     def for_many_calls(self) -> Callable[[Array, Array], Array]:
         """`f`, with the work on its parameters alone already done."""
@@ -159,7 +159,7 @@ class Field(eqx.Module):
     def time_derivative(self, t: Array, h: Array, y: Array) -> Array:
         """`∂f/∂t` at the start of a step of `h`, or zero where that is not finite."""
         f = regularise(self.written, "time") if self.mode is None else self._regular
-        t = self.clipped(t)
+        f, t = ft.partial(evaluate, f, busy=True), self.clipped(t)
         if self.structure.differentiable_in_time:
             slope = jax.jvp(lambda t: f(t, y), (t,), (jnp.ones_like(t),))[1]
         else:
@@ -180,7 +180,7 @@ class Field(eqx.Module):
         split = regularise(self.own_split)
         if self.split_mode is not None and (modes := self._split_modes) is not None:
             split = modes.field(self.split_mode)
-        return split(self.clipped(t), y, z)
+        return evaluate(split, self.clipped(t), y, z, busy=True)
 
 
 _NO_JACOBIAN = (

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from .._program.rewriting import Rewritten
 from .._program.singularities import regularise
 from .._program.switches import Switches
+from .._program.tables import evaluate
 from .._program.tracing import Traced
 
 # Where bounds cannot rule a pulse out, a span is sampled at this many times or more.
@@ -62,7 +63,7 @@ class Modes(eqx.Module):
 
     def _read(self, program: Rewritten, mode: Array | None, *point: Array) -> Array:
         function, point = lax.stop_gradient((self._program(program, mode), point))
-        return function(*point)
+        return evaluate(function, *point)
 
     def field(self, mode: Array) -> Traced:
         """`f(t, y)` in this mode. An entry that is NaN is not locked."""
@@ -83,7 +84,9 @@ class Modes(eqx.Module):
 
     def bounds(self, mode: Array, times: Array, states: Array) -> Array:
         """The least and greatest `outcomes`, between two times and two states."""
-        return self._read(self.switches.bounds, mode, times, states)
+        # A search calls this a hundred times, so it is worth compiling.
+        bounds = self._program(self.switches.bounds, mode)
+        return lax.stop_gradient(bounds)(*lax.stop_gradient((times, states)))
 
     def levels(self, mode: Array, rising: Array, t: Array, *states: Array) -> Array:
         """For each entry, a function that is constant on the edge of its cell.
@@ -92,7 +95,7 @@ class Modes(eqx.Module):
         """
         # A switch at an infinite time must not spoil the derivatives of the others.
         levels = regularise(self._program(self.switches.levels, mode), "everything")
-        below, above = levels(t, *states)
+        below, above = evaluate(levels, t, *states)
         return jnp.where(rising, above, below)
 
     def on_diagonal(self, t: Array, y: Array, released: Array) -> Array:

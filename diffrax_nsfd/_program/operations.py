@@ -16,7 +16,7 @@ from jax.extend.core import Jaxpr
 PROGRAMS = Jaxpr, getattr(jax.extend.core, "ClosedJaxpr", Jaxpr)
 # Each runs one program on its operands, and may be replaced by that program.
 CALLS = set(
-    """checkpoint closed_call composite core_call eval_jaxpr jit remat2
+    """checkpoint closed_call composite core_call eval_jaxpr jit remat2 table
     xla_metadata_call""".split()
 )
 # So do these, but they have rules of their own for derivatives or for batches.
@@ -40,6 +40,8 @@ def name_of(eqn: Any) -> str:
     name = eqn.primitive.name
     if name == "scatter" and eqn.params["update_jaxpr"] is not None:
         return "scatter-apply"
+    if name == "table" and eqn.params["batches"]:
+        return "batch of tables"
     if name != "call_hi_primitive":
         return name
     operation = eqn.params["_prim"]

@@ -6,6 +6,7 @@ are worked out.
 """
 
 import functools as ft
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,7 +17,10 @@ from .operations import CALLS, name_of
 from .primitives import MOVES, POINTWISE, fold, known, positions, scatter_targets
 
 _SUMS = {"add", "add_any"}
-_UNCHANGED = {"copy", "name", "optimization_barrier"}
+_UNCHANGED = {"copy", "name", "optimization_barrier", "stop_gradient"}
+# These cannot make an integer that is too large for a float to hold.
+_CHOICES = {"convert_element_type", "max", "min", "select_n"}
+_MAX_INTEGER = 2**24
 _ON_EACH_ENTRY = POINTWISE | _SUMS | {"neg", "sub"}
 # The most operands that one operation may have.
 OPERANDS = 3
@@ -76,14 +80,21 @@ class Recorder(Interpreter[Any]):
     def labels(self, value: Any, var: Any) -> np.ndarray:
         self._require_exact(var.aval)
         if not callable(value):
+            # An integer that is passed in may be too large for a float to hold.
+            integer = var.aval.dtype.kind == "i"
+            if integer and any(self.entries[i] is None for i in value.flat):
+                raise Unrecordable
             return value
         numbers = np.asarray(value(), var.aval.dtype).astype(float)
+        if var.aval.dtype.kind == "i" and np.any(abs(numbers) > _MAX_INTEGER):
+            raise Unrecordable
         labels = list(map(self.number, numbers.ravel().tolist()))
         return np.array(labels, np.int32).reshape(numbers.shape)
 
     def _require_exact(self, aval: Any) -> None:
         """All entries are held in one type of float."""
-        if aval.size > self.most or aval.dtype not in (bool, np.float32, self.dtype):
+        exact = aval.dtype in (bool, np.int32, np.int64, np.float32, self.dtype)
+        if aval.size > self.most or not exact:
             raise Unrecordable
 
     def default(self, eqn: Any, inputs: list[Any]) -> Sequence[Any]:
@@ -94,6 +105,9 @@ class Recorder(Interpreter[Any]):
             return folded
         for var in eqn.outvars:
             self._require_exact(var.aval)
+        counts = any(var.aval.dtype.kind == "i" for var in eqn.outvars)
+        if counts and name not in _CHOICES and name not in MOVES:
+            raise Unrecordable
         data = lambda *places: [self.labels(inputs[i], eqn.invars[i]) for i in places]
         if name in MOVES:
             count = MOVES[name] or len(inputs)
@@ -108,7 +122,29 @@ class Recorder(Interpreter[Any]):
             start = np.full(shape, self.zero, np.int32)
             targets = np.expand_dims(positions(shape), tuple(eqn.params["axes"]))
             return [self._sums(start, terms, np.broadcast_to(targets, terms.shape))]
+        if name == "dot_general":
+            return [self._contraction(eqn, *data(0, 1))]
         raise Unrecordable
+
+    def _contraction(self, eqn: Any, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """A matrix of constants costs only its non-zeros."""
+        (left, right), batched = eqn.params["dimension_numbers"]
+        last = lambda x, axes: np.moveaxis(x, axes, range(-len(axes), 0))
+        a, b = last(a, left), last(b, right)
+        out, count = eqn.outvars[0].aval, math.prod(a.shape[a.ndim - len(left) :])
+        if batched[0] or out.size * count > self.most or out.dtype != self.dtype:
+            raise Unrecordable
+        a, b = np.broadcast_arrays(a.reshape(-1, 1, count), b.reshape(1, -1, count))
+        kept, times = (a != self.zero) & (b != self.zero), self._times
+        terms = map(
+            ft.partial(self._on_rows, times), a[kept].tolist(), b[kept].tolist()
+        )
+        targets = np.flatnonzero(kept) // count
+        start = np.full(out.shape, self.zero, np.int32)
+        return self._sums(start, np.array([*terms], np.int32), targets)
+
+    def _times(self, a: int, b: int) -> int:
+        return self._product(a, b, self._nothing)
 
     def _move(self, eqn: Any, data: list[np.ndarray], indices: list[Any]) -> list[Any]:
         if not all(map(callable, indices)) or eqn.params.get("fill_value") is not None:
@@ -129,7 +165,8 @@ class Recorder(Interpreter[Any]):
 
     def _on_each_entry(self, eqn: Any, operands: list[np.ndarray]) -> np.ndarray:
         dtypes = tuple(var.aval.dtype for var in eqn.invars)
-        operator = Operator(eqn.primitive, tuple(eqn.params.items()), dtypes)
+        params = eqn.params | {k: False for k in eqn.params if k == "weak_type"}
+        operator = Operator(eqn.primitive, tuple(params.items()), dtypes)
         name, shape = eqn.primitive.name, eqn.outvars[0].aval.shape
         apply: Any = ft.partial(self._on_rows, ft.partial(self._operation, operator))
         if name in _SUMS and dtypes[0] == self.dtype:
@@ -155,16 +192,29 @@ class Recorder(Interpreter[Any]):
             return b if a == self.zero else a
         first, second = self.entries[a], self.entries[b]
         if not isinstance(first, dict) or not isinstance(second, dict):
-            return self._on_rows(lambda a, b: self._product(b, self.one, a), a, b)
+            return self._on_rows(self._plus, a, b)
         row = first | second
         for j in first.keys() & second.keys():
-            # A term that is a product is worked out within the same operation.
-            a, b, term = second[j], self.one, self.entries[second[j]]
-            if isinstance(term, Instruction) and term.operator is None:
-                if term.operands[2] == self._nothing:
-                    a, b, _ = term.operands
+            a, b = self.factors(self.entries[second[j]]) or (second[j], self.one)
             row[j] = self._product(a, b, first[j])
         return self.add(row)
+
+    def _plus(self, a: int, b: int) -> int:
+        # A change of sign is exact, so it can be made again in each sum that has it.
+        for term, rest in (b, a), (a, b):
+            factors = self.factors(self.entries[term])
+            if factors and self._minus_one in factors:
+                return self._product(factors[0], factors[1], rest)
+        return self._product(b, self.one, a)
+
+    def factors(self, entry: Any) -> tuple[int, ...] | None:
+        """Those of an entry that is a product and no more."""
+        product = isinstance(entry, Instruction) and entry.operator is None
+        return (
+            entry.operands[:2]
+            if product and entry.operands[2] == self._nothing
+            else None
+        )
 
     def _product(self, a: int, b: int, plus: int) -> int:
         if plus == self._nothing and self.one in (a, b):
@@ -176,11 +226,18 @@ class Recorder(Interpreter[Any]):
         name, a, b = operator.primitive.name, labels[0], labels[-1]
         if name == "select_n" and isinstance(which := self.entries[a], float):
             return labels[1 + int(which)]
+        if name == "convert_element_type":
+            new = np.dtype(dict(operator.params)["new_dtype"])
+            if (
+                new in (self.dtype, operator.dtypes[0])
+                or operator.dtypes[0].kind == "b"
+            ):
+                return a
         if operator.dtypes[0] == self.dtype:
             if name == "mul":
-                return self._product(a, b, self._nothing)
+                return self._times(a, b)
             if name == "neg":
-                return self._product(a, self._minus_one, self._nothing)
+                return self._times(a, self._minus_one)
             if name == "sub":
                 return a if b == self.zero else self._product(b, self._minus_one, a)
         operation = Instruction(operator, labels)

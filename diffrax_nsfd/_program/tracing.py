@@ -23,7 +23,7 @@ from jaxtyping import Array
 from .operations import PROGRAMS
 
 # Enough for the fields, splits and adjoints of several models that are used in turn.
-CACHED_PROGRAMS = 64
+CACHED_PROGRAMS = 128
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +51,7 @@ def fingerprint(x: Any) -> Hashable:
         return Keyed(id(x), x)
 
 
+@ft.lru_cache(maxsize=CACHED_PROGRAMS)
 def _program_fingerprint(jaxpr: Any) -> Hashable:
     numbers: dict[Any, int] = {}
 
@@ -80,8 +81,8 @@ def variables(atoms: Iterable[Any]) -> list[Any]:
 
 
 @ft.partial(jax.jit, static_argnums=0)
-def _evaluate(jaxpr: Any, inputs: Sequence[Array]) -> Array:
-    return jax.core.eval_jaxpr(jaxpr, (), *inputs)[0]
+def _evaluate(jaxpr: Any, inputs: Sequence[Array]) -> list[Array]:
+    return jax.core.eval_jaxpr(jaxpr, (), *inputs)
 
 
 class Traced(eqx.Module):
@@ -97,10 +98,13 @@ class Traced(eqx.Module):
         return Keyed(fingerprint(known), known)
 
     def __call__(self, *inputs: Array) -> Array:
+        return self.all_results(*inputs)[0]
+
+    def all_results(self, *inputs: Array) -> list[Array]:
         return _evaluate(self.jaxpr, (*self.constants, *inputs))
 
 
-def trace(function: Callable[..., Array], *inputs: Array) -> Traced:
+def trace(function: Callable[..., Any], *inputs: Any) -> Traced:
     """NumPy's arrays are written into the program, so they stay known behind a `jit`.
 
     That is not done to floats when a solver is stepped by hand. They may then be `args`

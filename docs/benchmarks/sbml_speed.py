@@ -40,9 +40,15 @@ ATOL_SHARES = 1e-3, 1
 MEMBERS, SPREAD = 256, 0.1
 
 
-def ours(model, rtol, args=None):
+def ours(model, rtol, values):
+    """With every parameter traced, as in a fit."""
+    args = dict(zip(model.args, jnp.unstack(values), strict=True))
     ys = nsfd.simulate(model, TS, args=args, rtol=rtol, throw=False).ys
     return jnp.stack([ys[name] for name in model.y0], axis=1)
+
+
+def values_of(model):
+    return jnp.array(list(model.args.values()), float)
 
 
 def cvode(path, model):
@@ -96,8 +102,8 @@ def in_batch(model, peer, names, rtol, peer_calls):
     members = [(names, row) for row in draws.tolist()]
 
     def one(values):
-        args = dict(zip(names, jnp.unstack(values), strict=True))
-        return ours(model, float(rtol), args)
+        places = np.array([list(model.args).index(x) for x in names])
+        return ours(model, float(rtol), values_of(model).at[places].set(values))
 
     many = jax.vmap(one)
     if jax.device_count() > 1:
@@ -122,7 +128,7 @@ def judge(path, model, states, batch):
     for signed in False, True:
         start = time.perf_counter()
         model = nsfd.read_sbml(path, signed=signed)
-        compiled = jax.jit(ft.partial(ours, model))
+        compiled = ft.partial(jax.jit(ft.partial(ours, model)), values=values_of(model))
         first = np.asarray(compiled(np.float64(DEFAULT_RTOL)))
         detail = f"{len(model.y0)} states, first {time.perf_counter() - start:.1f} s"
         detail += ", signed" * signed

@@ -1,5 +1,6 @@
 """What happens at one instant: an event occurs, and may trigger others."""
 
+import functools as ft
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from ..._core.reductions import any_of
 from ..._core.rounding import ULPS
 from ..._core.trees import choose_lazily
 from ..._problem.region import Region
+from ..._program.tables import evaluate
 from .rules import Rules
 
 # Each event may trigger others while earlier ones still wait. There is room for one
@@ -134,7 +136,7 @@ def next_occurrence(
 def updated(
     rules: Rules, event: Occurrence, t: Array, z: Array, earlier: Array
 ) -> Array:
-    branches = [update.__call__ for update in rules.updates]
+    branches = [ft.partial(evaluate, update) for update in rules.updates]
     index = jnp.where(event.occurs, event.update, len(branches))
     return lax.switch(index, [*branches, lambda t, z, *_: z], t, z, earlier, event.row)
 

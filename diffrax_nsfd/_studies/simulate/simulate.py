@@ -23,6 +23,7 @@ from ..._loop.events.triggers import Triggers
 from ..._loop.recorded import with_record
 from ..._loop.sweep import Record
 from ..._problem.field import Field
+from ..._program.hoisting import Closure
 from ..._program.switches import refuse_hidden_derivative
 from ..._solvers.base import require_count
 from ..._solvers.guarded import Guarded
@@ -160,7 +161,7 @@ def _prepare(request: _Request, start: Start, t0: Array) -> tuple[Loop, Array]:
         ~sound, Failure.of(Reason.SAVED_TIMES, t0)
     )
     t0, ts = jnp.where(sound, t0, 0), jnp.where(sound, ts, 0)
-    posing = eqx.filter_closure_convert(
+    posing = Closure(
         lambda t, z: pose(
             system.term, t, system.state(z), system.arguments(z), request.solver
         ),

@@ -1,4 +1,4 @@
-"""A long field gives the same values and Jacobian from its table of operations."""
+"""A long field gives the same values and derivatives from its table of operations."""
 
 import jax
 import jax.numpy as jnp
@@ -6,17 +6,19 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
+from scipy.integrate import solve_ivp
 
 import diffrax_nsfd as nsfd
 from diffrax_nsfd._problem.problem import flatten_problem
+from diffrax_nsfd._program import tables
 from diffrax_nsfd._program.sparsity import sparse_product
-from diffrax_nsfd._program.tape import _tape_of_values
 
 from ..helpers import positive
 from ..precision import precision
 
 SIZE = 24
 EVERY_ENTRY = np.indices((SIZE, SIZE)).reshape(2, -1)
+MIXING = np.float32(np.eye(SIZE) - np.eye(SIZE, k=3) / 2)
 
 
 def many_laws(t, y, k, xp=jnp):
@@ -27,7 +29,7 @@ def many_laws(t, y, k, xp=jnp):
         lambda a, b: xp.where(a.real > 1, -a * b, k[0] / b),
     ]
     rates = xp.stack([laws[i % 4](y[i], y[(5 * i + 1) % SIZE]) for i in range(SIZE)])
-    return rates[::-1] - xp.sum(y[:5] ** 2) * y
+    return MIXING @ rates[::-1] - xp.sum(y[:5] ** 2) * y
 
 
 def field_of(f, y, k=(0.7, 1.3)):
@@ -45,7 +47,7 @@ def states(count):
 def test_values_and_slopes_for_a_batch(wide, dtype, tolerance):
     def both(y, k):
         field, t = field_of(many_laws, y, k), jnp.asarray(0.4, float)
-        assert _tape_of_values(field.written.jaxpr) is not None
+        assert tables._table_of(field.written.jaxpr) is not None
         return field.sample(t, y), field.jacobian_entries(t, y)(*EVERY_ENTRY)
 
     ys, k = states(3).astype(dtype), np.array([0.7, 1.3], dtype)
@@ -57,6 +59,46 @@ def test_values_and_slopes_for_a_batch(wide, dtype, tolerance):
         by_complex_step = [exact(y + 1e-30j * e).imag / 1e-30 for e in np.eye(SIZE)]
         assert_allclose(value, exact(y), tolerance, tolerance)
         assert_allclose(slope, np.ravel(by_complex_step, "F"), tolerance, tolerance)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+def test_first_and_second_derivatives_of_a_table(outer):
+    [y], t = jnp.asarray(states(1)), jnp.asarray(0.4, float)
+    tabled = lambda p: tables.evaluate(
+        field_of(many_laws, y, p[:2]).written, t, p[2] * y
+    )
+    written = lambda p: many_laws(t, p[2] * y, p)
+
+    def slopes(f, p):
+        gradient = jax.grad(lambda p: jnp.sum(jnp.sin(f(p))))
+        return jnp.vstack([gradient(p), outer(gradient)(p)])
+
+    p = jnp.array([0.7, 1.3, 0.9])
+    assert "table[" in str(jax.make_jaxpr(tabled)(p))
+    assert_allclose(
+        jax.jit(slopes, static_argnums=0)(tabled, p), slopes(written, p), 1e-11
+    )
+
+
+@pytest.mark.slow
+def test_a_simulation_that_runs_on_tables_throughout(monkeypatch):
+    monkeypatch.setattr(tables, "_LONG_IN_STAGES", 0)
+    monkeypatch.setattr(tables, "_LONG_IN_SWEEP", 0)
+    [y0], k = states(1) / 4, np.array([0.7, 1.3])
+    field = lambda t, y, k, xp=jnp: y * many_laws(t, y, k, xp) / 10
+    term = positive(field)
+    ours = lambda k: nsfd.simulate(term, [1.0], y0, k, rtol=1e-9).ys.sum()
+
+    def exact(k):
+        options = dict(method="DOP853", rtol=1e-13, atol=1e-13, args=(k, np))
+        sol = solve_ivp(field, (0, 1), y0, **options)
+        assert sol.success
+        return sol.y[:, -1].sum()
+
+    value, slope = jax.jit(jax.value_and_grad(ours))(k)
+    differences = [(exact(k + x) - exact(k - x)) / 2e-5 for x in 1e-5 * np.eye(2)]
+    assert_allclose([value, *slope], [exact(k), *differences], 1e-5)
 
 
 @pytest.mark.parametrize(

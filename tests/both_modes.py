@@ -1,6 +1,6 @@
 """How far reverse and forward mode differ, on the random networks and switches.
 
-`python -m tests.both_modes 200` prints the figures in the manual.
+`python -m tests.both_modes 100` prints the figures in the manual.
 """
 
 import functools as ft
@@ -20,7 +20,7 @@ GUARDED = nsfd.Guarded(dfx.Tsit5())
 
 
 def simulated(term, ts, y0, args):
-    sol = nsfd.simulate(term, ts, y0, args, throw=False, max_steps=4096)
+    sol = nsfd.simulate(term, ts, y0, args, throw=False, max_steps=2048)
     return sol.ys, sol.result
 
 

@@ -99,8 +99,8 @@ MESSAGES = {
         "negative rates, and for a loss that does not stop at zero. " + _SIGNED
     ),
     Reason.LEAKING_CAP: (
-        "the model does not respect cap {entry} of its domain, as it goes on raising "
-        "{state} there. Check for negative rates, and raise the bound (with births and "
+        "the model does not respect cap {entry} of its domain, with {state} rising "
+        "fastest. Check for negative rates, and raise the bound (with births and "
         "deaths, to at least births / death rate) or drop the cap."
     ),
     Reason.STUCK: (

@@ -119,7 +119,8 @@ class Division(eqx.Module):
         now, piece = self.course.advance(state.now)
         done = (now.origin - self.start.origin) + now.elapsed
         covered = (done / jnp.abs(self.h)).astype(now.y.dtype)
-        spline, slot, (entries, crossings) = state.spline, None, state[3:5]
+        spline, slot = state.spline, None
+        entries, crossings = state.entries, state.crossings
         if spline is not None:
             # A fixed step may have thousands of parts, so those between switches share.
             slot = spline.slot_for(covered, self.fixed & (piece.start > 0))

@@ -107,7 +107,7 @@ class ErrorControlled(AbstractPacing[ControlledPace]):
         return after - t, after
 
     def judge(self, pace: ControlledPace, attempt: Attempt) -> Verdict:
-        (method, region, t, h, y, populations, shortened), oversteps = attempt, pace[1]
+        method, region, t, h, y, populations, shortened = attempt
         control = adaptive.ErrorControl(self.rtol, self.atol, jnp.zeros_like(h))
         out = adaptive.attempt(method, region, t, h, y, control, populations, True)
         # With its default coefficients, Diffrax's controller remembers nothing.
@@ -116,7 +116,7 @@ class ErrorControlled(AbstractPacing[ControlledPace]):
             0 * h, h, y, out.y1, None, out.error, self.error_order, (one, one, False)
         )
         keep, wanted = jnp.asarray(keep), jnp.asarray(end - start)
-        if oversteps is not None:
+        if (oversteps := pace.oversteps) is not None:
             problem = Problem(method.field, region, t, y)
             out, oversteps = choose(
                 keep, stop_if_leaking(problem, out, oversteps), (out, oversteps)

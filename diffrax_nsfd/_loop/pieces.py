@@ -279,7 +279,8 @@ class Course(eqx.Module):
     ) -> tuple[Progress, Verdict, Piece]:
         """Ends a piece where it crosses a threshold, or has it taken again."""
         assert (lock := now.lock) is not None
-        modes, out, (origin, t, h) = self.field.modes, piece.outcome, piece[3:6]
+        modes, out = self.field.modes, piece.outcome
+        origin, t, h = piece.origin, piece.start, piece.h
         first, last = (self.direction * x for x in inside(origin + t, piece.end))
         released = lock.released
         if out.emptied is not None:

@@ -93,6 +93,6 @@ def test_explicit_steps_stand_in_until_a_dense_model_turns_stiff():
 
 
 @pytest.mark.optimised
-def test_both_modes_agree_to_rounding_on_random_switches():
-    found = both_modes.differences(both_modes.switches, both_modes.simulated, range(30))
+def test_both_modes_agree_to_rounding_on_random_networks():
+    found = both_modes.differences(both_modes.networks, both_modes.simulated, range(30))
     assert len(found) > 20 and found.max() < 1e-11

@@ -70,8 +70,8 @@ MESSAGES = {
         "their logarithms."
     ),
     Reason.NONFINITE_FIELD: (
-        "the rate of change of {state} is NaN or infinite. Check `args` for NaN, and "
-        "the model for a division by zero."
+        "the rate of change of {state} is NaN or infinite. Check `args` for NaN "
+        "rates, and the model for a division by zero."
     ),
     Reason.STEPS: (
         "it needs more than `max_steps` = {max_steps} steps, and {state} is changing "

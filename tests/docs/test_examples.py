@@ -86,6 +86,13 @@ def test_fit_sbml(run):
 
 
 @pytest.mark.slow
+def test_experiments(run):
+    ratios, misfits = run("experiments", starts=3)
+    assert_allclose(ratios, 1, atol=0.05)
+    assert misfits.max() < 0.03
+
+
+@pytest.mark.slow
 def test_neural_rate(run, float32):
     misfit, worst = run("neural_rate", steps=300)
     assert misfit < 0.04 and worst < 0.15

@@ -20,8 +20,6 @@ from .shapes import Shape, evaluate
 # A stage with up to this many slots is written out, so that it fuses with the step.
 # Constants are worked out ahead of the steps, where each scalar is a kernel to compile.
 _MAX_WRITTEN_OUT = {Varies.NEVER: 8, Varies.WITH_TIME: 32, Varies.WITH_STATE: 300}
-# XLA compiles a kernel for each operand of a `stack` that has more than this many.
-_FUSED_OPERANDS = 8
 
 # A stage's values: a list of scalars if it is written out, and otherwise a vector.
 _Values = list[Any] | Any
@@ -32,9 +30,7 @@ def stack(scalars: Sequence[Any], dtype: Any) -> Any:
     known = np.array([0 if isinstance(x, jax.Array) else x for x in scalars], dtype)
     if not traced:
         return known
-    vector = [jnp.asarray(scalars[i], dtype) for i in traced]
-    starts = range(0, len(traced), _FUSED_OPERANDS)
-    vector = jnp.concatenate([jnp.stack(vector[i:][:_FUSED_OPERANDS]) for i in starts])
+    vector = jnp.stack([jnp.asarray(scalars[i], dtype) for i in traced])
     if len(traced) == len(scalars):
         return vector
     rows = np.arange(len(scalars))

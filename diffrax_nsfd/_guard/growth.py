@@ -19,6 +19,9 @@ from .trial import Trial
 _STEEP, _LIMITING = 2, 0.1
 # With h λ below this, the timing of a switch within the step hardly matters.
 _SHORT_STEP = 0.1
+# A state within rounding of zero may be all noise, so it never shortens a step. But it
+# asks for up to this ratio, so that steps lengthen slowly as they near instability.
+_WITHIN_ROUNDING = 0.25
 
 
 def is_rising(trial: Trial) -> Array:
@@ -27,7 +30,9 @@ def is_rising(trial: Trial) -> Array:
     An unstable step can raise a state too, but its rate is then negative.
     """
     assert trial.proposal.explicit is not None
-    return (trial.y1 >= trial.y0) & (trial.proposal.explicit.f * jnp.sign(trial.h) >= 0)
+    reflected = (trial.y0 > 0) & (trial.proposal.increment < -trial.y0)
+    raised = (trial.y1 >= trial.y0) & ~reflected
+    return raised & (trial.proposal.explicit.f * jnp.sign(trial.h) >= 0)
 
 
 def decay_ratio(trial: Trial, region: Region) -> Array:
@@ -38,10 +43,12 @@ def decay_ratio(trial: Trial, region: Region) -> Array:
     ratio passes 1 before the step gets so long.
     """
     assert trial.proposal.explicit is not None
-    rounding = trial.eps / ULPS * largest(trial.y1) + underflow(trial.y1, trial.eps)
-    allowed = trial.proposal.explicit.decay_error * trial.y0 + rounding
+    error, y1, eps = trial.estimate.error, trial.y1, trial.eps
+    allowed = trial.proposal.explicit.decay_error * trial.y0 + underflow(y1, eps)
+    gentle = jnp.minimum(error / allowed, _WITHIN_ROUNDING)
+    ratios = jnp.maximum(error / (allowed + eps / ULPS * largest(y1)), gentle)
     falling = region.enforced & region.unsigned(~is_rising(trial))
-    return largest(jnp.where(falling, trial.estimate.error / allowed, 0))
+    return largest(jnp.where(falling, ratios, 0))
 
 
 def _response(trial: Trial, probed: Array, size: Array) -> Array:

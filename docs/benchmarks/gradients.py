@@ -47,7 +47,8 @@ def of_simulate():
         "a year of doses": lambda p: daily(drug, 365, p),
     }
     header("model", "in solves", "its first call", "first calls over SIR's")
-    smooth = None
+    # The first compilation in a process is slower than any other.
+    smooth, _ = None, sir(jnp.array([0.5, 0.1, 0.2]))
     for name, solve in cases.items():
         loss = lambda p, solve=solve: jnp.sum(solve(p) ** 2)
         functions = dict(solve=loss, gradient=jax.value_and_grad(loss))

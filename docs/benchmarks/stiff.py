@@ -27,7 +27,7 @@ def stiff_problems(folder):
 
 
 def against_cvode(folder):
-    rivals = "CVODE / ours", "CVODE / simulate", "DampedNSFD(4) / ours"
+    rivals = "CVODE / ours", "CVODE / simulate"
     header("model", "states", "ms", *rivals)
     speedups, of_simulate = {}, []
     for title, problem in stiff_problems(folder).items():
@@ -35,16 +35,15 @@ def against_cvode(folder):
             "ours": in_diffrax(problem, nsfd.Rodas5P(), True),
             "simulate": simulated(problem),
             "CVODE": cvode(problem),
-            "damped": in_diffrax(problem, nsfd.DampedNSFD(4), True),
         }
-        runs = sweep(problem, {k: (f, TOLERANCES) for k, f in solvers.items()}, 4)
-        ours, simulate, peer, damped = (
+        runs = sweep(problem, {k: (f, TOLERANCES) for k, f in solvers.items()}, 2)
+        ours, simulate, peer = (
             np.array([time_to_reach(error, runs[name]) for error in ERRORS])
             for name in solvers
         )
         speedups[f"{title} ({problem.y0.size})"] = peer / ours
         of_simulate.append(peer / simulate)
-        cells = 1e3 * ours, peer / ours, peer / simulate, damped / ours
+        cells = 1e3 * ours, peer / ours, peer / simulate
         row(title, problem.y0.size, *(f"{a:.2g}, {b:.2g}" for a, b in cells))
     ratios = np.array(list(speedups.values()))
     for name, x in ("ours", ratios), ("simulate", np.array(of_simulate)):

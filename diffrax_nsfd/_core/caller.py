@@ -29,6 +29,7 @@ class Caller:
     adjoint: dfx.AbstractAdjoint | None = None
     max_steps: int | None = None
     throw: bool = False
+    backsolves: bool = False  # Whether it is either solve of `BacksolveAdjoint`.
 
     @property
     def found(self) -> bool:
@@ -82,6 +83,8 @@ def find_caller() -> Caller:
     names = [field.name for field in dataclasses.fields(Caller)]
     found: dict[str, Any] = {}
     for module, function, frame in _frames():
+        if module == dfx.BacksolveAdjoint.__module__ and "backsolve" in function:
+            found["backsolves"] = True
         # Custom derivative rules trace `loop` after `diffeqsolve` has returned.
         if module == _MODULE and function in ("loop", "diffeqsolve"):
             scope = frame.f_locals

@@ -24,6 +24,7 @@ class Reason(enum.IntEnum):
     RATE = enum.auto()
     NONFINITE_FIELD = enum.auto()
     STEPS = enum.auto()
+    CHATTER = enum.auto()
     LOST_POPULATION = enum.auto()
     ABSORBED = enum.auto()
     TIMING = enum.auto()
@@ -38,6 +39,10 @@ class Reason(enum.IntEnum):
     TIMED = enum.auto()
     RESTLESS = enum.auto()
     PATH_DEPENDENT = enum.auto()
+    # These are no failures. Each is why a steady state lacks one of its derivatives.
+    BREAKS_TOTAL = enum.auto()
+    BRINGS_TIME = enum.auto()
+    SEEDS_INVADER = enum.auto()
 
 
 _SIGNED = (
@@ -80,6 +85,13 @@ MESSAGES = {
         "its digits, as `1 - exp(-x)` does for a tiny `x`, write it in a form that "
         "keeps them, such as `-expm1(-x)`. {precision}"
     ),
+    Reason.CHATTER: (
+        "the state crosses a threshold to and fro, until `max_steps` = {max_steps} "
+        "runs out. It can slide along one threshold, if the switch acts at once on "
+        "what is compared. It cannot slide along two, or where the switch acts through "
+        "another state. Write the switch as a steep sigmoid, or as two events with a "
+        "gap between their thresholds. If it only oscillates, raise `max_steps`."
+    ),
     Reason.LOST_POPULATION: (
         "{state} has fallen below the smallest number that can be stored, but would "
         "grow back. {deeper} Or add a small inflow, if the population is never truly "
@@ -91,8 +103,8 @@ MESSAGES = {
     ),
     Reason.TIMING: (
         "an input to {state} is too brief for times of this size, whose rounding "
-        "changes its length. Give it as a `Dose`, or count time from a nearer start. "
-        "{precision}"
+        "changes its length or cuts off its start. Give it as a `Dose`, or count time "
+        "from a nearer start. {precision}"
     ),
     Reason.LEAKING_STATE: (
         "{state} keeps falling when it is zero, and so leaves the domain. Check for "
@@ -144,6 +156,20 @@ MESSAGES = {
         "`nsfd.simulate` at a late time instead. In float32, a stiff model may just "
         "need float64."
     ),
+    Reason.BREAKS_TOTAL: (
+        "moving it would break a conserved total, as a death rate of exactly zero "
+        "does. Hold it fixed. If several must move together to keep a total, as the "
+        "entries of a rate matrix do, work them out within the vector field, or use "
+        "`jax.jacfwd`."
+    ),
+    Reason.BRINGS_TIME: (
+        "moving it would make a rate depend on time, as the size of a stimulus that is "
+        "off does. Hold it fixed."
+    ),
+    Reason.SEEDS_INVADER: (
+        "moving it would seed an absent population, of which the least trace changes "
+        "the outcome. Hold it fixed."
+    ),
 }
 
 
@@ -192,7 +218,13 @@ class Failure(NamedTuple):
                 dfx.RESULTS.dt_min_reached,
             ),
             (
-                [Reason.STEPS, Reason.EVENTS, Reason.ROUNDS, Reason.RESTLESS],
+                [
+                    Reason.STEPS,
+                    Reason.CHATTER,
+                    Reason.EVENTS,
+                    Reason.ROUNDS,
+                    Reason.RESTLESS,
+                ],
                 dfx.RESULTS.max_steps_reached,
             ),
             ([Reason.TIMED], dfx.RESULTS.nonlinear_divergence),
@@ -225,4 +257,6 @@ class Vocabulary(NamedTuple):
             deeper=_IN_FLOAT64 if self.in_float32 else _IN_LOGARITHMS,
             **self.limits,
         )
+        if reason >= Reason.BREAKS_TOTAL:
+            return f"The derivative for one of the values does not exist, as {cause}"
         return f"The {self.work} failed at t = {t:.6g}: {cause}".rstrip()

@@ -1,8 +1,6 @@
 """What this package assumes of the internals and settings of Diffrax, Equinox and JAX.
 
-`tests/core/test_caller.py` fails when any of it moves.
-
-`tests/core/test_caller.py` fails when any of it moves.
+`tests/core/test_private.py` and `test_caller.py` fail when any of it moves.
 """
 
 import contextlib

@@ -36,6 +36,7 @@ class Outcome(NamedTuple):
     populations: Any = None  # As they stand after the step.
     memory: Any = None  # See `Proposal`.
     emptied: Array | None = None  # The states that it began by running down to zero.
+    reached: Array | None = None  # `y1` again, if a sweep needs it. See `onsets.py`.
     curvature: Array | None = None  # The share of the method's own that the curve has.
     trends: Trends | None = None  # As they stand after the step.
     overstepped: Faces | None = None  # Those that the method passed, if only slightly.
@@ -190,6 +191,8 @@ class Trial:
         status = lax.optimization_barrier(self.status)
         y1 = jnp.where(status == OK, self.y1, self.y0)
         out = Outcome(y1, status, memory=self.proposal.memory, emptied=self._run_out)
+        if self.field.has_roots:
+            out = out._replace(reached=y1)
         if self.region is None:
             return out
         if self._outgrown is not None:

@@ -55,8 +55,10 @@ def discount_empty(trial: Trial, ratios: Array, empty: Array) -> Array:
 def discount_inflow(trial: Trial, ratios: Array, rtol: Array | float) -> Array:
     """The largest of the `ratios` of error to tolerance, less what will wash out."""
     grows_slower, strict = trial.proposal.grows_slower, largest(ratios)
-    # A switch could cut the inflow off at any moment.
-    if grows_slower is None or not trial.adaptive or trial.field.switches is not None:
+    # A jump could cut the inflow off at any moment.
+    field = trial.field
+    jumps = field.switches is not None and not field.modes.switches.each("kink").all()
+    if grows_slower is None or not trial.adaptive or jumps:
         return strict
     y0, y1 = lax.stop_gradient((trial.y0, trial.y1))
     steep = (y0 >= 0) & (y1 > _STEEP * y0)

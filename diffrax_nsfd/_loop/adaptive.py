@@ -16,7 +16,7 @@ from .._guard.growth import decay_ratio
 from .._guard.proposal import AbstractMethod
 from .._guard.trial import Outcome, Trial
 from .._problem.region import Region
-from .pulses import first_unseen
+from .pulses import first_unseen, onset_ratio
 
 # A wrapper such as `HalfSolver` has its own error estimate, which can miss a jump that
 # ours sees. The two are close where the field is smooth, so we overrule the wrapper
@@ -82,6 +82,9 @@ def attempt(
         # The next attempt then ends about where the pulse begins.
         ratio = jnp.clip(unseen**-_ORDER, _TOO_LONG, _TOO_LONG**_ORDER).astype(y0.dtype)
         error = held_to(error, jnp.where(judged & jnp.isfinite(unseen), ratio, 0))
+    if (ratio := onset_ratio(trial.field, t, h, middle)) is not None:
+        ratio = jnp.minimum(ratio, _TOO_LONG) ** _ORDER
+        error = held_to(error, jnp.where(judged, ratio, 0))
     if populations is None:
         return out._replace(error=error)
     excess = trial.estimate.error

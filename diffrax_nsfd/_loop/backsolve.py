@@ -64,7 +64,7 @@ class Backsolve:
             size = jnp.where(size == 0, 0, size * reciprocal_rate(mode, entry))
             return now + size.astype(z.dtype) * slopes
 
-        return crossing.for_each_flip(jump, z, reverse_mode=False)
+        return crossing.for_each_flip(jump, z, z, reverse_mode=False)
 
     def is_lost(self, resting: Crossing, z: Array) -> Array:
         """Whether the solution rests on a threshold, as in a tank that has filled.

@@ -1,7 +1,7 @@
 """The moment of a switch: which entries flip, and how fast their levels move."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from .._core.reductions import any_of
 from .._core.rounding import ULPS, nudged
 from .._guard.bezier import slope_at
 from .._problem.field import Field
-from .._problem.modes import Modes
+from .._problem.modes import Modes, is_sliding
 from .._program.tables import evaluate, sample
 from .._program.tracing import Traced
 
@@ -134,13 +134,18 @@ class Crossing(NamedTuple):
     def _sample(self, mode: Array, y: Array) -> Array:
         return sample(self.modes.field(mode), self.time(mode), y)
 
-    def sliding(self, y: Array) -> Array:
+    @property
+    def _crossed(self) -> Array:
+        """The thresholds that the state passes, and does not slide along."""
+        slid = is_sliding(self.old) | is_sliding(self.new)
+        return self.modes.on_state & (self.old != self.new) & ~slid
+
+    def chatters(self, y: Array) -> Array:
         """The thresholds that the new mode drives the state straight back across."""
         velocity = lambda mode: _or_zero(self._sample(mode, y)) + self.drift
         rate = lambda mode: self.rates(self.old, y, velocity(mode))
         before, after = jnp.sign(lax.map(rate, jnp.stack([self.old, self.new])))
-        crossed = self.modes.on_state & (self.old != self.new)
-        return (before * after < 0) & crossed
+        return (before * after < 0) & self._crossed
 
     def _both_sides(self, y: Array) -> tuple[Array, Array, Array]:
         """The old and new field, at `y` and then at a point within rounding of it.
@@ -165,26 +170,31 @@ class Crossing(NamedTuple):
         rates = lambda velocity: self.rates(self.old, y, velocity)
         of_field, of_curve = lax.map(rates, jnp.stack([f[0], velocity]))
         disagree = jnp.abs(of_curve - of_field) > jnp.abs(of_field)
-        crossed = self.modes.on_state & (self.old != self.new)
-        return disagree & crossed & ~jumps & ~undefined
+        return disagree & self._crossed & ~jumps & ~undefined
 
     def flip(self, mode: Array, y: Array) -> tuple[Array, Array]:
         """Moves the first entry that is not yet `new` by one cell. Also says which.
 
         Switches that coincide can each move in their own way, so they go one at a time.
         But one whose level jumps with this entry, as `mod(t, 24) < 1` does at 24, has
-        no moment of its own, and goes with it.
+        no moment of its own, and goes with it. So does the end of a slide.
         """
         modes, t, y = lax.stop_gradient((self.modes, self.time(self.old), y))
-        entries, first = jnp.arange(mode.size), jnp.argmax(mode != self.new)
-        stepwise = modes.switches.each("reach") > 1
+        entries, ended, begun = (
+            jnp.arange(mode.size),
+            *map(is_sliding, (mode, self.new)),
+        )
+        differs = mode != self.new
+        first = jnp.argmax(differs & ~(ended & any_of(differs & ~ended)))
+        stepwise = (modes.switches.each("reach") > 1) & ~ended & ~begun
         ahead = jnp.where(stepwise, mode + jnp.sign(self.new - mode), self.new)
-        flipped = jnp.where(entries == first, ahead, mode)
+        together = (entries == first) | ended | (begun & begun[first])
+        flipped = jnp.where(together, ahead, mode)
 
         def settle(now: tuple[Array, Array]) -> tuple[Array, Array]:
             levels = lambda mode: modes.levels(mode, jnp.asarray(True), t, y)
             before, after = lax.map(levels, jnp.stack([mode, now[0]]))
-            jumped = (entries > first) & (before != after)
+            jumped = (entries > first) & (before != after) & ~ended & ~begun
             return jnp.where(jumped, modes.outcomes(now[0], t, y), flipped), now[0]
 
         if mode.size > 1:
@@ -193,9 +203,9 @@ class Crossing(NamedTuple):
         return flipped, first
 
     def for_each_flip(
-        self, body: Callable[..., Array], y: Array, reverse_mode: bool
-    ) -> Array:
-        """Folds `body(value, mode, flipped mode, entry)`, starting from `y`."""
+        self, body: Callable, start: Any, y: Array, reverse_mode: bool
+    ) -> Any:
+        """Folds `body(value, mode, flipped mode, entry)`, at the state `y`."""
 
         def advance(now: tuple[Array, Array]) -> tuple[Array, Array]:
             flipped, entry = self.flip(now[1], y)
@@ -203,12 +213,13 @@ class Crossing(NamedTuple):
 
         most = int(np.maximum(self.modes.switches.each("reach"), 1).sum())
         unfinished = lambda now: any_of(now[1] != self.new)
-        return bounded_loop(unfinished, advance, (y, self.old), most, reverse_mode)[0]
+        start = start, self.old
+        return bounded_loop(unfinished, advance, start, most, reverse_mode)[0]
 
     def reciprocal_rates(self, y: Array, arriving: Array) -> Callable[..., Array]:
         """One over the rate of an entry's level, for a solution that is `arriving`.
 
-        Where the solution only touches a threshold, or slides along it, the moment of
+        Where the solution only touches a threshold, or chatters on it, the moment of
         the switch has no derivative. That makes this NaN, unless the field is
         continuous there, when the moment does not matter.
         """
@@ -221,15 +232,17 @@ class Crossing(NamedTuple):
         f, real, undefined = self._both_sides(y)
         forward = ~any_of(arriving != self.old)
         nudged_velocity = jnp.where(forward, f[2], f[3]) + self.drift
-        sliding = self.sliding(y)
+        chatters = self.chatters(y)
 
         def reciprocal(mode: Array, entry: Array) -> Array:
             rates = lambda velocity: self.rates(mode, y, velocity)[entry]
             rate, other = lax.map(rates, jnp.stack([velocity, nudged_velocity]))
             grazing = ~(jnp.abs(rate) > jnp.abs(rate - other))
-            lost = on_state[entry] & (grazing | sliding[entry] | undefined)
+            lost = on_state[entry] & (grazing | chatters[entry] | undefined)
             failure = jnp.where(real | undefined, jnp.nan, 0)
-            return jnp.where(lost, failure, _reciprocal(rate))
+            # The field has no jump where one side lets a sliding state go.
+            scale = jnp.where(lost, failure, _reciprocal(rate))
+            return jnp.where(is_sliding(mode)[entry], 0, scale)
 
         return reciprocal
 

@@ -21,7 +21,7 @@ from .pieces import Course, Piece, Progress, Span
 from .recorded import AbstractRecordedSolve, changes_in
 from .resolution import TimingError
 from .rows import StepRow, SwitchRow
-from .saltation import change_of
+from .saltation import change_of, changes_of
 from .sweep import Record, Rule
 
 # A step has room for this many curves. An adaptive one has no more pieces than that.
@@ -51,7 +51,11 @@ class Divided(NamedTuple):
         return (self.now.steps[0] <= 1) & (self.entries == 0)
 
 
-class _Change(NamedTuple):
+class Change(NamedTuple):
+    """See `sweep.py`. Only `led` is at a time that is later by the `lead`."""
+
+    led: Float[Array, " states"]
+    lead: Float[Array, ""] | None  # See `saltation.py`.
     y: Float[Array, " states"]
     curves: Float[Array, "slots points states"] | None
 
@@ -145,11 +149,14 @@ class Division(eqx.Module):
         timing = state.timing and state.timing.after(self.course, piece, opening)
         return Divided(now, spline, covered, entries, crossings, *last, timing), record
 
-    def changes(self, y0: Array, end: Divided, record: Record | None) -> tuple:
+    def changes(
+        self, y0: Array, end: Divided, record: Record | None, lead: Array | None = None
+    ) -> Change:
         """Zeros, with the derivatives of the step's end and of its curves."""
-        start = _Change(change_of(y0), end.spline and jnp.zeros_like(end.spline.curves))
+        curves = end.spline and jnp.zeros_like(end.spline.curves)
+        start = Change(change_of(y0), changes_of(lead), change_of(y0), curves)
 
-        def sweep() -> _Change:
+        def sweep() -> Change:
             first, kept = self.with_no_pieces(), record or self.empty_record()
             if (spline := first.spline) is not None:
                 # A record needs to know where each curve went, but not what it was.
@@ -158,7 +165,7 @@ class Division(eqx.Module):
             solve = _Recorded(first, kept, self, end.now.lock and end.now.lock.mode)
             return changes_in(solve, start, ())[0]
 
-        return tuple(lax.cond(unvmap_any(self.needed), sweep, lambda: start))
+        return lax.cond(unvmap_any(self.needed), sweep, lambda: start)
 
 
 class _Recorded(AbstractRecordedSolve):
@@ -194,12 +201,13 @@ class _Recorded(AbstractRecordedSolve):
         return self.division.needed & astray
 
 
-def _retake_switch(solve: _Recorded, change: _Change, row: SwitchRow) -> tuple:
-    return change._replace(y=row.retake(solve.division.course.field, change.y)), None
+def _retake_switch(solve: _Recorded, change: Change, row: SwitchRow) -> tuple:
+    led, lead = row.retake(solve.division.course.field, change.led, change.lead)
+    return change._replace(led=led, lead=lead), None
 
 
 def _retake_step(
-    solve: _Recorded, change: _Change, row: tuple[StepRow, SplineSlot]
+    solve: _Recorded, change: Change, row: tuple[StepRow, SplineSlot]
 ) -> tuple:
     (step, slot), division = row, solve.division
     course, (origin, t, h) = division.course, step.span
@@ -209,9 +217,14 @@ def _retake_step(
         span = Span(origin + change_of(division.t0), t * scale, h * scale)
         step = step._replace(span=span)
     method = course.method.resuming(None)
-    bare, _ = step.retake(method, course.region if division.fixed else None, change.y)
-    points = (
-        bare.points if step.mode is None else part_of(bare.points, None, step.share)
-    )
+    region, lead = course.region if division.fixed else None, change.lead
+    bare, _ = step.with_lead(lead).retake(method, region, change.led)
+    cut = lambda x: x if step.mode is None else part_of(x, None, step.share)
+    led = points = cut(bare.points)
+    if lead is not None:
+        # Measured from its start, the curve keeps the digits of its slope.
+        back = (-lead / jnp.where(h == 0, 1, h)).astype(bare.y0.dtype)
+        from_start = bare._replace(y0=jnp.zeros_like(bare.y0)).points
+        points = bare.y0 + cut(part_of(from_start, back, 1 + back))
     curves = None if change.curves is None else slot.filled(change.curves, points)
-    return _Change(points[-1], curves), None
+    return Change(led[-1], lead, points[-1], curves), None

@@ -18,18 +18,21 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._core.instants import NEAR_SHORTEST, inside, shortest_step
 from .._core.reductions import any_of
-from .._core.status import OK, TOO_STIFF, status_if
+from .._core.status import INACCURATE, OK, TOO_STIFF, status_if
 from .._core.trees import choose, choose_lazily
 from .._guard.bezier import part_of
 from .._guard.following import Populations
 from .._guard.proposal import AbstractMethod
 from .._guard.trial import Outcome
 from .._problem.field import Field
+from .._problem.modes import is_sliding
 from .._problem.region import Region, Trends
+from .._program.onsets import needs_chords
 from .backsolve import Backsolve
 from .crossing import Arrival, Crossing, ModalField
 from .pacing import AbstractPacing, Attempt, Verdict
-from .search import Watch, next_crossing, next_switch
+from .search import Slide, Watch, next_crossing, next_switch
+from .sliding import lets_go, resolve
 
 # A search for the next switch in time looks this many steps ahead.
 _LOOK_AHEAD = 4
@@ -50,13 +53,16 @@ class Lock(NamedTuple):
     arrival: Arrival
     clear: Float[Array, ""]  # No switch in time comes before this,
     switch: Float[Array, ""]  # unless it is this one.
-    passed: Int[Array, ""]  # How many of those there have been.
+    passed: Int[Array, ""]  # How many of those there have been,
+    crossed: Int[Array, ""]  # and how many crossings of a threshold.
+    cut_sliding: Bool[Array, ""]  # Whether the last piece slid, and was cut short.
+    left: Bool[Array, " entries"]  # See `Slide`.
 
     @classmethod
     def of(cls, mode: Array, t: Array, y: Array) -> "Lock":
-        free, never = jnp.zeros(mode.shape, bool), jnp.full_like(t, jnp.inf)
-        unlocked, arrival = jnp.asarray(False), Arrival.unknown(y)
-        return cls(mode, free, unlocked, arrival, t, never, jnp.int32(0))
+        none, never = jnp.zeros(mode.shape, bool), jnp.full_like(t, jnp.inf)
+        no, zero = jnp.asarray(False), jnp.int32(0)
+        return cls(mode, none, no, Arrival.unknown(y), t, never, zero, zero, no, none)
 
 
 class Progress(NamedTuple):
@@ -145,6 +151,7 @@ class Course(eqx.Module):
     direction: Float[Array, ""] | int = 1
     abandoned: Bool[Array, " entries"] | None = None  # These are always released.
     backsolve: Backsolve | None = eqx.field(static=True, default=None)
+    may_slide: bool = eqx.field(static=True, default=True)  # If not, that is a failure.
 
     @property
     def field(self) -> Field:
@@ -176,7 +183,8 @@ class Course(eqx.Module):
             span = Span(None, sign * now.t, sign * h)
         mode = None
         if (lock := now.lock) is not None:
-            free = lock.released | (lock.unlocked & self.field.modes.on_state)
+            thresholds = self.field.modes.on_state & ~is_sliding(lock.mode)
+            free = lock.released | (lock.unlocked & thresholds)
             mode = jnp.where(free, jnp.nan, lock.mode)
         method = for_piece(self.method, span, y, mode).resuming(now.memory)
         region = self.region and dataclasses.replace(self.region, trends=now.trends)
@@ -209,13 +217,13 @@ class Course(eqx.Module):
             modes, after = self.field.modes, t + shortest_step(t)
             if self.abandoned is not None:
                 lock = lock._replace(released=lock.released | self.abandoned)
-            watch = Watch(modes, lock.mode, ~lock.released & (fresh | modes.on_state))
+            watch = self._watch(lock, self.direction * after, y)
+            watch = watch.only(fresh | modes.on_state)
             has_left = lambda: watch.has_left(self.direction * after, y)
-            left = (
-                has_left()
-                if self._has_thresholds
-                else choose_lazily(fresh, has_left, left)
-            )
+            if self._has_thresholds:
+                left = has_left() | lock.cut_sliding
+            else:
+                left = choose_lazily(fresh, has_left, left)
             stayed = lock, Entry(lock.mode, lock.mode, jnp.zeros_like(y)), y
             lock, entry, y = choose_lazily(
                 left, ft.partial(self._enter, lock, t, y), stayed
@@ -235,6 +243,10 @@ class Course(eqx.Module):
         moved = dict(origin=origin, elapsed=elapsed, y=y)
         return now._replace(**moved, pace=pace, lock=lock, memory=memory), entry
 
+    def _watch(self, lock: Lock, t: Array, y: Array) -> Watch:
+        watch = Watch(modes := self.field.modes, lock.mode, ~lock.released)
+        return watch.only(~modes.surface(lock.mode, t, y)) if modes.slides else watch
+
     def _crossing(
         self, lock: Lock, t: Array, h: Array, y: Array, read_at: Array
     ) -> Crossing:
@@ -245,16 +257,22 @@ class Course(eqx.Module):
 
     def _enter(self, lock: Lock, t: Array, y: Array) -> tuple[Lock, Entry, Array]:
         crossing = self._crossing(lock, t, self.end - t, y, t + shortest_step(t))
-        released = lock.released
         if self._has_thresholds:
             drift = lock.arrival.drift(crossing.velocity(crossing.old, y))
             crossing = crossing._replace(drift=drift)
-            # A state that slides along a threshold would cross it without end.
-            released |= crossing.sliding(y)
+        if self.field.slides:
+            mode, y, left = resolve(crossing, y)
+            crossing = crossing._replace(new=mode)
+            lock = lock._replace(left=left, cut_sliding=jnp.asarray(False))
+        if self._has_thresholds:
+            crossed = any_of((crossing.old != crossing.new) & self.field.modes.on_state)
+            # A state that cannot be made to slide would cross again without end.
+            released = lock.released | crossing.chatters(y)
+            lock = lock._replace(released=released, crossed=lock.crossed + crossed)
         if self.backsolve is not None:
             y = self.backsolve.cross(crossing, y)
         entry = Entry(crossing.old, crossing.new, crossing.drift)
-        return lock._replace(mode=crossing.new, released=released), entry, y
+        return lock._replace(mode=crossing.new), entry, y
 
     def _look_ahead(self, now: Progress, h: Array) -> Progress:
         """Finds the next switch in time, if the step could reach it."""
@@ -290,18 +308,27 @@ class Course(eqx.Module):
             released |= piece.accepted & out.ran_out & modes.on_state & (levels == 0)
         # A threshold cannot be located more finely than time is.
         resolvable = piece.accepted & (h > NEAR_SHORTEST * shortest_step(piece.span.t))
-        watch = Watch(modes, lock.mode, ~released & resolvable)
-        s = next_crossing(watch, first, last, piece.points)
+        lock, slide = lock._replace(released=released), None
+        watch = self._watch(lock, first, now.y).only(resolvable)
+        slid = is_sliding(lock.mode)
+        if modes.slides:
+            gone = ft.partial(lets_go, modes, lock.mode)
+            slide = Slide(resolvable & any_of(slid), gone, lock.left)
+        s = next_crossing(watch, first, last, piece.points, slide)
         points = jnp.where(s < 1, part_of(piece.points, None, s), piece.points)
         end = jnp.minimum(origin + (t + s.astype(h.dtype) * h), piece.end)
         arrival = Arrival.along(piece.points, s, piece.span.h, self.field.layout.eps)
         smooth = (s < 1) & ~lock.unlocked & ~out.ran_out
-        lock = lock._replace(released=released)
+        if self.field.has_roots:
+            # Where a root ends, the curve's slope is further off than the field is.
+            ends = first, now.y, self.direction * end, points[-1]
+            rough = lambda: needs_chords(self.field.written, ends)
+            smooth &= ~choose_lazily(smooth, rough, jnp.asarray(False))
         ignored = nothing = jnp.zeros_like(released)
         if self.pacing.controls_error:
             crossing = ft.partial(self._crossing, lock, end, h, points[-1], end)
             spurious = lambda: crossing().spurious(points[-1], arrival.velocity)
-            ignored = choose_lazily(smooth, spurious, nothing)
+            ignored = choose_lazily(smooth, spurious, nothing) & ~slid
         # Past its threshold the old mode may be undefined, or lead out of the domain.
         # So before a piece is given up, each threshold is left to act by itself.
         unlock = (out.status != OK) & ~lock.unlocked & self.pacing.may_unlock(verdict)
@@ -313,6 +340,8 @@ class Course(eqx.Module):
             released=released & ~accepted,
             unlocked=unlock,
             arrival=choose(smooth & accepted, arrival, Arrival.unknown(now.y)),
+            cut_sliding=accepted & (s < 1) & any_of(slid),
+            left=lock.left & ~accepted,
         )
         verdict = verdict._replace(
             accepted=accepted,
@@ -347,6 +376,9 @@ class Course(eqx.Module):
         if lock is not None:
             lock = lock._replace(passed=lock.passed + (accepted & piece.at_switch))
             exhausted |= lock.passed > self._max_switches
+        status = status_if(verdict.final, out.status, status_if(exhausted, TOO_STIFF))
+        if lock is not None and not self.may_slide:
+            status = status_if(any_of(is_sliding(lock.mode)), INACCURATE, status)
         return Progress(
             origin=origin,
             elapsed=jnp.where(ends, 0, jnp.where(accepted, after, now.elapsed)),
@@ -357,9 +389,7 @@ class Course(eqx.Module):
             memory=memory,
             populations=populations,
             trends=trends,
-            status=status_if(
-                verdict.final, out.status, status_if(exhausted, TOO_STIFF)
-            ),
+            status=status,
             steps=now.steps + jnp.stack([accepted, ~accepted]),
             spent=spent,
         )

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._core.instants import NEAR_SHORTEST, shortest_step
 from .._core.reductions import any_of, total
 from .._core.rounding import ULPS
 from .._core.trees import choose_lazily
@@ -35,6 +36,9 @@ _MISFIT = 1e-3
 _COARSE, _FINE = _RESOLVED / 8, _RESOLVED / 128
 # It is also so if a shape peaks within the step, this many times higher than at an end.
 _PROMINENT = 1.1
+# The base of a low power may change by this many times its least value in one step,
+# unless that step is less than this share of the span.
+_BASE_CHANGE, _NEGLIGIBLE_STEP = 2, 1e-7
 
 
 class _Sizes(NamedTuple):
@@ -92,7 +96,8 @@ class _Examination(NamedTuple):
         return self.field.clipped(self.t + share * self.h)
 
     def _bounds(self, times: Array) -> Array:
-        return self.field.shape_bounds(hull(times), self.y)
+        bounds = self.field.shape_bounds(hull(times), self.y)
+        return jnp.where(self.forcing.kinds == Kind.BASE, 0, bounds)
 
     def as_a_whole(self) -> Array:
         """In most steps every shape barely moves, which one look shows."""
@@ -161,6 +166,23 @@ class _Examination(NamedTuple):
         # This is about the error of a rule of order 2, such as the paper's.
         bends = length * (abs(jnp.diff(f, 2, axis=0)).max(axis=0) - noise)
         return jnp.where(refining & any_of(bends > self.allowed), 1, found)
+
+
+def onset_ratio(field: Field, t: Array, h: Array, y: Array) -> Array | None:
+    """A step's length, over the longest that resolves a power of time near its zero.
+
+    The values need not show that zero, as those of `t**0` do not.
+    """
+    forcing, horizon = field.forcing, field.horizon
+    if horizon is None or forcing is None or Kind.BASE not in forcing.kinds:
+        return None
+    field, t, h, y = lax.stop_gradient((field, t, h, y))
+    times = hull(field.clipped(jnp.stack([t, t + h])))
+    low, high = field.shape_bounds(times, y)[:, forcing.kinds == Kind.BASE]
+    change = jnp.max(jnp.where((low >= 0) & (high > low), high / low - 1, 0))
+    shortest = _NEGLIGIBLE_STEP * abs(horizon.ends[1] - horizon.ends[0])
+    shortest += NEAR_SHORTEST * shortest_step(times[1])
+    return jnp.minimum(change / _BASE_CHANGE, abs(h) / shortest).astype(y.dtype)
 
 
 def first_unseen(

@@ -4,9 +4,12 @@ A step there is the bare method's. What the guard corrected in it is within the
 tolerance, so like the step's length it is left out of the derivative.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._guard.bezier import chord_points, value_at
@@ -15,6 +18,7 @@ from .._guard.proposal import AbstractMethod
 from .._guard.trial import Outcome, limit_undershoot
 from .._problem.field import Field
 from .._problem.region import Region
+from .._program.onsets import needs_chords
 from .crossing import Crossing, ModalField
 from .pieces import Entry, Piece, Span, for_piece
 from .saltation import cross
@@ -33,10 +37,10 @@ class SwitchRow(NamedTuple):
             t if origin is None else origin, h, piece.y0, piece.entry
         )
 
-    def retake(self, field: Field, change: Array) -> Array:
+    def retake(self, field: Field, change: Array, lead: Array | None) -> tuple:
         old, new, drift = self.entry
         crossing = Crossing(ModalField.of(field), old, new, self.t, self.h, drift)
-        return cross(crossing, self.y + change)
+        return cross(crossing, self.y + change, lead)
 
 
 class Corrections(NamedTuple):
@@ -44,10 +48,11 @@ class Corrections(NamedTuple):
 
     curvature: Float[Array, ""] | None
     emptied: Bool[Array, " states"] | None
+    reached: Float[Array, " states"] | None = None
 
     @classmethod
     def of(cls, out: Outcome) -> "Corrections":
-        return cls(out.curvature, out.emptied)
+        return cls(out.curvature, out.emptied, out.reached)
 
 
 class BareStep(NamedTuple):
@@ -79,7 +84,24 @@ class StepRow(NamedTuple):
     @classmethod
     def of(cls, piece: Piece) -> "StepRow":
         corrections = Corrections.of(piece.outcome)
+        if corrections.reached is not None:
+            corrections = corrections._replace(reached=piece.points[-1])
         return cls(piece.span, piece.y0, piece.share, piece.mode, corrections)
+
+    def with_lead(self, lead: Array | None) -> "StepRow":
+        """See `saltation.py`."""
+        if lead is None:
+            return self
+        origin, t, h = self.span
+        span = Span(None, t + lead, h) if origin is None else Span(origin + lead, t, h)
+        return self._replace(span=span)
+
+    def _with_ends(self, method: AbstractMethod, reached: Array) -> AbstractMethod:
+        (_, t, h), field = self.span, method.field
+        last = field.clipped(t + self.share.astype(h.dtype) * h)
+        ends = lax.stop_gradient((field.clipped(t), self.y0, last, reached))
+        field = dataclasses.replace(field, ends=ends)
+        return eqx.tree_at(lambda method: method.field, method, field)
 
     def retake(
         self, method: AbstractMethod, lifted_into: Region | None, change: Array
@@ -89,8 +111,14 @@ class StepRow(NamedTuple):
         A fixed step gives the region, as no tolerance limits how far it was lifted.
         """
         (_, t, h), y0 = self.span, self.y0 + change
-        curvature, emptied = self.corrections
+        curvature, emptied, reached = self.corrections
         method, y = for_piece(method, self.span, self.y0, self.mode), y0
+        if reached is not None:
+            method = self._with_ends(method, reached)
+            if curvature is not None and (ends := method.field.ends):
+                # The guard's straightening is small beside a root, but not its slope.
+                rough = needs_chords(method.field.written, ends)
+                curvature = jnp.where(rough, 1, curvature)
         if emptied is not None:
             elapsed, y = run_down(method, t, y0, emptied)
             t, h = t + elapsed, h - elapsed

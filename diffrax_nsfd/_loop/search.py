@@ -3,14 +3,16 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from .._core.reductions import any_of
+from .._core.trees import choose_lazily
 from .._guard.bezier import part_of
-from .._problem.modes import Modes
+from .._problem.modes import Modes, sides_of
 
 # A state has crossed a threshold once it is this many units in the last place beyond
 # it. Rounding would otherwise carry a state that rests there to and fro.
@@ -22,6 +24,8 @@ FINEST_IN_TIME, _FINEST_IN_STATE = 2.0**-60, 2.0**-12
 # That fraction doubles after this many probes, so that every search comes to an end,
 # but never passes the spacing that the solve's horizon sets.
 _PROBES_PER_DOUBLING = 16
+# While the state slides, the push of each side is looked at this often in a step.
+_SLIDE_SPACING = 1 / 8
 
 
 class Watch(NamedTuple):
@@ -33,9 +37,11 @@ class Watch(NamedTuple):
 
     def _judge(self, times: Array, states: Array) -> tuple[Array, Array]:
         """Between two times and two states: whether it surely holds, and surely not."""
-        low, high = self.modes.bounds(self.mode, hull(times), states)
-        doubtful = (low != self.mode) | (high != self.mode)
-        outside = (low > self.mode) | (high < self.mode)
+        mode, bounds = self.mode, lambda x: self.modes.bounds(x, hull(times), states)
+        if self.modes.slides:
+            mode, bounds = sides_of(mode), jax.vmap(bounds, out_axes=1)
+        low, high = bounds(mode)
+        doubtful, outside = (low != mode) | (high != mode), (low > mode) | (high < mode)
         if not self.modes.switches.bounded:
             doubtful |= abs(times[1] - times[0]) > self.modes.spacing
         return ~any_of(self.watched & doubtful), any_of(self.watched & outside)
@@ -131,15 +137,32 @@ def hull(points: Array) -> Array:
     return jnp.stack([low, high])
 
 
-def next_crossing(watch: Watch, first: Array, last: Array, points: Array) -> Array:
-    """The fraction of a Bézier curve at which it first crosses a threshold, or 1."""
+class Slide(NamedTuple):
+    """What a search needs to know, in a field whose state could slide."""
+
+    sliding: Array
+    lets_go: Callable[[Array, Array], Array]  # Of the time and the state.
+    left: Array  # The entries that did so at the start of this piece.
+
+
+def next_crossing(
+    watch: Watch, first: Array, last: Array, points: Array, slide: Slide | None
+) -> Array:
+    """The fraction of a Bézier curve at which it first leaves its mode, or 1."""
     watch = watch.only(watch.modes.on_state)
     watch, points = lax.stop_gradient((watch, points))
     time = lambda s: first + s.astype(first.dtype) * (last - first)
 
     def examine(a: Array, b: Array) -> tuple[Array, Array]:
         part = part_of(points, a, b)
-        return watch.probe(jnp.stack([time(a), time(b)]), hull(part), part[-1])
+        inputs = jnp.stack([time(a), time(b)]), hull(part), part[-1]
+        if slide is None:
+            return watch.probe(*inputs)
+        # A state leaves along a tangent, which the error of its curve can take across.
+        stays, left = watch.only(~slide.left | (b > _SLIDE_SPACING)).probe(*inputs)
+        lets_go = lambda: slide.lets_go(time(b), part[-1])
+        gone = choose_lazily(slide.sliding, lets_go, jnp.asarray(False))
+        return stays & ~(slide.sliding & (b - a > _SLIDE_SPACING)), left | gone
 
     # A crossing at the very end is left to the next step. Were the end itself the
     # limit, rounding could count one that falls on the grid in both steps.

@@ -27,6 +27,7 @@ from .._guard.following import Populations
 from .._guard.interpolation import Spline
 from .._guard.proposal import AbstractMethod
 from .._guard.trial import Outcome
+from .._problem.field import Field
 from .._problem.region import Region
 from . import adaptive, fixed as fixed
 from .backsolve import Backsolve
@@ -56,17 +57,20 @@ class SwitchMemory(NamedTuple):
     """What one step leaves for the next."""
 
     t: Float[Array, ""]
-    y: Float[Array, " states"]  # With its derivative at a fixed time.
+    y: Float[Array, " states"]  # With its derivative at that time, plus the lead.
+    lead: Float[Array, ""]  # See `saltation.py`.
     mode: Float[Array, " entries"]  # NaN for an entry that was not locked.
     crossings: Int[Array, ""]  # Of thresholds, so far.
     timing: TimingError | None
 
     @classmethod
-    def empty(cls, entries: int, t: Array, y: Array) -> "SwitchMemory":
+    def empty(cls, field: Field, t: Array, y: Array) -> "SwitchMemory":
         nowhere, never = jnp.full_like(y, jnp.inf), jnp.full_like(t, jnp.inf)
         # In float64 an input would have to be fourteen orders briefer than its time.
-        timing = None if t.dtype == jnp.float64 else TimingError.none(t, y)
-        return cls(never, nowhere, jnp.zeros(entries), jnp.int32(0), timing)
+        fine = t.dtype == jnp.float64 and not field.has_roots
+        timing = None if fine else TimingError.none(t, y)
+        mode, lead = jnp.zeros(field.modes.switches.size), jnp.zeros_like(t)
+        return cls(never, nowhere, lead, mode, jnp.int32(0), timing)
 
 
 class Switching(NamedTuple):
@@ -79,6 +83,7 @@ class Switching(NamedTuple):
     budget: float
     error_order: int
     backsolve: Backsolve | None
+    may_slide: bool
 
 
 class Taken(NamedTuple):
@@ -276,15 +281,15 @@ class Step(eqx.Module):
         valid, spline = self._valid(out), parts.spline
         points = self._whole_changes(out, valid & ~redo)
         division = self._division(valid & redo, halved=halved)
-        y1, curves = division.changes(self.y0, parts, None)
+        *_, y1, curves = division.changes(self.y0, parts, None)
         out = _with_changes(out, points.at[-1].set(jnp.where(redo, y1, points[-1])))
         spline = spline and spline._replace(curves=round_to(curves, spline.curves))
         return Taken(out, out.y1, dict(y0=self.y0, spline=spline), divided=redo)
 
-    def _resume(self, solve: Switching) -> tuple[Array, Array, Array]:
-        """The state, mode and abandoned entries, before any switch at the start."""
+    def _resume(self, solve: Switching) -> tuple[Array, Any, Array, Array]:
+        """The state, lead, mode and abandoned entries, before any switch at `t0`."""
         flow = ModalField.of(self.part.field)
-        last, known, mode, crossings, _ = solve.memory
+        last, known, lead, mode, crossings, _ = solve.memory
         y = self.y0
         on_state, (t, h) = flow.modes.on_state, lax.stop_gradient((self.t0, self.h))
         # Whether this step starts where the last one ended. At a declared jump, a
@@ -300,14 +305,18 @@ class Step(eqx.Module):
         mode = jnp.where(continues & ~jnp.isnan(mode), mode, own)
         # At a declared jump the field may also switch in some way that we cannot see.
         # The derivative of that time then does what `cross` does for the others.
-        unmoved = move_in_time(flow, mode, after, y, -change_of(self.t0))
-        y = jnp.where(continues & ~solve.made_jump, known, unmoved)
+        smoothly, shift = continues & ~solve.made_jump, change_of(self.t0)
+        if self.part.field.has_onsets:
+            lead = jnp.where(smoothly, lead, shift)
+        else:
+            y, lead = move_in_time(flow, mode, after, y, -shift), None
+        y = jnp.where(smoothly, known, y)
         if on_state.any():
             y = with_nan_derivative_if(y, crossings > solve.budget)
             if solve.backsolve is not None:
                 resting = Crossing(flow, mode, mode, t, h, jnp.zeros_like(y))
                 y = jnp.where(solve.backsolve.is_lost(resting, y), jnp.nan, y)
-        return y, mode, (crossings > solve.budget) & on_state
+        return y, lead, mode, (crossings > solve.budget) & on_state
 
     def _in_pieces(
         self, division: Division, order: int
@@ -359,10 +368,8 @@ class Step(eqx.Module):
         )
 
     def _switched(self, solve: Switching) -> Taken:
-        (y0, mode, abandoned), flow = (
-            self._resume(solve),
-            ModalField.of(self.part.field),
-        )
+        y0, lead, mode, abandoned = self._resume(solve)
+        flow = ModalField.of(self.part.field)
         t0, t1, h = lax.stop_gradient((self.t0, self.t1, self.h))
         shift, sign = change_of(self.t1), jnp.sign(h)
         self = dataclasses.replace(self, t0=t0, t1=t1, y0=y0)
@@ -373,11 +380,12 @@ class Step(eqx.Module):
             timing=solve.memory.timing,
             abandoned=abandoned,
             backsolve=solve.backsolve,
+            may_slide=solve.may_slide,
         )
         decide = lambda self, division: self._in_pieces(division, solve.error_order)
         out, parts, record = self._decided(decide, division(self.status == OK))
         valid, spline, end = self._valid(out), parts.spline, parts.now.lock
-        y1, curves = division(valid).changes(y0, parts, record)
+        led, new_lead, y1, curves = division(valid).changes(y0, parts, record, lead)
         out, first_slope = out._replace(y1=round_to(y1, out.y1)), None
         if spline is not None:
             divided, curves = valid & ~parts.whole, round_to(curves, spline.curves)
@@ -386,6 +394,9 @@ class Step(eqx.Module):
             before = t0 - sign * shortest_step(t0)
             slope = lambda: h.astype(y0.dtype) * flow.sample(mode, before, y0)
             first_slope = choose_lazily(divided, slope, jnp.zeros_like(y0))
+            if lead is not None:
+                unled = move_in_time(flow, mode, before, y0, -lead)
+                y0 = jnp.where(valid & parts.whole, round_to(curves[0, 0], y0), unled)
         y1, mode = out.y1, jnp.where(end.released | abandoned, jnp.nan, end.mode)
         if solve.backsolve is not None:
             # Only switches in time are crossed here. The next step reads the rest.
@@ -401,9 +412,10 @@ class Step(eqx.Module):
         # The next step knows its start by value, as Diffrax will have stored it.
         layout = self.part.field.layout
         stored = layout.flatten(layout.unflatten(y1))
-        memory = SwitchMemory(
-            t1, stored, mode, solve.memory.crossings + parts.crossings, parts.timing
-        )
+        stored, lead = round_to(led.astype(stored.dtype), stored), jnp.zeros_like(t1)
+        lead = lead if new_lead is None else new_lead
+        crossings = solve.memory.crossings + parts.crossings
+        memory = SwitchMemory(t1, stored, lead, mode, crossings, parts.timing)
         y1 = move_in_time(flow, mode, inside(t0, t1, sign)[1], y1, shift)
         return Taken(
             out, y1, dict(y0=y0, spline=spline, first_slope=first_slope), memory

@@ -3,6 +3,7 @@
 import dataclasses
 import functools as ft
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,13 +17,15 @@ from .._core.reductions import any_of
 from .._program.analysis import Structure
 from .._program.forcing import Forcing, find_forcing
 from .._program.hoisting import hoist
+from .._program.onsets import has_roots, with_chords
 from .._program.operations import names_in
 from .._program.rounded_rates import absorbed_rates
-from .._program.singularities import FRACTIONAL, regularise
+from .._program.singularities import FRACTIONAL, Scope, regularise
+from .._program.sliding import sparsity_if_sliding
 from .._program.switches import Switches, find_switches
 from .._program.tables import evaluate, jacobian_entries, sample
 from .._program.tracing import Traced
-from .modes import Horizon, Modes
+from .modes import Horizon, Modes, is_sliding
 from .terms import default_split
 
 
@@ -40,10 +43,12 @@ class Field(eqx.Module):
     switches: tuple[Switches, Switches | None] | None = eqx.field(
         default=None, static=True
     )
+    slides: bool = eqx.field(default=False, static=True)  # Whether the state could.
     mode: Array | None = None
     split_mode: Array | None = None
     horizon: Horizon | None = None  # With none, no pulse is looked for.
     origin: Array | None = None  # If there is one, a step's times are counted from it.
+    ends: tuple[Array, ...] | None = None  # Only in a sweep. See `with_chords`.
 
     @property
     def quadratic(self) -> bool:
@@ -67,10 +72,19 @@ class Field(eqx.Module):
         return not self.quadratic and bool(self.structure.operations & FRACTIONAL)
 
     @property
+    def has_roots(self) -> bool:
+        return has_roots(self.written)
+
+    @property
+    def has_onsets(self) -> bool:
+        """Whether a rate could start as a root, so that steps move with its start."""
+        return self.has_roots and self.structure.differentiable_in_time
+
+    @property
     def modes(self) -> Modes:
         assert self.switches is not None
         spacing = jnp.inf if self.horizon is None else self.horizon.spacing
-        return Modes(self.switches[0], self.written.constants, spacing)
+        return Modes(self.switches[0], self.written.constants, spacing, self.slides)
 
     @property
     def _split_modes(self) -> Modes | None:
@@ -80,10 +94,14 @@ class Field(eqx.Module):
 
     def with_switches(self, signed: bool) -> "Field":
         """The same field, which knows of its switches if it has any."""
-        if (switches := find_switches(self.written, signed)) is None:
+        if self.switches or (switches := find_switches(self.written, signed)) is None:
             return self
         of_split = self.own_split and find_switches(self.own_split, signed)
-        return dataclasses.replace(self, switches=(switches, of_split))
+        self = dataclasses.replace(self, switches=(switches, of_split))
+        if (sparsity := sparsity_if_sliding(switches, self.structure.sparsity)) is None:
+            return self
+        structure = dataclasses.replace(self.structure, sparsity=sparsity)
+        return dataclasses.replace(self, structure=structure, slides=True)
 
     def locked(self, mode: Array, t: Array, y: Array) -> "Field":
         """The field in the mode that it has at `t` and `y`. NaN frees an entry."""
@@ -93,21 +111,47 @@ class Field(eqx.Module):
             split_mode = modes.on_diagonal(t, y, released)
         return dataclasses.replace(self, mode=mode, split_mode=split_mode)
 
+    def held_on(self, slide: Array, t: Array, y: Array, pull: Array) -> "Field":
+        """A smooth field, which is drawn at the rate `pull` to a threshold through `y`.
+
+        That is the one along which the mode `slide` does so, if it does.
+        """
+        modes, y, slid = self.modes, lax.stop_gradient(y), is_sliding(slide)
+        mode = jnp.where(slid, slide, modes.own(t, y))
+        level = modes.levels(mode, mode > jnp.round(mode), t, y)[jnp.argmax(slid)]
+        value = lax.stop_gradient(jnp.where(slid.any(), level, 0))
+        written = modes.field(mode, pull=(value, pull.astype(value.dtype)))
+        smooth: Any = dict(own_split=None, switches=None, slides=False)
+        return dataclasses.replace(self, written=written, **smooth)
+
+    def _regularised(self, scope: Scope) -> Traced:
+        if self.mode is None:
+            return regularise(with_chords(self.written, self.ends), scope)
+        return self.modes.field(self.mode, self.ends)
+
     @property
     def _regular(self) -> Traced:
-        if self.mode is None:
-            return regularise(self.written)
-        return self.modes.field(self.mode)
+        return self._regularised("state")
+
+    @property
+    def in_time(self) -> Traced:
+        """`f` at the times as they are given, with a finite slope in those too."""
+        return self._regularised("time")
+
+    @property
+    def _shaped(self) -> Traced:
+        # Either side of a threshold works out all the shapes that a blend does.
+        return self._regular if self.mode is None else self.modes.locked(self.mode)
 
     @property
     def forcing(self) -> Forcing | None:
-        return find_forcing(self._regular) if self.structure.timed else None
+        return find_forcing(self._shaped) if self.structure.timed else None
 
     def shape_bounds(self, times: Array, y: Array) -> Array:
         """See `Forcing`."""
         forcing = self.forcing
         assert forcing is not None
-        return evaluate(forcing.bounds.of(self._regular.constants), times, y)
+        return evaluate(forcing.bounds.of(self._shaped.constants), times, y)
 
     def require_jacobian(self) -> None:
         if not self.structure.has_jacobian:
@@ -158,8 +202,7 @@ class Field(eqx.Module):
 
     def time_derivative(self, t: Array, h: Array, y: Array) -> Array:
         """`∂f/∂t` at the start of a step of `h`, or zero where that is not finite."""
-        f = regularise(self.written, "time") if self.mode is None else self._regular
-        f, t = ft.partial(evaluate, f, busy=True), self.clipped(t)
+        f, t = ft.partial(evaluate, self.in_time, busy=True), self.clipped(t)
         if self.structure.differentiable_in_time:
             slope = jax.jvp(lambda t: f(t, y), (t,), (jnp.ones_like(t),))[1]
         else:
@@ -175,12 +218,16 @@ class Field(eqx.Module):
         return jnp.isnan(self.sample_written(self.clipped(t), y))
 
     def split(self, t: Array, y: Array, z: Array) -> Array:
+        default = lambda: default_split(lambda x: self.f(t, x), y, z)
         if self.own_split is None:
-            return default_split(lambda x: self.f(t, x), y, z)
+            return default()
         split = regularise(self.own_split)
         if self.split_mode is not None and (modes := self._split_modes) is not None:
             split = modes.field(self.split_mode)
-        return evaluate(split, self.clipped(t), y, z, busy=True)
+        own = lambda: evaluate(split, self.clipped(t), y, z, busy=True)
+        if not self.slides or self.mode is None:
+            return own()
+        return lax.cond(any_of(is_sliding(self.mode)), default, own)
 
 
 _NO_JACOBIAN = (

@@ -4,13 +4,16 @@ import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from .._program.onsets import with_chords
 from .._program.rewriting import Rewritten
 from .._program.singularities import regularise
+from .._program.sliding import Threshold, blend
 from .._program.switches import Switches
 from .._program.tables import evaluate
 from .._program.tracing import Traced
@@ -42,6 +45,24 @@ class Horizon(NamedTuple):
 
 # A relative change in the states that is well above rounding.
 _SHIFT = 1e-3
+# In a slide, an entry is this far on from one side's outcome towards the other's.
+_BETWEEN = 1 / 8
+
+
+def is_sliding(mode: Array) -> Bool[Array, " entries"]:
+    return abs(mode - jnp.round(mode)) > 0
+
+
+def between_sides(sides: Float[Array, "2 entries"]) -> Float[Array, " entries"]:
+    return jnp.where(
+        sides[0] == sides[1], sides[0], sides[0] + _BETWEEN * (sides[1] - sides[0])
+    )
+
+
+def sides_of(mode: Array) -> Float[Array, "2 entries"]:
+    first = jnp.round(mode)
+    other = jnp.where(is_sliding(mode), first + (mode - first) / _BETWEEN, first)
+    return jnp.stack([first, other])
 
 
 class Modes(eqx.Module):
@@ -51,6 +72,7 @@ class Modes(eqx.Module):
     constants: tuple[Any, ...]
     # A search samples the time at least this finely, unless bounds rule a switch out.
     spacing: Array | float = math.inf
+    slides: bool = eqx.field(static=True, default=False)  # Whether the state could.
 
     @property
     def on_state(self) -> np.ndarray:
@@ -59,16 +81,38 @@ class Modes(eqx.Module):
 
     def _program(self, program: Rewritten, mode: Array | None = None) -> Traced:
         mode = jnp.zeros(self.switches.size) if mode is None else mode
-        return program.of((*self.constants, mode))
+        return program.of((*self.constants, jnp.round(mode) if self.slides else mode))
 
     def _read(self, program: Rewritten, mode: Array | None, *point: Array) -> Array:
         function, point = lax.stop_gradient((self._program(program, mode), point))
         return evaluate(function, *point)
 
-    def field(self, mode: Array) -> Traced:
-        """`f(t, y)` in this mode. An entry that is NaN is not locked."""
+    def locked(self, mode: Array, ends: tuple | None = None) -> Traced:
+        """`f(t, y)` on one side of each switch. An entry that is NaN is not locked.
+
+        For the `ends`, see `with_chords`.
+        """
+        field = with_chords(self._program(self.switches.field, mode), ends)
         # Stages reach a little past a switch, where a root may have a negative base.
-        return regularise(self._program(self.switches.field, mode), "time")
+        return regularise(field, "time")
+
+    def field(
+        self, mode: Array, ends: tuple | None = None, pull: tuple | None = None
+    ) -> Traced:
+        """The same, or else the blend of two sides. For the `pull`, see `Threshold`."""
+        if not self.slides:
+            return self.locked(mode, ends)
+        (first, other), slid = sides_of(mode), is_sliding(mode)
+        lead = slid & (jnp.arange(mode.size) == jnp.argmax(slid))
+        level = lead & jnp.stack([other < first, other > first])
+        pull = pull or (jnp.zeros((), mode.dtype),) * 2
+        threshold = Threshold(sides_of(mode), level, *pull)
+        return blend(self.locked(mode, ends), self._levels(mode), threshold)
+
+    def surface(self, mode: Array, t: Array, y: Array) -> Bool[Array, " entries"]:
+        """The entries along whose threshold the state slides."""
+        levels = lambda side: self.levels(side, jnp.asarray(True), t, y)
+        return is_sliding(mode) & jnp.equal(*jax.vmap(levels)(sides_of(mode)))
 
     def own(self, t: Array, *states: Array) -> Array:
         """The mode that the field takes at this point."""
@@ -93,10 +137,12 @@ class Modes(eqx.Module):
 
         That is the upper edge where the outcome is `rising`, and otherwise the lower.
         """
-        # A switch at an infinite time must not spoil the derivatives of the others.
-        levels = regularise(self._program(self.switches.levels, mode), "everything")
-        below, above = evaluate(levels, t, *states)
+        below, above = evaluate(self._levels(mode), t, *states)
         return jnp.where(rising, above, below)
+
+    def _levels(self, mode: Array) -> Traced:
+        # A switch at an infinite time must not spoil the derivatives of the others.
+        return regularise(self._program(self.switches.levels, mode), "everything")
 
     def on_diagonal(self, t: Array, y: Array, released: Array) -> Array:
         """The mode in which to lock a split `φ(t, y, z)`, for a step from `y`."""

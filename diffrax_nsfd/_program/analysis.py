@@ -74,17 +74,33 @@ def analyse(f: Traced, size: int) -> Structure:
     return _analyse(f.jaxpr, f.known_constants, size)
 
 
-def _read(jaxpr: Any, constants: Keyed, size: int) -> tuple[Dependence, "_Reader"]:
+def _entries(size: int) -> Dependence:
     columns = sp.csr_array(sp.eye_array(FIRST_STATE + 2 * size, dtype=bool))
-    time = Dependence(sp.csr_array(columns[[TIME]]), np.zeros(1, np.int8))
-    state = Dependence(sp.csr_array(columns[FIRST_STATE::2]), np.ones(size, np.int8))
+    return Dependence(sp.csr_array(columns[FIRST_STATE::2]), np.ones(size, np.int8))
+
+
+def _run(jaxpr: Any, inputs: list[Value], size: int) -> tuple[Dependence, "_Reader"]:
     reader = _Reader()
     with jax.ensure_compile_time_eval():
-        inputs = [*map(known, constants.value), time, state, state]
-        [out] = reader.run(jaxpr, inputs[: len(jaxpr.invars)])
+        [out] = reader.run(jaxpr, inputs)
     if not isinstance(out, Dependence):
-        out = state.take(np.full(jaxpr.outvars[0].aval.size, -1))
+        out = _entries(size).take(np.full(jaxpr.outvars[0].aval.size, -1))
     return out, reader
+
+
+def _read(jaxpr: Any, constants: Keyed, size: int) -> tuple[Dependence, "_Reader"]:
+    column = sp.eye_array(1, FIRST_STATE + 2 * size, k=TIME, dtype=bool)
+    time, state = Dependence(sp.csr_array(column), np.zeros(1, np.int8)), _entries(size)
+    inputs = [*map(known, constants.value), time, state, state]
+    return _run(jaxpr, inputs[: len(jaxpr.invars)], size)
+
+
+def links_from(jaxpr: Any, position: int) -> Any:
+    """Which entries of one input each entry of the result depends on. See `_links`."""
+    size = jaxpr.invars[position].aval.size
+    inputs: list[Value] = [None] * len(jaxpr.invars)
+    inputs[position] = _entries(size)
+    return _links(_run(jaxpr, inputs, size)[0])
 
 
 def _links(out: Dependence) -> Any:

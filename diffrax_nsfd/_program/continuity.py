@@ -30,15 +30,19 @@ _LINEAR_ALGEBRA = set(
     symmetric_product triangular_solve tridiagonal_solve""".split()
 )
 _OTHERS = set(
-    """bessel_i0e bessel_i1e cumlogsumexp cummax cummin igamma igammac iota nextafter
-    polygamma reduce_and reduce_max reduce_min reduce_or reduce_window_max
-    reduce_window_min regularized_incomplete_beta scatter-max scatter-min unvmap_all
-    unvmap_any unvmap_max zeta""".split()
+    """bessel_i0e bessel_i1e cumlogsumexp igamma igammac iota nextafter
+    polygamma reduce_and reduce_or regularized_incomplete_beta unvmap_all unvmap_any
+    unvmap_max zeta""".split()
+)
+# These make kinks, which cannot be located.
+UNLOCATED_KINKS = set(
+    """clamp cummax cummin reduce_window_max reduce_window_min scatter-max
+    scatter-min""".split()
 )
 # Each of these has a rule in `locking.py`, for the switch that it makes.
 SWITCHING = set(
-    """abs argmax argmin atan2 ceil convert_element_type floor ge gt le lt max min rem
-    round searchsorted sign sort top_k""".split()
+    """abs argmax argmin atan2 ceil convert_element_type floor ge gt le lt max min
+    reduce_max reduce_min rem round searchsorted sign sort top_k""".split()
 )
 # These jump only if a program that they hold does.
 LOOPS = set(
@@ -46,7 +50,7 @@ LOOPS = set(
 )
 # A callback has no derivative to be wrong, unless a custom rule vouches for one.
 _CONTINUOUS = (NEUTRAL | MULTILINEAR | _LINEAR_ALGEBRA | _OTHERS | POINTWISE) | (
-    CALLS | CUSTOM_CALLS | CALLBACKS | {"cond", "scan"}
+    CALLS | CUSTOM_CALLS | CALLBACKS | UNLOCATED_KINKS | {"cond", "scan"}
 )
 # Each has a branch cut or a jump, if it is given a complex number.
 _REAL_ONLY = SWITCHING - {"abs", "convert_element_type"} | set(

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -27,6 +28,8 @@ _NO_SHAPE = (MULTILINEAR | NEUTRAL | SWITCHING | CALLS | CUSTOM_CALLS) | {
 }
 # A power up to this is a polynomial that any step's samples follow.
 _LOW_POWER = 4
+# At an exponent of 0 or 1 a power is smooth, but not its slope in that exponent.
+_ROUGH_POWER = 3 / 2
 _SIGMOIDS = {"erf", "erfc", "logistic", "tanh"}
 _EXPONENTIALS = {"exp", "exp2", "expm1"}
 # Beyond an argument of this size, a sigmoid has levelled off. An exponential has died
@@ -44,6 +47,8 @@ class Kind(enum.IntEnum):
     WAVE = enum.auto()
     RELATIVE = enum.auto()  # Its own size.
     PEAK = enum.auto()  # The same, but only a peak counts, and not a rise or a fall.
+    # No shape, but the base of a low power whose exponent may be a parameter.
+    BASE = enum.auto()
 
 
 @jax.tree_util.register_dataclass
@@ -80,7 +85,11 @@ def _shapes(eqn: Any, inputs: Sequence[Interval], out: Interval) -> list[_Shape]
         return [_Shape(front(_OF_EXPONENTIAL), Kind.FRONT), _Shape(out, Kind.PEAK)]
     if name in ("sin", "cos"):
         return [_Shape(Interval(x.low / _OF_WAVE, x.high / _OF_WAVE), Kind.WAVE)]
-    return [_Shape(out, Kind.RELATIVE)]
+    shapes = [_Shape(out, Kind.RELATIVE)]
+    if name == "pow" and x.varies and isinstance(inputs[1].low, jax.core.Tracer):
+        base = (jnp.where(inputs[1].low < _ROUGH_POWER, end, 0) for end in x)
+        shapes.append(_Shape(Interval(*base), Kind.BASE))
+    return shapes
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -1,15 +1,16 @@
 """Rewrites a field so that the outcome of each of its switches is an input.
 
-A switch is an operation that makes something discrete, such as a truth value or an
-index, out of a number that varies with time or the state. The outcomes of all of them
-are the field's mode. With its mode locked, a field is smooth.
+A switch is an operation that makes something discrete, such as a truth value, an index
+or the side of a kink, out of a number that varies with time or the state. The outcomes
+of all of them are the field's mode. With its mode locked, a field is smooth.
 """
 
-import dataclasses
+import contextlib
+import copy
 import functools as ft
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ from jax.extend import source_info_util
 from jaxtyping import Array
 
 from .._core.rounding import round_to
-from .continuity import LOOPS, is_complex, is_inexact, may_jump_unseen
+from .continuity import LOOPS, UNLOCATED_KINKS, is_complex, is_inexact, may_jump_unseen
 from .interpreter import bind, scan_operands
 from .operations import (
     CALLBACKS,
@@ -42,46 +43,7 @@ from .rewriting import (
     sources,
     tag,
 )
-
-
-@dataclasses.dataclass(frozen=True)
-class Site:
-    """One operation that switches, on each of `size` entries."""
-
-    name: str
-    place: str  # Its file and line.
-    size: int
-    on_state: bool
-    # The field is known to be continuous there, as at a knot of interpolated data.
-    kink: bool = False
-    knot: bool = False
-    # The most by which an entry's outcome can change at one instant.
-    reach: int = 1
-
-
-@dataclasses.dataclass(frozen=True)
-class Hidden:
-    """An operation within which the field may switch, at no place that can be found."""
-
-    name: str
-    place: str
-    discrete: bool  # Whether it gives a truth value or an integer.
-    # Whether JAX would differentiate it, with no custom rule to vouch for the result.
-    differentiable: bool
-
-
-class Reading(NamedTuple):
-    """For each entry of each switch, with those before it in the program locked."""
-
-    outcome: Array  # A whole number, which names the cell that the entry is in.
-    # Each is a constant on one edge of the locked cell: the lower, and the upper.
-    below: Array
-    above: Array
-
-
-def join(readings: Sequence[Reading], dtype: Any) -> Reading:
-    nothing = Reading(*[jnp.zeros(0, dtype)] * 3)
-    return Reading(*map(jnp.concatenate, zip(*(readings or [nothing]), strict=True)))
+from .sites import Hidden, Reading, Site, idle_equations, join
 
 
 # Under `jit` each of these keeps its name, by which `intervals.py` knows it to be
@@ -113,12 +75,13 @@ _remainder.defjvps(
 _COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}
 _STAIRCASES = {"floor", "ceil", "round", "sign", "convert_element_type"}
 _KINKS = {"abs", "max", "min"}
+_EXTREMES = {"argmax", "argmin", "reduce_max", "reduce_min"}
 _RANKINGS = {"sort", "top_k", "searchsorted"}
-# These activation functions are written with `where`, but have no jump. A neural
-# network applies them to thousands of numbers, so they do not count as switches.
-_ACTIVATIONS = {"celu", "elu", "hard_tanh", "leaky_relu", "selu"}
-# These are smooth, although they are written with kinks.
-_SMOOTH_CALLS = {"logaddexp", "logaddexp2", "softplus"}
+# These activation functions are written with `where` or a custom rule, but have no more
+# than a kink.
+_ACTIVATIONS = {"elu", "hard_tanh", "leaky_relu", "relu", "relu6", "selu"}
+# These have a continuous slope, although they are written with kinks.
+_SMOOTH_CALLS = {"celu", "logaddexp", "logaddexp2", "softplus"}
 # The names under which `jnp.interp` and Diffrax's interpolations are traced.
 _INTERPOLATIONS = {"_interp", "evaluate"}
 # The result of these is not negative if no operand is.
@@ -131,17 +94,21 @@ class Locker(Rewriter):
     """With no `mode`, each switch takes its own outcome.
 
     If `releasable`, so does a switch on the state or a knot whose entry of `mode` is
-    NaN.
+    NaN. An operation with more than `most_kinks` in the state is left as it is.
     """
 
-    def __init__(self, mode: Array | None, releasable: bool = False):
-        self.mode, self.releasable = mode, releasable
+    def __init__(self, mode: Array | None, most_kinks: float, releasable: bool = False):
+        self.mode, self.most_kinks, self.releasable = mode, most_kinks, releasable
         self.dtype = jnp.result_type(float)
         self.sites: list[Site] = []
         self.readings: list[Reading] = []
         self.hidden: list[Hidden] = []
-        self._interpolating = False  # Whether this is within an interpolation.
+        self.unlocated: list[str] = []  # The places of the kinks that were left.
+        self._continuous = False  # Whether this is within a function with no jump,
+        self._interpolating = False  # and whether that is an interpolation.
         self._custom = False  # Whether this is within a function with a custom rule.
+        self._idle = False  # Whether no derivative passes through this operation.
+        self._idle_equations: frozenset = frozenset()
 
     @property
     def reading(self) -> Reading:
@@ -168,7 +135,19 @@ class Locker(Rewriter):
         if name == "convert_element_type":
             return found | (sources(inputs) & ~VARYING)
         signed = name not in _KEEPS_SIGN or Source.SIGNED in sources(inputs)
+        signed &= name not in ("exp", "logistic")
         return found | Source.NONZERO | (Source.SIGNED if signed else Source.NONE)
+
+    def run(self, program: Any, inputs: Sequence[Tagged]) -> list[Tagged]:
+        with self._setting(_idle_equations=idle_equations(program)):
+            return super().run(program, inputs)
+
+    @contextlib.contextmanager
+    def _setting(self, **values: Any) -> Iterator[None]:
+        outer = {name: getattr(self, name) for name in values}
+        vars(self).update(values)
+        yield
+        vars(self).update(outer)
 
     def apply(self, eqn: Any, inputs: list[Tagged]) -> Sequence[Tagged]:
         pairs = zip(inputs, eqn.invars, strict=True)
@@ -178,7 +157,10 @@ class Locker(Rewriter):
         if name in CALLBACKS or (may_jump_unseen(eqn) and self._may_hide(eqn, inputs)):
             self._note_hidden(eqn, name not in CALLBACKS and not self._custom)
             return self.default(eqn, inputs)
-        return super().apply(eqn, inputs)
+        with self._setting(_idle=self._idle or eqn in self._idle_equations):
+            if name in UNLOCATED_KINKS:
+                self._locates(eqn, sources(inputs), _COUNTLESS)
+            return super().apply(eqn, inputs)
 
     def _note_hidden(self, eqn: Any, differentiable: bool) -> None:
         place = source_info_util.summarize(eqn.source_info)
@@ -198,13 +180,23 @@ class Locker(Rewriter):
             # The solution is fixed by the matrix, whatever choices the solver makes.
             programs = [eqn.params["jaxprs"].matvec]
         survey, source = self._fork(None), sources(inputs) | _ANY
-        survey.hidden = []
+        survey.hidden, survey.most_kinks = [], 0
         for program in programs:
             run = lambda *xs, program=program: arrays(
                 survey.run(program, [Tagged(x, source) for x in xs])
             )
             jax.make_jaxpr(run)(*(v.aval for v in program.invars))
         return bool(survey.sites or survey.hidden)
+
+    def _locates(self, eqn: Any, source: Source, kinks: int) -> bool:
+        """A kink in time can shape a pulse. One in the state only bends derivatives."""
+        if Source.STATE not in source:
+            return True
+        if self._idle or self._custom:
+            return False
+        if kinks > self.most_kinks:
+            self.unlocated.append(source_info_util.summarize(eqn.source_info))
+        return kinks <= self.most_kinks
 
     def _switch(
         self,
@@ -237,16 +229,12 @@ class Locker(Rewriter):
         return used
 
     def _comparison(self, eqn: Any, inputs: list[Tagged]) -> list[Tagged]:
-        # Within the domain a population can touch zero, but cannot cross it. The guard
-        # sees to the moment at which it runs out.
-        found = sources(inputs)
-        against_zero = any(Source.NONZERO not in x.source for x in inputs)
-        if against_zero and Source.SIGNED not in found:
+        found, kink, size = sources(inputs), self._continuous, eqn.outvars[0].aval.size
+        if _against_zero(inputs) or (kink and not self._locates(eqn, found, size)):
             return self.default(eqn, inputs)
         a, b = arrays(inputs)
         [outcome] = bind(eqn, lax.stop_gradient([a, b]))
         name = _COMPARISONS[name_of(eqn)]
-        kink = self._interpolating and Source.STATE not in found
         return [_discrete(self._switch(eqn, name, found, outcome, a - b, kink=kink))]
 
     def _staircase(self, eqn: Any, inputs: list[Tagged]) -> list[Tagged]:
@@ -269,15 +257,19 @@ class Locker(Rewriter):
         return [Tagged(locked_remainder(x, divisor, used), source)]
 
     def _kink(self, eqn: Any, inputs: list[Tagged]) -> list[Tagged]:
-        """A kink in time can shape a pulse. One in the state is left to the controller.
-
-        The derivative has no jump there, and a neural network has thousands of them.
-        """
         [natural], name = self.default(eqn, inputs), name_of(eqn)
-        if Source.STATE in natural.source or is_complex(eqn.invars[0].aval):
+        if is_complex(eqn.invars[0].aval) or (
+            name == "abs" and Source.SIGNED not in inputs[0].source
+        ):
             return [natural]
-        a, b = (inputs[0].array, -inputs[0].array) if name == "abs" else arrays(inputs)
-        first = a < b if name == "min" else a > b
+        # At a tie the state is taken, so an empty one has the slope of a small one.
+        a, *rest = arrays(sorted(inputs, key=lambda x: Source.STATE not in x.source))
+        b = rest[0] if rest else -a
+        if a is b or (name == "max" and _against_zero(inputs)):
+            return [natural]
+        if not self._locates(eqn, natural.source, natural.array.size):
+            return [natural]
+        first = a <= b if name == "min" else a >= b
         first = self._switch(eqn, name, natural.source, first, a - b, kink=True)
         locked = _keeping_nan(jnp.where(first, a, b), natural.array)
         return [Tagged(locked, natural.source)]
@@ -298,13 +290,20 @@ class Locker(Rewriter):
 
     def _extremum(self, eqn: Any, inputs: list[Tagged]) -> list[Tagged]:
         """`argmax` as comparisons: it is the last entry to beat all those before it."""
-        name, [(x, source)], [axis] = name_of(eqn), inputs, eqn.params["axes"]
-        x = jnp.moveaxis(x if name == "argmax" else -x, axis, 0)
-        lead = x[1:] - lax.cummax(x)[:-1]
-        beats = self._switch(eqn, name, source, lead > 0, lead)
-        places = jnp.expand_dims(jnp.arange(1, len(x)), range(1, x.ndim))
-        winner = jnp.max(jnp.where(beats, places, 0), axis=0, initial=0)
-        return [_discrete(winner.astype(eqn.outvars[0].aval.dtype))]
+        name, [(x, source)], axes = name_of(eqn), inputs, eqn.params["axes"]
+        [natural], kink = self.default(eqn, inputs), name.startswith("reduce")
+        x = jnp.moveaxis(x, axes, range(len(axes))).reshape(-1, *natural.array.shape)
+        if len(x) < 2 or (kink and not self._locates(eqn, source, x[1:].size)):
+            return [natural]
+        ranked = x if name.endswith("max") else -x
+        lead = ranked[1:] - lax.cummax(ranked)[:-1]
+        beats = self._switch(eqn, name, source, lead > 0, lead, kink=kink)
+        places = jnp.expand_dims(jnp.arange(len(x)), range(1, x.ndim))
+        winner = jnp.max(jnp.where(beats, places[1:], 0), axis=0)
+        if not kink:
+            return [_discrete(winner.astype(eqn.outvars[0].aval.dtype))]
+        locked = jnp.where(places == winner, x, 0).sum(axis=0)
+        return [Tagged(_keeping_nan(locked, natural.array), natural.source)]
 
     def _ranking(self, eqn: Any, inputs: list[Tagged]) -> list[Tagged]:
         """A change in a ranking ends a piece of the step, as any switch does.
@@ -318,19 +317,19 @@ class Locker(Rewriter):
         return [x if is_float(v.aval) else _discrete(locked(x.array)) for x, v in pairs]
 
     def _call(self, eqn: Any, inputs: list[Tagged]) -> Sequence[Tagged]:
-        name, on_state = eqn.params.get("name"), Source.STATE in sources(inputs)
+        name = eqn.params.get("name")
         if name == "searchsorted":
             return self._lookup(eqn, inputs)
         if name == "signbit":
             [(x, source)] = inputs
             return [_discrete(self._switch(eqn, name, source, x < 0, x))]
-        if name in _SMOOTH_CALLS or (name in _ACTIVATIONS and on_state):
+        # `elu` has a kink only if it is given an `alpha`.
+        if name in _SMOOTH_CALLS or (name == "elu" and len(inputs) == 1):
             return self.default(eqn, inputs)
-        outer = self._interpolating
-        self._interpolating = outer or _is_interpolation(eqn)
-        outputs = self.enter(eqn, inputs)
-        self._interpolating = outer
-        return outputs
+        table = self._interpolating or _is_interpolation(eqn)
+        continuous = self._continuous or table or name in _ACTIVATIONS
+        with self._setting(_interpolating=table, _continuous=continuous):
+            return self.enter(eqn, inputs)
 
     def _custom_call(self, eqn: Any, inputs: list[Tagged]) -> Sequence[Tagged]:
         """It takes its value from the locked program, and keeps its own derivative."""
@@ -339,11 +338,14 @@ class Locker(Rewriter):
         if names_in(called_program(eqn)) & {"while", *CALLBACKS}:
             self._note_hidden(eqn, differentiable=False)
             return naturals
-        outer, self._custom = self._custom, True
-        outputs = self.enter(eqn, inputs)
-        self._custom = outer
+        called = {x.params.get("name") for x in called_program(eqn).eqns}
+        activation = len(called) == 1 and called <= _ACTIVATIONS
+        with self._setting(_custom=self._custom or not activation):
+            outputs = self.enter(eqn, inputs)
         if self._used == before:
             return naturals
+        if activation:
+            return outputs
         return [
             Tagged(round_to(x.array, out.array), x.source | out.source)
             if is_float(v.aval)
@@ -355,8 +357,8 @@ class Locker(Rewriter):
         edges, x, *sorter = arrays(inputs)
         knot, source = self._interpolating, sources(inputs)
         [index] = bind(eqn, lax.stop_gradient(arrays(inputs)))
-        if knot and Source.STATE in source:
-            return [_discrete(index)]  # A curve in the state has only kinks.
+        if knot and not self._locates(eqn, source, index.size * edges.shape[-1]):
+            return [_discrete(index)]
         if sorter or index.shape[: edges.ndim - 1] != edges.shape[:-1]:
             return self._ranking(eqn, inputs)
         if edges.ndim > 1 and jnp.shape(x) != index.shape:
@@ -368,9 +370,8 @@ class Locker(Rewriter):
 
     def _fork(self, mode: Array | None) -> "Locker":
         """For a part of the program whose switches are recorded apart."""
-        fork = Locker(mode, self.releasable)
-        fork._interpolating, fork._custom = self._interpolating, self._custom
-        fork.hidden = self.hidden
+        fork = copy.copy(self)
+        fork.mode, fork.sites, fork.readings = mode, [], []
         return fork
 
     def _branch(self, eqn: Any, inputs: list[Tagged]) -> list[Tagged]:
@@ -426,12 +427,22 @@ class Locker(Rewriter):
         **dict.fromkeys(_STAIRCASES, _staircase),
         **dict.fromkeys(_KINKS, _kink),
         **dict.fromkeys(_RANKINGS, _ranking),
-        **dict.fromkeys(["argmax", "argmin"], _extremum),
+        **dict.fromkeys(_EXTREMES, _extremum),
         **{"rem": _remainder, "atan2": _angle, "cond": _branch, "scan": _loop},
     }
 
 
+_COUNTLESS = 2**62
 _ANY = Source.SIGNED | Source.NONZERO
+
+
+def _against_zero(inputs: list[Tagged]) -> bool:
+    """Within the domain a population can touch zero, but cannot cross it.
+
+    The guard sees to the moment at which it runs out.
+    """
+    zero = any(Source.NONZERO not in x.source for x in inputs)
+    return zero and Source.SIGNED not in sources(inputs)
 
 
 def _is_interpolation(eqn: Any) -> bool:

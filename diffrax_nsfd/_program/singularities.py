@@ -43,7 +43,10 @@ def _with_finite_slopes(function: Callable[..., Array], is_slope: bool) -> Calla
     @jax.custom_jvp
     def call(*xs: Array) -> Array:
         out = function(*xs)
-        return jnp.where(jnp.isfinite(out), out, 0) if is_slope else out
+        # Even a constant slope must read its operand, or `vmap` gives it no batch axis.
+        return (
+            jnp.where(jnp.isfinite(out) & (xs[0] == xs[0]), out, 0) if is_slope else out
+        )
 
     def partial(i: int, *xs: Array) -> Array:
         restricted = lambda x: function(*xs[:i], x, *xs[i + 1 :])

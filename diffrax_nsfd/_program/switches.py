@@ -5,19 +5,26 @@ import functools as ft
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._core.in_turn import batched_with
 from .._core.private import nondifferentiable
 from .analysis import NO_FORWARD_MODE
-from .continuity import SWITCHING, may_jump_unseen
+from .continuity import SWITCHING, UNLOCATED_KINKS, may_jump_unseen
 from .intervals import Bounder, Interval
-from .locking import Hidden, Locker, Site
+from .locking import Locker
 from .operations import CALLBACKS, equations, name_of, names_in
 from .rewriting import Rewritten, Source, Tagged, pruned, retrace, tag_inputs
+from .sites import Hidden, Site
 from .tracing import CACHED_PROGRAMS, Traced, variables
+
+# Each kink that the state crosses costs a search and a step. A neural network has so
+# many that it would crawl, so no more than this are located.
+_MAX_KINKS = 64
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -67,17 +74,24 @@ def _run(locker: Locker, jaxpr: Any, inputs: tuple, count: int, signed: bool) ->
 class _Survey(NamedTuple):
     sites: tuple[Site, ...] = ()
     hidden: tuple[Hidden, ...] = ()
+    unlocated: tuple[str, ...] = ()  # See `Locker`, for this and the next.
+    most_kinks: int = 0
 
 
 @ft.lru_cache(maxsize=CACHED_PROGRAMS)
-def _survey(jaxpr: Any, count: int, signed: bool) -> _Survey:
-    suspect = lambda eqn: name_of(eqn) in SWITCHING | CALLBACKS or may_jump_unseen(eqn)
+def _survey(jaxpr: Any, count: int, signed: bool, most: int = _MAX_KINKS) -> _Survey:
+    """If there are too many kinks, the operations that have the most are left out."""
+    notable = SWITCHING | CALLBACKS | UNLOCATED_KINKS
+    suspect = lambda eqn: name_of(eqn) in notable or may_jump_unseen(eqn)
     if not any(map(suspect, equations(jaxpr))):
         return _Survey()
-    locker = Locker(None)
+    locker = Locker(None, most)
     run = lambda *inputs: _run(locker, jaxpr, inputs, count, signed).array
     jax.make_jaxpr(run)(*(v.aval for v in jaxpr.invars))
-    return _Survey(tuple(locker.sites), tuple(locker.hidden))
+    kinks = [x.size * x.reach for x in locker.sites if x.kink and x.on_state]
+    if sum(kinks) > _MAX_KINKS:
+        return _survey(jaxpr, count, signed, max(kinks) - 1)
+    return _Survey(*map(tuple, (locker.sites, locker.hidden, locker.unlocated)), most)
 
 
 @ft.lru_cache(maxsize=CACHED_PROGRAMS)
@@ -96,7 +110,7 @@ def _find(jaxpr: Any, count: int, signed: bool) -> Switches | None:
     ) -> Rewritten:
         def function(*inputs: Array) -> Array:
             mode = inputs[count]
-            locker = Locker(mode if locked else None, result is None)
+            locker = Locker(mode if locked else None, survey.most_kinks, result is None)
             out = _run(
                 locker, jaxpr, inputs[:count] + inputs[count + 1 :], count, signed
             )
@@ -138,13 +152,33 @@ def find_hidden(f: Traced, signed: bool) -> tuple[Hidden, ...]:
 
 def refuse_hidden_derivative(f: Traced, signed: bool, carrier: PyTree) -> PyTree:
     """`carrier`, but no derivative may reach it or `f` if `f` may hide a switch."""
-    for hidden in find_hidden(f, signed):
+    survey = _survey(f.jaxpr, len(f.constants), signed)
+    for hidden in survey.hidden:
         if hidden.differentiable:
             message = _HIDDEN.format(hidden.name, hidden.place)
             return nondifferentiable((f, carrier), msg=message)[1]
+    for place in survey.unlocated:
+        return _differentiable_once((f, carrier), _UNLOCATED.format(place, _MAX_KINKS))
     return carrier
 
 
+@eqx.filter_custom_jvp
+def _differentiable_once(inputs: tuple[Traced, PyTree], message: str) -> PyTree:
+    return batched_with(inputs[1], inputs[0])
+
+
+@_differentiable_once.def_jvp
+def _(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+    inputs = nondifferentiable(primals[0], msg=primals[1])
+    return _differentiable_once(inputs, primals[1]), tangents[0][1]
+
+
+_UNLOCATED = (
+    "A second derivative would miss the movement of a kink in the state, at {}. No "
+    "more than {} kinks are located, and none within a `while_loop`, `cummax` or the "
+    "like. Use a smooth function, such as `softplus` for `relu`, or write the kink "
+    "with `jnp.where`, which is always located."
+)
 _HIDDEN = (
     "The time or the state passes through a `{}` operation, at {}. It may make a jump "
     "that cannot be located, and a derivative would miss the movement of that jump. "

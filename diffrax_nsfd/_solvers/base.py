@@ -96,6 +96,8 @@ def plan_switching(
         budget=_CROSSINGS_PER_STEP * (caller.max_steps or math.inf),
         error_order=error_order,
         backsolve=adjoint and Backsolve.of(*adjoint, field.written.constants),
+        # Backwards, nothing says when a sliding state arrived.
+        may_slide=not caller.backsolves,
     )
 
 
@@ -193,9 +195,7 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         # JAX drops an error check whose result is not used. Every step reads the
         # status, so the check is attached to that.
         status = report(faults, caller.throw)
-        switching = field.switches and SwitchMemory.empty(
-            field.modes.switches.size, t, y
-        )
+        switching = field.switches and SwitchMemory.empty(field, t, y)
         memories = self._empty_memory(y), first_marker(), switching, trends, oversteps
         horizon = None
         if field.structure.timed or field.switches:
@@ -236,9 +236,8 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
             state = dataclasses.replace(state, marker=next_marker(state.marker))
         if field.switches is not None:
             # A state that is resumed from a smooth field has no memory of switches.
-            entries = field.modes.switches.size
             order = cast(int, self.error_order(terms))
-            memory = state.switching or SwitchMemory.empty(entries, problem.t, y)
+            memory = state.switching or SwitchMemory.empty(field, problem.t, y)
             adjoint = (summands[0], y0, args) if backsolving else None
             switching = plan_switching(caller, field, memory, made_jump, order, adjoint)
         step = self._under(caller.stepsize_controller)._plan(
@@ -275,12 +274,14 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         state: SolverState,
     ) -> Step:
         (field, region, t, y), status = problem, state.status
-        # A threshold in the state is looked for on the curve of each step.
-        thresholds = field.switches is not None and bool(field.modes.on_state.any())
+        # A threshold is looked for on each step's curve, and a lead is undone along it.
+        curved = field.switches is not None and bool(
+            field.modes.on_state.any() or field.has_onsets
+        )
         if caller.adaptive:
             whole = part = self._method(field, "adaptive")
             control = plan_adaptive(caller, field.layout)
-            pacing = Overseen(control, curved=caller.interpolates or thresholds)
+            pacing = Overseen(control, curved=caller.interpolates or curved)
         else:
             whole, part = self._method(field, "whole"), self._method(field, "substep")
             chosen = self._fixed_tolerance(has_domain=region is not None)
@@ -292,7 +293,7 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
                 tolerance=tolerance,
                 max_attempts=self.max_substeps,
                 # A caller that is not known may want the error, which comes with that.
-                curved=tolerance is not None or not caller.found or thresholds,
+                curved=tolerance is not None or not caller.found or curved,
                 carries_errors=False,
             )
         return Step(
@@ -322,7 +323,9 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
     ) -> dict[str, Any]:
         """The `dense_info` of a step that was whole, with its derivatives attached."""
         caller = find_caller()
-        field, region, t, y = flatten_problem(terms, t0, y0, args, self.domain)
+        problem = flatten_problem(terms, t0, y0, args, self.domain)
+        field, region, t, y = problem
+        y = refuse_hidden_derivative(field.written, problem.signed, y)
         solver = self._under(caller.stepsize_controller)
         method = solver._method(field, "adaptive" if caller.adaptive else "whole")
         span = Span(None, t, as_time(t1, unwrap(terms)[1]) - t)

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import diffrax_nsfd as nsfd
 
-from ..helpers import pid
+from ..helpers import finite_differences, pid, succeeded
 from .models import ENDEMIC, SIRS, endemic_level, sirs
 
 slow = pytest.mark.slow
@@ -23,7 +23,7 @@ both_modes = pytest.mark.parametrize(
 
 def level(p):
     steady = sirs(p[:5], p[5], throw=False)
-    return steady["I"], steady.result
+    return steady["I"], steady
 
 
 @both_modes
@@ -31,13 +31,14 @@ def test_rates_and_totals_and_what_is_refused(mode):
     slopes = jax.jit(mode(level, has_aux=True))
     at_rest = [0.9, 0.2, 0.13, 0.9, 0.1], [9e-30, 2e-7, 1.3e-7, 9e22, 1e22]
     for p in map(np.array, [*at_rest, [0.9, 0.2, 1e-3, 1, 1e-20]]):
-        found, result = slopes(np.append(p, 0))
+        found, steady = slopes(np.append(p, 0))
         assert_allclose(found[:5], jax.grad(endemic_level)(p), rtol=1e-10)
         # Any death rate at all would end the epidemic.
-        assert np.isnan(found[5]) and result == dfx.RESULTS.successful
+        assert np.isnan(found[5]) and succeeded(steady)
+        assert "would break a conserved total" in steady.explain()
     for p in [0.9, 0.2, 0, 0.9, 0.1, 0], [0.2, 0.2, 0.13, 0.9, 0.1, 0]:
-        found, result = slopes(np.array(p))
-        assert np.isnan(found).all() and result == dfx.RESULTS.singular
+        found, steady = slopes(np.array(p))
+        assert np.isnan(found).all() and steady.result == dfx.RESULTS.singular
 
 
 @slow
@@ -254,3 +255,65 @@ def test_the_implicit_adjoint_refuses_a_solve_that_is_not_at_rest():
 
     with pytest.raises(Exception, match="did not end near"):
         jax.grad(lambda supply: end(supply).ys[0])(1.0)
+
+
+RECEPTOR = """
+    L + R <-> C, kon, koff
+    C <-> D, ka, kb
+    0 -> P; v * D^2 / (K^2 + D^2)
+    P -> 0, d
+"""
+
+
+def _made(p):
+    """In float64, from the quadratic for the bound receptors."""
+    L, R, kon, koff, ka, kb, v, K, d = p
+    b = L + R + koff / kon / (1 + ka / kb)
+    D = 2 * L * R / (b + np.sqrt(b**2 - 4 * L * R)) / (1 + kb / ka)
+    return v * D**2 / (K**2 + D**2) / d
+
+
+@slow
+def test_rates_far_apart_in_float32(float32):
+    network, names = nsfd.ReactionNetwork(RECEPTOR), "kon koff ka kb v K d".split()
+
+    def made(p):
+        y0, args = dict(L=p[0], R=p[1]), dict(zip(names, p[2:], strict=True))
+        return jnp.log(nsfd.steady_state(network, y0, args, throw=False)["P"])
+
+    centre = np.array([100, 10, 1e-3, 1e-3, 1, 1, 0.1, 5, 1e-4])
+    points = centre * 10 ** np.random.default_rng(0).uniform(-1.5, 1.5, (100, 9))
+    exact = [finite_differences(lambda p: np.log(_made(p)), p) * p for p in points]
+    found = jax.jit(jax.vmap(jax.grad(made)))(points) * points
+    assert_allclose(found, exact, atol=1e-2)
+
+
+@slow
+@both_modes
+def test_what_a_missing_enzyme_leaves_frozen(mode):
+    text = "E + S <-> C, 1, 1 \n C -> E + P, 1 \n P <-> Q, k, 1"
+
+    def found(p):
+        y0, args = dict(S=p[0], P=p[1], E=p[2]), dict(k=p[3])
+        steady = nsfd.steady_state(nsfd.ReactionNetwork(text), y0, args, throw=False)
+        return steady["S"] + steady["Q"], steady
+
+    slopes, steady = jax.jit(mode(found, has_aux=True))(np.array([2.0, 4, 0, 3]))
+    assert_allclose(slopes, [1, 3 / 4, np.nan, 4 / 16], rtol=1e-10)
+    assert succeeded(steady) and "seed an absent population" in steady.explain()
+
+
+@slow
+def test_an_equilibrium_on_a_threshold_that_holds_it():
+    text = "S + I -> 2 I; (0.05 if I > cap else b) * S * I \n I -> R, 0.1 \n R -> S, w"
+
+    def recovered(p):
+        y0, args = dict(S=p[0], I=0.001), dict(cap=p[1], w=p[2], b=p[3])
+        steady = nsfd.steady_state(nsfd.ReactionNetwork(text), y0, args)
+        return steady["S"], steady
+
+    exact = lambda p: p[0] + 0.001 - p[1] * (1 + 0.1 / p[2])
+    p = jnp.array([0.999, 0.02, 0.01, 0.4])
+    slopes, steady = jax.grad(recovered, has_aux=True)(p)
+    assert_allclose([steady["S"], *slopes], [exact(p), *jax.grad(exact)(p)], atol=1e-9)
+    assert steady.stable

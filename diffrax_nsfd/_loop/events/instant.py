@@ -35,7 +35,8 @@ class Cause(NamedTuple):
     # The rest is for the derivative of that moment.
     reached: Array  # Whether the solution came to it, rather than an event.
     modes: tuple[Array, ...]  # Those of the triggers, before it.
-    drift: Array  # See `Motion`.
+    drift: Array  # See `Motion`, for this and the next.
+    slide: Array | None
 
 
 class Queue(NamedTuple):

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 
 from ..._core.instants import shortest_step
 from ..._problem.field import Field
-from ..._program.singularities import regularise
+from ..._problem.problem import Problem
+from ..._program.tables import sample
 from ..crossing import carry
 from ..saltation import derivative_only
 
@@ -23,16 +24,29 @@ class Motion(eqx.Module):
     # the steps. In a stiff state the field magnifies the error of the curve.
     drift: Float[Array, " states"]
 
+    @classmethod
+    def of(cls, problem: Problem, drift: Array, slide: Array | None = None) -> "Motion":
+        """`slide` has the entries of a mode that slide, and NaN for the others."""
+        self = cls(problem.field, problem.t, drift)
+        if slide is None:
+            return self
+        field, point = problem.with_switches().field, (self.before, problem.y)
+        mode = jnp.where(jnp.isnan(slide), field.modes.own(*point), slide)
+        return cls(field.locked(mode, *point), problem.t, drift)
+
     @property
     def before(self) -> Array:
         # A switch in the field at the time of an event comes after it.
         return self.t - shortest_step(self.t)
 
+    def slope(self, y: Array) -> Array:
+        """With no drift, and no derivative."""
+        return sample(self.field.in_time, self.before, y)
+
     def __call__(self, z: Array, delay: Array) -> Array:
         field, size = self.field, self.drift.size
-        f = regularise(field.written, "time")
         timed = field.structure.differentiable_in_time
-        y = carry(f, timed, self.before, z[:size], delay, self.drift)
+        y = carry(field.in_time, timed, self.before, z[:size], delay, self.drift)
         return y if z.size == size else jnp.concatenate([y, z[size:]])
 
     def carry(self, z: Array, delay: Array) -> Array:

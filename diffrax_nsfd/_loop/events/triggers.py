@@ -88,7 +88,7 @@ class Triggers(eqx.Module):
                 levels.append(ft.partial(_level, modes, next(earlier), modes.own(t, z)))
         level = lambda delay: lax.switch(trigger, levels, t + delay, motion(z, delay))
         fixed, still = lax.stop_gradient((z, motion))
-        velocity = still.field.sample_written(still.before, fixed[: still.drift.size])
+        velocity = still.slope(fixed[: still.drift.size])
         velocity = jnp.nan_to_num(velocity, posinf=0, neginf=0) + still.drift
         direction = jnp.ones_like(t), jnp.pad(velocity, (0, z.size - velocity.size))
         at = lambda t, z: lax.switch(trigger, levels, t, z)

@@ -16,7 +16,8 @@ from ..._problem.probes import time_scale
 from ..._problem.problem import build_field
 from .newton import Leeway, refine
 from .resolvent import probe_between
-from .sensitivity import Rest, in_own_parameters, with_derivative
+from .rest import Rest
+from .sensitivity import in_own_parameters, with_derivative
 
 _NOT_AT_REST = (
     "`ImplicitAdjoint` differentiates an equilibrium, but the solve did not end near "
@@ -47,9 +48,18 @@ def regular_residual(
     field = in_own_parameters(build_field(terms, t, y, args), terms, t, args)
     start, end = map(field.layout.flatten, (y0, y))
     fixed = without_derivative(_exactly_at_rest, field, method, t, start, end)
-    probe = probe_between(start, end)
-    found = jnp.asarray(True)
     rest = Rest(
-        field, t, start, fixed, probe, found, method, throw=True, timeless=False
+        field=field,
+        t=t,
+        y0=start,
+        y=fixed,
+        probe=probe_between(start, end),
+        found=jnp.asarray(True),
+        method=method,
+        among=jnp.ones(start.shape, bool),
+        never_present=jnp.zeros(start.shape, bool),
+        slide=None,
+        throw=True,
+        timeless=False,
     )
     return field.layout.unflatten(with_derivative(rest)[0] - end)

@@ -17,7 +17,7 @@ import jax.tree_util as jtu
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..._core.failures import MESSAGES, Reason
+from ..._core.failures import MESSAGES, Failure, Reason
 from ..._core.linear_map import linear_map
 from ..._core.reductions import any_of
 from ..._core.rounding import scattered
@@ -26,13 +26,11 @@ from ..._core.rounding import scattered
 # at the equilibrium.
 _TERMS, _AT_REST = 3, 1
 
+_REASONS = Reason.BREAKS_TOTAL, Reason.BRINGS_TIME, Reason.SEEDS_INVADER
 _BAD_DIRECTION = (
     "`nsfd.steady_state` has no derivative for one of the values that are being "
-    "differentiated. Moving it would break a conserved total, as a death rate of "
-    "exactly zero does; or make a rate depend on time, as the size of a stimulus that "
-    "is off does; or seed an absent population that can invade. Hold that value fixed. "
-    "If several must move together to keep a total, as the entries of a rate matrix "
-    "do, work them out within the vector field, or use `jax.jacfwd`."
+    "differentiated, for one of these reasons. With `throw=False`, `explain()` says "
+    "which.\n" + "\n".join(f"- {MESSAGES[reason]}" for reason in _REASONS)
 )
 
 
@@ -42,14 +40,14 @@ class Conditions(NamedTuple):
     exists: Array  # Whether it has any.
     found: Array
     parameters: list[Array]
-    # `project` keeps only the part of a vector that changes the totals. So a direction
-    # breaks a total if it changes the projected sum of the `leaks`.
+    # A direction breaks a total if it changes the `leak` of the sum of the `leaks`. See
+    # `Relaxation`.
     leaks: Callable[[list[Array]], Array]
-    solve: Callable[[Array], Array]
-    project: Callable[[Array], Array]
+    gross: Callable[[Array], Array]
+    leak: Callable[[Array], Array]
     tolerance: Array
     timed: Sequence[ArrayLike]  # The parameters that would bring time into the field.
-    invaders: Array  # The absent states, if a trace of any of them would grow.
+    invaders: Array  # The absent states, if a trace of any would change the outcome.
 
 
 def _refusing(tree: PyTree, refused: PyTree, exists: Array, throw: bool) -> PyTree:
@@ -63,11 +61,52 @@ def _refusing(tree: PyTree, refused: PyTree, exists: Array, throw: bool) -> PyTr
     return jtu.tree_map(lambda x, bad: jnp.where(bad, jnp.nan, x), tree, refused)
 
 
+def _faults(conditions: Conditions, cotangent: Array) -> list[list[Array]]:
+    """For each parameter, which of its entries each of the `_REASONS` applies to."""
+    _, _, parameters, leaks, gross, leak, tolerance, timed, invaders = conditions
+    back = lambda f: jax.vjp(f, jnp.zeros_like(cotangent))[1](cotangent)[0]
+    weights, asked = back(leak), any_of(cotangent != 0)
+    # With their signs mixed, the weights show the size of the terms that cancel.
+    # Two mixtures are tried, each with a row for each of the terms of `leaks`.
+    size = jnp.abs(weights) + jnp.abs(back(gross))
+    shape = 2, _TERMS, size.size
+    shares = scattered(jnp.ones_like(size, shape=math.prod(shape)), 1) - 1
+    shares = shares.reshape(shape)
+    # A last row finds the parameters that feed an invader.
+    seeding = jnp.zeros_like(shares[:1]).at[0, _AT_REST].set(shares[0, 0])
+    seeding = jnp.where(invaders, seeding, 0)
+    rows = [jnp.tile(weights, (1, _TERMS, 1)), size * shares, seeding]
+    [pulled] = lax.map(jax.vjp(leaks, parameters)[1], jnp.concatenate(rows))
+
+    def faults(x: Array, marked: ArrayLike) -> list[Array]:
+        change, mixtures, seeds = x[0], x[1:-1], x[-1]
+        broken = jnp.abs(change) > tolerance * jnp.abs(mixtures).sum(0)
+        return [broken, asked & marked, asked & any_of(invaders) & (seeds != 0)]
+
+    return list(map(faults, pulled, timed))
+
+
+def first_refusal(
+    conditions: Conditions, t: Array, sizes: Array, start_moves: bool
+) -> Failure:
+    """What would be refused if each value moved by itself, and every state counted."""
+    faults = _faults(conditions, scattered(1 / sizes, 1 / 2))
+    found = [any_of(jnp.array([jnp.any(x[i]) for x in faults], bool)) for i in range(3)]
+    found[2] |= start_moves & any_of(conditions.invaders)
+    suspects = zip(
+        (Reason.PATH_DEPENDENT, *_REASONS), (~conditions.exists, *found), strict=True
+    )
+    failure = Failure.of(Reason.NONE, t)
+    for reason, applies in suspects:
+        failure = failure.or_else(conditions.found & applies, Failure.of(reason, t))
+    return failure
+
+
 def checked(
     dp: list[Array], dy0: list[Array], dy: Array, conditions: Conditions, throw: bool
 ) -> Array:
     """`dy`, unless it is refused. `dy0` holds the direction of `y0`, if that moves."""
-    exists, found, parameters, leaks, solve, project, tolerance, timed, invaders = (
+    exists, found, parameters, leaks, gross, leak, tolerance, timed, invaders = (
         conditions
     )
 
@@ -75,8 +114,8 @@ def checked(
         *directions, dy = operands
         of_parameters, of_y0 = directions[: len(dp)], directions[len(dp) :]
         terms = jax.jvp(leaks, (parameters,), (of_parameters,))[1]
-        size = jnp.abs(solve(jnp.abs(terms).sum(0))) + jnp.abs(solve(terms.sum(0)))
-        bad = any_of(jnp.abs(project(terms.sum(0))) > tolerance * size)
+        size = jnp.abs(gross(jnp.abs(terms).sum(0))) + jnp.abs(gross(terms.sum(0)))
+        bad = any_of(jnp.abs(leak(terms.sum(0))) > tolerance * size)
         watched = [*timed, invaders, *[invaders] * len(dy0)]
         moves = [*of_parameters, terms[_AT_REST], *of_y0]
         for move, marked in zip(moves, watched, strict=True):
@@ -86,26 +125,8 @@ def checked(
 
     def backward(cotangents: list[Array]) -> list[Array]:
         [cotangent] = cotangents
-        back = lambda f: jax.vjp(f, jnp.zeros_like(cotangent))[1](cotangent)[0]
-        weights, asked = back(project), any_of(cotangent != 0)
-        # With their signs mixed, the weights show the size of the terms that cancel.
-        # Two mixtures are tried, each with a row for each of the terms of `leaks`.
-        size = jnp.abs(weights) + jnp.abs(back(solve))
-        shape = 2, _TERMS, size.size
-        shares = scattered(jnp.ones_like(size, shape=math.prod(shape)), 1) - 1
-        shares = shares.reshape(shape)
-        # A last row finds the parameters that feed an invader.
-        seeding = jnp.zeros_like(shares[:1]).at[0, _AT_REST].set(shares[0, 0])
-        seeding = jnp.where(invaders, seeding, 0)
-        rows = [jnp.tile(weights, (1, _TERMS, 1)), size * shares, seeding]
-        [pulled] = lax.map(jax.vjp(leaks, parameters)[1], jnp.concatenate(rows))
-
-        def is_bad(x: Array, marked: ArrayLike) -> Array:
-            leak, mixtures, seeds = x[0], x[1:-1], x[-1]
-            broken = jnp.abs(leak) > tolerance * jnp.abs(mixtures).sum(0)
-            return broken | (asked & (marked | (any_of(invaders) & (seeds != 0))))
-
-        bad = [*map(is_bad, pulled, timed), *[False] * len(dy0)]
+        asked, faults = any_of(cotangent != 0), _faults(conditions, cotangent)
+        bad = [*(a | b | c for a, b, c in faults), *[False] * len(dy0)]
         refused = [found & jnp.where(exists, x, asked) for x in bad]
         # This is never an error. The caller may be moving only the other states, and
         # reverse mode cannot tell.

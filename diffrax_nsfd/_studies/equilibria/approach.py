@@ -20,6 +20,7 @@ from ..._linear.choice import linear_solver_of
 from ..._loop.pieces import Course, Piece, Progress
 from ..._methods.equilibria.newton import Leeway, refine
 from ..._methods.equilibria.resolvent import after_long_step, probe_between
+from ..._methods.equilibria.rest import as_it_acts
 from ..._problem.probes import time_scale
 from ..._problem.problem import Problem
 from ..._program.autonomy import depends_on_time
@@ -140,6 +141,7 @@ class Approach(NamedTuple):
     at_rest: Array
     result: dfx.RESULTS
     failure: Failure
+    mode: Array | None  # Only if the state could slide along a threshold.
 
     @property
     def probe(self) -> Array:
@@ -150,7 +152,11 @@ def _confirm(
     now: Approach, problem: Problem, stillness: _Stillness, options: Options
 ) -> Approach:
     """Refines the state if it is at rest, and otherwise leaves it to be solved on."""
-    (field, region, t, _), method = problem, linear_solver_of(options.guarded)
+    field, region, t, _ = problem if now.mode is None else problem.with_switches()
+    field, method = (
+        as_it_acts(field, t, now.y, now.mode),
+        linear_solver_of(options.guarded),
+    )
     reach, noise = _REACH * stillness(now.y), options.rtol * jnp.abs(now.y)
     leeway = Leeway(reach, noise.astype(reach.dtype), stillness.atol)
     y, at_rest, fastest, unseen = refine(
@@ -215,6 +221,8 @@ def _attempt(
         now = now._replace(
             t=time, y=there.y, transient=transient, failure=failure._replace(t=time)
         )
+        if now.mode is not None and there.lock is not None:
+            now = now._replace(mode=there.lock.mode)
         now = _confirm(now, problem, stillness, options)
 
         restless = (transient.steps >= options.max_steps) | (there.t >= huge)
@@ -241,7 +249,9 @@ def _attempt(
     unfinished = lambda now: ~now.at_rest & ~now.failure.failed
     transient = Transient.starting_at(y, _FIRST_STEP * fastest)
     flags = jnp.int32(_PATIENCE), jnp.asarray(False), dfx.RESULTS.successful
-    start = Approach(t, y, transient, History.empty(y), *flags, failure)
+    switched = problem.with_switches().field
+    mode = switched.modes.own(t, y) if switched.slides else None
+    start = Approach(t, y, transient, History.empty(y), *flags, failure, mode)
     end = lax.while_loop(unfinished, advance, start)
     peaks = Peaks.starting_at(end.transient.peaks)
     return end, strictness.review(peaks, presumed, end.failure)

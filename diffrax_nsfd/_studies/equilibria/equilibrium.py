@@ -77,6 +77,7 @@ class SteadyState(AbstractNamed):
     stats: dict[str, Array]
     """`num_steps`, which counts the steps on the way there."""
     _linearisation: Linearisation
+    _refusal: Failure
     _failure: Failure
     _args: dict[str, Array]
     _names: Names = eqx.field(static=True)
@@ -84,6 +85,10 @@ class SteadyState(AbstractNamed):
     @property
     def _solution(self) -> tuple[Array, PyTree]:
         return self._linearisation.t, self.y
+
+    def explain(self) -> str:
+        """Why it failed, or else why a derivative that was taken of it is NaN."""
+        return super().explain() or self._names.explain(self._refusal)
 
     @property
     def eigenvalues(self) -> Array:

@@ -7,16 +7,17 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
-from ..._core.failures import Failure, Reason
+from ..._core.failures import Reason
 from ..._core.in_turn import without_derivative
 from ..._core.private import standard_promotion
 from ..._linear.choice import linear_solver_of
-from ..._methods.equilibria.sensitivity import Rest, in_own_parameters, with_derivative
+from ..._methods.equilibria.rest import Rest
+from ..._methods.equilibria.sensitivity import in_own_parameters, with_derivative
 from ..._problem.problem import build_field, unwrap
 from ..._readers.sbml.model import SBMLModel
 from ..._solvers.base import require_count
 from ..._solvers.rodas5p import Rodas5P
-from ..solving.options import Options
+from ..solving.options import Options, pose
 from ..solving.tolerances import default_rtol
 from ..subject.inputs import require_solver, tolerance
 from ..subject.models import Subject
@@ -90,15 +91,33 @@ def _steady_state(
     end = without_derivative(approach, *inputs)
 
     found, field = ~end.failure.failed, in_own_parameters(field, terms, t, args)
-    probe, method = end.probe, linear_solver_of(options.guarded)
-    rest = Rest(field, t, y0, end.y, probe, found, method, throw, timeless=True)
-    y, exists = with_derivative(rest)
-    failure = end.failure.or_else(~exists, Failure.of(Reason.PATH_DEPENDENT, end.t))
+    if end.mode is not None:
+        posed = pose(system.term, t, system.state(y0), args, solver)
+        field = field.with_switches(posed.problem.signed)
+    rest = Rest(
+        field=field,
+        t=t,
+        y0=y0,
+        y=end.y,
+        probe=end.probe,
+        found=found,
+        method=linear_solver_of(options.guarded),
+        among=jnp.ones(y0.shape, bool),
+        never_present=(end.transient.peaks == 0) & (end.y == 0),
+        slide=end.mode,
+        throw=throw,
+        timeless=True,
+    )
+    y, refusal = with_derivative(rest)
+    failure = end.failure.or_else(
+        refusal.reason == Reason.PATH_DEPENDENT, refusal._replace(t=end.t)
+    )
     return SteadyState(
         y=subject.for_user(layout.unflatten(jnp.where(found, y, jnp.inf))),
         result=failure.result(end.result),
         stats=dict(num_steps=end.transient.steps),
-        _linearisation=Linearisation(field.written, t, y, probe, found),
+        _linearisation=Linearisation(rest.acting.written, t, y, end.probe, found),
+        _refusal=refusal,
         _failure=failure,
         _args=subject.given_at(t),
         _names=Names.of(subject, system, t, y0, "search for a steady state", max_steps),

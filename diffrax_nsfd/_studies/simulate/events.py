@@ -28,6 +28,7 @@ from ..._loop.events.instant import (
 from ..._loop.events.motion import Motion
 from ..._loop.events.triggers import find_interruption
 from ..._loop.pieces import Course, Piece, Progress
+from ..._problem.modes import is_sliding
 from ..solving.diagnosis import run_out
 from ..solving.options import Restart
 from ..solving.strictness import Strictness
@@ -88,13 +89,20 @@ def settled_at(loop: Loop, events: Events, t: Array) -> Bool[Array, ""]:
     return ~waiting if events.queue is None else ~waiting & ~events.queue.busy
 
 
-def no_events_yet(loop: Loop, h: Array) -> tuple[Events, Failure]:
+def _slide(loop: Loop, now: Progress) -> Array | None:
+    """See `Motion`."""
+    if not loop.field.slides or now.lock is None:
+        return None
+    return jnp.where(is_sliding(now.lock.mode), now.lock.mode, jnp.nan)
+
+
+def no_events_yet(loop: Loop, h: Array, now: Progress) -> tuple[Events, Failure]:
     assert (rules := loop.rules) is not None
     t, z, y, zero = loop.t0, loop.z0, loop.z0[: loop.states], jnp.int32(0)
     no, queue, modes = jnp.asarray(False), None, ()
     if loop.triggers is not None:
         modes = loop.triggers.modes_at(t, z)
-        cause = Cause(z, no, modes, jnp.zeros_like(y))
+        cause = Cause(z, no, modes, jnp.zeros_like(y), _slide(loop, now))
         true = loop.triggers.hold(t, z)
         queue, _ = Queue.empty(rules, t, cause).noticing(rules, true, cause, zero)
     times, places = rules.schedule[:2]
@@ -132,8 +140,8 @@ def _drift(loop: Loop, state: State, events: Events) -> Array:
     t, y = state.now.t, state.now.y
     if events.arrival is None:
         return jnp.zeros_like(y)
-    field = loop.pose(t, state.z).problem.field
-    return events.arrival.drift(field.sample_written(Motion(field, t, y).before, y))
+    motion = Motion.of(loop.pose(t, state.z).problem, y, _slide(loop, state.now))
+    return events.arrival.drift(motion.slope(y))
 
 
 def _event(loop: Loop, state: State) -> tuple[State, EventRow]:
@@ -148,13 +156,14 @@ def _event(loop: Loop, state: State) -> tuple[State, EventRow]:
     z, fault = occur(rules, event, t, before, loop.states)
     failure, noticed = failure.or_else(fault.failed, fault), None
     drift = still = jnp.zeros_like(state.now.y)
+    slide = _slide(loop, state.now)
     if queue is not None:
         assert loop.triggers is not None
         drift = jnp.where(
             events.opens & events.interrupted & queue.busy, queue.causes.drift[0], 0
         )
         queue = queue.without(event.round, event.update, event.triggered)
-        cause = Cause(z, jnp.asarray(False), events.modes, still)
+        cause = Cause(z, jnp.asarray(False), events.modes, still, slide)
         queue, noticed = queue.noticing(
             rules, loop.triggers.hold(t, z), cause, count + 1
         )
@@ -165,7 +174,8 @@ def _event(loop: Loop, state: State) -> tuple[State, EventRow]:
     (y, settings), occurs = loop.split(z), event.occurs
     # An event that fails leaves no trace in a derivative.
     sound = event._replace(occurs=occurs & ~fault.failed)
-    row = EventRow(t, before, sound, events.cursor, drift, events.opens, noticed, count)
+    cursor, opens = events.cursor, events.opens
+    row = EventRow(t, before, sound, cursor, drift, slide, opens, noticed, count)
     return state._replace(
         now=state.now._replace(y=y, spent=jnp.where(occurs, 0, state.now.spent)),
         settings=settings,
@@ -273,7 +283,8 @@ def arrive(loop: Loop, state: State) -> State:
             y=jnp.where(refilled, y, now.y),
             status=status_if(refilled, OK, now.status),
         )
-        cause = Cause(z, jnp.asarray(True), events.modes, _drift(loop, state, events))
+        motion = _drift(loop, state, events), _slide(loop, now)
+        cause = Cause(z, jnp.asarray(True), events.modes, *motion)
         true = jnp.where(moved, true, queue.true)
         queue, _ = queue.noticing(loop.rules, true, cause, events.occurred)
     # One segment tends to start as the last one did, as after a repeated dose.

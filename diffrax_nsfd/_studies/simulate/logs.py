@@ -22,7 +22,8 @@ class EventRow(NamedTuple):
     z: Float[Array, " z"]  # Before it.
     event: Occurrence
     cursor: Int[Array, ""]  # In the schedule.
-    drift: Float[Array, " states"]  # See `Motion`.
+    drift: Float[Array, " states"]  # See `Motion`, for this and the next.
+    slide: Float[Array, " entries"] | None
     opens: Bool[Array, ""]  # Whether it is the first of its instant.
     noticed: Bool[Array, " rounds"] | None  # The round of any that it triggered.
     first: Int[Array, ""]  # Its number among the events.

@@ -21,6 +21,7 @@ from ..._loop.pieces import Course, Piece, Progress
 from ..._loop.resolution import TimingError
 from ..._loop.rows import StepRow, SwitchRow
 from ..._loop.sweep import Record
+from ..._problem.field import Field
 from ..solving.options import Options, Posed, Restart, Segment
 from ..solving.strictness import Strictness
 from ..solving.tolerances import Peaks
@@ -79,6 +80,11 @@ class Loop(eqx.Module):
             len(self.rules.schedule.times) - 1 + self.max_events * bool(self.triggers)
         )
 
+    @property
+    def field(self) -> Field:
+        """For what is known of it while tracing."""
+        return self.pose(self.t0, self.z0).problem.with_switches().field
+
     def course(self, state: State, stand_in: bool = False) -> Course:
         posed = self.pose(state.now.t, state.z)
         return self.options.course(posed, state.segment, stand_in=stand_in)
@@ -102,7 +108,7 @@ class Loop(eqx.Module):
             # The first segment begins after any events at the start, as the rest do.
             segment, now, presumed = zeros_like(jax.eval_shape(begin))
             now = with_history(now._replace(origin=t, y=y), last.history)
-            events, failure = no_events_yet(self, h)
+            events, failure = no_events_yet(self, h, now)
         timed = posed.problem.field.structure.timed
         return State(
             now=now,

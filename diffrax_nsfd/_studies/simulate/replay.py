@@ -27,6 +27,7 @@ class Change(NamedTuple):
     """See `_loop/sweep.py`."""
 
     z: Float[Array, " z"]
+    lead: Float[Array, ""] | None  # See `_loop/saltation.py`.
     memory: PyTree
     # For each round of the queue, in its cause's `z` and in its time.
     causes: Float[Array, "rounds z"] | None
@@ -38,7 +39,8 @@ def _span(row: EventRow | PieceRow) -> tuple[Array, Array]:
 
 
 def _step(number: int, solve: "Replay", change: Change, row: PieceRow) -> tuple:
-    loop, step, (of_y, of_settings) = solve.loop, row.step, solve.loop.split(change.z)
+    loop, step = solve.loop, row.step.with_lead(change.lead)
+    of_y, of_settings = loop.split(change.z)
     settings = row.settings + of_settings
     posed = loop.pose(loop.t0, jnp.concatenate([step.y0, settings]))
     field, region, *_ = posed.problem.with_switches()
@@ -51,11 +53,11 @@ def _step(number: int, solve: "Replay", change: Change, row: PieceRow) -> tuple:
     y = bare.y0 + bare.increment if whole else bare.at(step.share)
     memory = None if row.memory is None else floats_of(memory)
     z = jnp.concatenate([y, settings])
-    return change._replace(z=z, memory=memory), (bare, settings)
+    return change._replace(z=z, memory=memory), (bare, settings, step.span)
 
 
 def _saved_value(solve: "Replay", source: tuple, row: PieceRow, index: Array) -> Array:
-    (bare, settings), (origin, start, h) = source, row.step.span
+    bare, settings, (origin, start, h) = source
     assert origin is not None
     s = fraction_at(solve.loop.ts[index], origin, start, h)
     return jnp.concatenate([bare.at(clip_value(s.astype(bare.y0.dtype))), settings])
@@ -67,37 +69,41 @@ def _switch(solve: "Replay", change: Change, row: tuple) -> tuple[Change, None]:
     of_y, of_settings = solve.loop.split(change.z)
     settings += of_settings
     problem = loop.pose(loop.t0, jnp.concatenate([switch.y, settings])).problem
-    y = switch.retake(problem.with_switches().field, of_y)
-    return change._replace(z=jnp.concatenate([y, settings])), None
+    y, lead = switch.retake(problem.with_switches().field, of_y, change.lead)
+    return change._replace(z=jnp.concatenate([y, settings]), lead=lead), None
 
 
 def _event(solve: "Replay", change: Change, row: EventRow) -> tuple[Change, Array]:
     loop, event, z, t = solve.loop, row.event, row.z + change.z, row.t
     assert (rules := loop.rules) is not None
-    motion = lambda z, drift: Motion(loop.pose(t, z).problem.field, t, drift)
+    motion = lambda z, *how: Motion.of(loop.pose(t, z).problem, *how)
+    if change.lead is not None:
+        z = motion(z, row.drift, row.slide)(z, -change.lead)
     delay = change_of(rules.schedule.times[row.cursor])
     causes, delays = change.causes, change.delays
     if (cause := event.cause) is None:
-        earlier = moved = motion(z, row.drift).carry(z, delay)
+        earlier = moved = motion(z, row.drift, row.slide).carry(z, delay)
     else:
         assert loop.triggers is not None and causes is not None and delays is not None
         # What the solution itself triggered is in the first round.
         opening = row.opens & (jnp.arange(len(delays)) == 0)
-        causes = jnp.where(opening[:, None], change.z, causes)
+        causes = jnp.where(opening[:, None], change_of(z), causes)
         then = cause.z + causes[event.round]
         set_off = lambda: loop.triggers.delay(  # pyright: ignore
-            event.update, cause.modes, motion(then, cause.drift), then
+            event.update, cause.modes, motion(then, cause.drift, cause.slide), then
         )
         inherited = jnp.where(event.triggered, delays[event.round], delay)
         delay = lax.cond(event.triggered & cause.reached, set_off, lambda: inherited)
-        both = jnp.stack([z, then]), jnp.stack([row.drift, cause.drift])
+        both = (z, row.drift, row.slide), (then, cause.drift, cause.slide)
+        both = jtu.tree_map(lambda *xs: jnp.stack(xs), *both)
         moved, earlier = lax.map(lambda x: motion(*x)(x[0], delay), both)
-    new = updated(rules, event, t + delay, moved, earlier)
-    new = motion(new, jnp.zeros_like(row.drift)).carry(new, -delay)
+    led = updated(rules, event, t + delay, moved, earlier)
+    new = motion(led, jnp.zeros_like(row.drift)).carry(led, -delay)
     if row.noticed is not None and causes is not None and delays is not None:
         causes = jnp.where(row.noticed[:, None], new, causes)
         delays = jnp.where(row.noticed, delay, delays)
-    return change._replace(z=new, causes=causes, delays=delays), delay
+    z, lead = (new, None) if change.lead is None else (led, delay)
+    return change._replace(z=z, lead=lead, causes=causes, delays=delays), delay
 
 
 class Replay(AbstractRecordedSolve):
@@ -115,15 +121,11 @@ class Replay(AbstractRecordedSolve):
         return self.loop.states
 
     @property
-    def _field(self) -> Any:
-        return self.loop.pose(self.loop.t0, self.loop.z0).problem.with_switches().field
-
-    @property
     def rules(self) -> Sequence[Rule | None]:
         event = self.loop.rules and Rule(
             _event, (None, Read(lambda _, delay, *__: delay, _span))
         )
-        switch = self._field.switches and Rule(_switch)
+        switch = self.loop.field.switches and Rule(_switch)
         count = self.loop.options.count_methods
         steps = [
             Rule(ft.partial(_step, i), (Read(_saved_value, _span),))
@@ -150,8 +152,11 @@ class Replay(AbstractRecordedSolve):
         """Zeros, with the derivatives of the saved values and of the events' times."""
         loop, fixed = self.loop, stop_gradient_of_arrays(self.loop)
         still, delay = jnp.zeros_like(end.now.y), change_of(loop.t0)
-        motion = lambda t, z: Motion(loop.pose(t, z).problem.field, t, still)
-        z = change_of(motion(fixed.t0, z0).carry(z0, -delay))
+        motion = lambda t, z: Motion.of(loop.pose(t, z).problem, still)
+        lead = delay if loop.field.has_onsets else None
+        z = change_of(
+            z0 if lead is not None else motion(fixed.t0, z0).carry(z0, -delay)
+        )
         causes = delays = memory = None
         if loop.rules is not None and loop.triggers is not None:
             rounds = count_rounds(loop.rules)
@@ -159,10 +164,11 @@ class Replay(AbstractRecordedSolve):
             delays = jnp.zeros(rounds, delay.dtype).at[0].set(delay)
         if loop.options.guarded is None:
             memory = jtu.tree_map(jnp.zeros_like, floats_of(end.now.memory))
-        start = Change(z, memory, causes, delays)
+        start = Change(z, lead, memory, causes, delays)
         last, (saved, times) = changes_in(self, start, (zs, event_ts))
         # No piece starts from the last instant, so the field gives the slope there.
         z = end.z + last.z
-        at_end = jax.vmap(motion(end.now.t, z).carry, (None, 0))(z, change_of(loop.ts))
+        shifts = change_of(loop.ts) if lead is None else change_of(loop.ts) - last.lead
+        at_end = jax.vmap(motion(end.now.t, z).carry, (None, 0))(z, shifts)
         unsaved = jnp.arange(len(zs)) >= end.saved
         return jnp.where(unsaved[:, None], change_of(at_end), saved), times

@@ -14,6 +14,9 @@ from ..._loop.pieces import Course, Progress
 from ..._problem.preflight import Rates
 from ..._problem.region import Region
 
+# A state chatters if it crosses a threshold in more than this share of the attempts.
+_CHATTER = 1 / 50
+
 
 def _rates_at(course: Course, now: Progress) -> Array:
     return course.field.sample_written(now.t + shortest_step(now.t), now.y)
@@ -53,6 +56,9 @@ def diagnose(course: Course, constants: Rates, now: Progress, atol: Array) -> Fa
         suspects += of_entries(Reason.OVERFULL_START, region.overfull(y))
     suspects += of_entries(Reason.RATE, ~(rates >= 0) | jnp.isinf(rates))
     suspects += [of_states(Reason.NONFINITE_FIELD, ~jnp.isfinite(f))]
+    if now.lock is not None:
+        chatter = (status == TOO_STIFF) & (now.lock.crossed > _CHATTER * now.spent)
+        suspects += [(chatter, Failure.of(Reason.CHATTER, t))]
     suspects += [(status == TOO_STIFF, Failure.of(Reason.STEPS, t, fastest))]
     suspects += [(status == ABSORBED, Failure.of(Reason.ABSORBED, t))]
     if (populations := now.populations) is not None:

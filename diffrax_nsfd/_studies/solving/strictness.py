@@ -73,7 +73,7 @@ class Strictness(NamedTuple):
         ceilings = jnp.fmin(self.ceilings, jnp.where(shown, peaks.sizes, jnp.inf))
         # A tighter tolerance could only take more steps.
         loose = any_of(shown & (peaks.sizes < presumed))
-        loose &= failure.reason != Reason.STEPS
+        loose &= (failure.reason != Reason.STEPS) & (failure.reason != Reason.CHATTER)
         lost = failure.reason == Reason.LOST_POPULATION
         wanted = jnp.where(lost, Following.TO_UNDERFLOW, Following.TO_FLOOR)
         wanted = jnp.where(magnified_by_event, Following.EVERY_STATE, wanted)

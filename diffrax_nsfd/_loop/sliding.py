@@ -1,0 +1,113 @@
+"""When a state begins to slide along a threshold, and when it leaves."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._core.reductions import any_of
+from .._core.rounding import nudged, scattered
+from .._problem.modes import Modes, between_sides, is_sliding, sides_of
+from .._program.sliding import MAX_REACH
+from .._program.tables import evaluate
+from .crossing import Crossing
+
+# Two entries are one threshold if their levels change in the same ratio in any
+# direction, to within this fraction.
+_PARALLEL = 1e-3
+# A state that leaves is moved to its side in no more than this share of the time left.
+_FURTHEST = 1e-2
+
+
+def pushes(modes: Modes, sides: Array, t: Array, y: Array) -> tuple[Array, Array]:
+    """The field on each side, and how fast each moves the level that is between."""
+    f = jax.vmap(lambda mode: evaluate(modes.locked(mode), t, y))(sides)
+    lead = jnp.argmax(sides[0] != sides[1])
+    return f, jax.vmap(lambda f: _rates(modes, sides, t, y, f, 1)[lead])(f)
+
+
+def _rates(
+    modes: Modes, sides: Array, t: Array, y: Array, dy: Array, dt: float
+) -> Array:
+    levels = lambda t, y: modes.levels(sides[0], sides[1] > sides[0], t, y)
+    return jax.jvp(levels, (t, y), (jnp.full_like(t, dt), dy))[1]
+
+
+def lets_go(modes: Modes, mode: Array, t: Array, y: Array) -> Bool[Array, ""]:
+    """While it slides, the first side raises the level and the other lowers it."""
+    first, second = pushes(modes, sides_of(mode), t, y)[1]
+    return ~((first > 0) & (second < 0))
+
+
+class Resolution(NamedTuple):
+    mode: Float[Array, " entries"]
+    y: Float[Array, " states"]
+    left: Bool[Array, " entries"]  # The thresholds that have just let it go.
+
+
+def _is_one_threshold(
+    modes: Modes, sides: Array, old: Array, t: Array, y: Array, f: Array
+) -> Bool[Array, ""]:
+    """Whether the sides differ only by one threshold, which the state is still on."""
+    apart, rising = sides[0] != sides[1], sides[1] > sides[0]
+    lead, three = jnp.argmax(apart), jnp.vstack([sides, old])
+    read = lambda mode: (modes.levels(mode, rising, t, y), modes.outcomes(mode, t, y))
+    levels, outcomes = lax.map(read, three)
+    # An entry whose level differs is one that the threshold's own outcome acts on.
+    surface = apart & (levels[0] == levels[1])
+    valid = ~any_of(~surface & (outcomes[:2] != sides))
+    valid &= ~any_of(abs(sides[1] - sides[0]) > MAX_REACH)
+    along, across = f[1] - f[0], scattered(abs(y) + abs(f[1] - f[0]), 1)
+    rates = jax.vmap(lambda dy: _rates(modes, sides, t, y, dy, 0))
+    ratios = jnp.divide(*rates(jnp.stack([across, along])))
+    parallel = abs(ratios - ratios[lead]) <= _PARALLEL * abs(ratios[lead])
+    return valid & ~any_of(surface & ~parallel) & (levels[2, lead] == levels[0, lead])
+
+
+def resolve(crossing: Crossing, y: Array) -> Resolution:
+    """The mode to go on in, where the field by itself would take `crossing.new`."""
+    modes, old, own = crossing.modes, crossing.old, crossing.new
+    t, slid = crossing.time(jnp.nan * old), is_sliding(old)
+    sliding, changed = any_of(slid), (old != own) & ~slid
+    moved = jnp.not_equal(
+        *lax.map(lambda x: modes.levels(x, own > old, t, y), jnp.stack([old, own]))
+    )
+    apart = jnp.where(sliding, slid, changed & (modes.on_state | moved))
+    sides = jnp.where(
+        apart, jnp.where(sliding, sides_of(old), jnp.stack([old, own])), own
+    )
+    points = jnp.stack([y, nudged(y)])
+    (f, _), (push, nearby) = lax.map(lambda y: pushes(modes, sides, t, y), points)
+    single = any_of(apart) & _is_one_threshold(modes, sides, old, t, y, f)
+
+    # At a kink the two sides differ only by rounding.
+    jump = push[0] - push[1]
+    holds = (push[0] * push[1] < 0) & (abs(jump) > abs(jump - (nearby[0] - nearby[1])))
+    arrival = _rates(modes, sides, t, y, f[0] + crossing.drift, 1)[jnp.argmax(apart)]
+    # With no other change, the piece was cut because one side let go.
+    goes_on = (push[0] > 0) & any_of(changed)
+    holds &= jnp.where(sliding, goes_on, arrival * push[0] > 0)
+    between = between_sides(jnp.where(push[0] > 0, sides, sides[::-1]))
+
+    leaves, side = sliding & single & ~holds, (push.sum() > 0).astype(jnp.int32)
+    mode = jnp.where(single & holds, between, jnp.where(leaves, sides[side], own))
+    onwards = jnp.sign(crossing.h).astype(y.dtype) * f[1 - side]
+    y = _moved_to_its_side(modes, mode, leaves & apart, t, y, onwards, abs(crossing.h))
+    return Resolution(mode, y, leaves & apart)
+
+
+def _moved_to_its_side(
+    modes: Modes, mode: Array, among: Array, t: Array, y: Array, f: Array, span: Array
+) -> Array:
+    """A state slides only as exactly as it is solved, so may be just on the other.
+
+    It leaves along a tangent, and would otherwise seem to cross again.
+    """
+    span = span.astype(y.dtype)
+    short = lambda time: any_of(among & (modes.own(t, y + time * f) != mode))
+    going = lambda time: short(time) & (time < _FURTHEST * span)
+    least = jnp.finfo(y.dtype).eps ** 2 * span + jnp.finfo(y.dtype).tiny
+    time = lax.while_loop(going, lambda time: 2 * time + least, jnp.zeros_like(span))
+    return jnp.where((time > 0) & (time < _FURTHEST * span), y + time * f, y)

@@ -45,7 +45,7 @@ def switches(solve, drawn, factors):
 
 FAMILIES = {
     networks: (random_networks.draw, random_networks.REACTIONS),
-    switches: (random_switches.draw, (6, random_switches.REACTIONS)),
+    switches: (random_switches.draw, (7, random_switches.REACTIONS)),
 }
 
 

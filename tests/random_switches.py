@@ -1,8 +1,9 @@
-"""Seeded random networks with switches, whose gradients are checked one by one.
+"""Seeded random networks with switches, kinks and onsets, and their gradients.
 
 The reference is a finite difference of Diffrax's own `Dopri8`, at a tight tolerance and
-with every switch in time declared. Our solvers are told of none.
-`python -m tests.random_switches 300` prints the counts in the manual.
+with every switch in time declared. Our solvers are told of none. Where a state slides,
+it is of `Kvaerno5`, with each threshold made a very steep sigmoid.
+`python -m tests.random_switches 200` prints the counts in the manual.
 """
 
 import collections
@@ -22,18 +23,33 @@ TS = np.linspace(0, END, 6)
 # An error is relative to the entry, plus this fraction of the gradient's largest.
 ACCURATE, WRONG, FLOOR = 0.01, 0.1, 0.01
 ADAPTIVE = dfx.PIDController(1e-7, 1e-10)
+RECORDED = dict(adjoint=nsfd.RecordedAdjoint())
 SOLVERS = {
-    "ReversibleNSFD": (nsfd.ReversibleNSFD(), ADAPTIVE, None),
-    "ReversibleNSFD, fixed": (nsfd.ReversibleNSFD(), nsfd.ClampedStepSize(), 0.005),
-    "ReversibleNSFD(6)": (nsfd.ReversibleNSFD(6), ADAPTIVE, None),
-    "Guarded(Tsit5)": (nsfd.Guarded(dfx.Tsit5()), ADAPTIVE, None),
-    "Rodas5P": (nsfd.Rodas5P(), ADAPTIVE, None),
-    "DampedNSFD(4)": (nsfd.DampedNSFD(4), ADAPTIVE, None),
-    "Tsit5": (dfx.Tsit5(), ADAPTIVE, None),
+    "simulate": None,
+    "ReversibleNSFD, fixed": dict(
+        RECORDED,
+        solver=nsfd.ReversibleNSFD(),
+        stepsize_controller=nsfd.ClampedStepSize(),
+        dt0=0.005,
+    ),
+    "Guarded(Tsit5)": dict(solver=nsfd.Guarded(dfx.Tsit5())),
+    "Rodas5P": dict(RECORDED, solver=nsfd.Rodas5P()),
+    "Tsit5": dict(solver=dfx.Tsit5()),
 }
 # The rows of the parameters. Each has a column for each reaction.
-RATE, FACTOR, START, WIDTH, PERIOD, THRESHOLD = range(6)
-SHORTEST_PERIOD = 1.5
+RATE, FACTOR, START, WIDTH, PERIOD, THRESHOLD, POWER = range(7)
+SHORTEST_PERIOD, SIGMOID_WIDTH = 1.5, 1e-7
+# The rows that each kind of reaction reads, beside its rate and its factor.
+READS = [
+    [START],
+    [START, WIDTH],
+    [START, WIDTH, PERIOD],
+    [THRESHOLD],
+    [START, THRESHOLD],
+    [THRESHOLD],
+    [START, WIDTH, POWER],
+    [THRESHOLD, POWER],
+]
 
 
 class Network(NamedTuple):
@@ -45,18 +61,28 @@ class Network(NamedTuple):
     weights: np.ndarray  # Of each saved value in the loss.
 
 
-def field(t, y, args):
+def field(t, y, args, smooth=False):
     network, p = args
     x, watched = jnp.append(y, 1)[network.reactants], y[network.watched]
-    conditions = [
+    above, below = watched > p[THRESHOLD], watched < p[THRESHOLD]
+    if smooth:
+        above = jax.nn.sigmoid((watched - p[THRESHOLD]) / SIGMOID_WIDTH)
+        below = 1 - above
+    onsets = jnp.stack([(t - p[START]) / p[WIDTH], watched - p[THRESHOLD]])
+    # The base of an onset that is not in use would only slow the solve down.
+    onsets = jnp.where(network.kinds[-2:], onsets, -1)
+    root = jnp.maximum(onsets, 0) ** p[POWER]
+    shares = [
         t > p[START],
         jnp.abs(t - p[START]) < p[WIDTH],
         jnp.mod(t - p[START], p[PERIOD]) < p[WIDTH],
-        watched > p[THRESHOLD],
-        (watched < p[THRESHOLD]) & (t > p[START]),
+        above,
+        below * (t > p[START]),
+        jnp.minimum(watched / p[THRESHOLD], 1),
+        *(root / (1 + root)),
     ]
-    holds = (jnp.stack(conditions) & network.kinds).any(axis=0)
-    rates = p[RATE] * jnp.where(holds, p[FACTOR], 1) * x[0] * x[1]
+    share = jnp.where(network.kinds, jnp.stack(shares), 0).sum(axis=0)
+    rates = p[RATE] * (1 + share * (p[FACTOR] - 1)) * x[0] * x[1]
     return (network.changes.T * rates).sum(axis=1)
 
 
@@ -84,36 +110,40 @@ def draw(seed):
         widths,
         periods,
         uniform(0.1, 1.2),
+        uniform(0.3, 1.5),
     ]
-    kinds = np.arange(5)[:, None] == random.integers(5, size=REACTIONS)
+    kinds = np.arange(len(READS))[:, None] == random.integers(
+        len(READS), size=REACTIONS
+    )
     y0 = random.uniform(0.1, 1.5, STATES) * (random.random(STATES) < 0.85)
     watched, weights = (
         random.integers(STATES, size=REACTIONS),
         random.normal(size=(6, STATES)),
     )
+    if seed % 3 == 0:
+        # The first reaction holds back a state that it uses up, which may then slide.
+        kinds[:, 0], p[FACTOR][0] = np.arange(len(READS)) == 3, 10
+        watched[0], p[RATE][0] = changes[0].argmin(), p[RATE][0] / 5
     return Network(reactants, changes, kinds, watched, y0, weights), np.array(p)
 
 
-def _loss(p, network, term, solver, controller, dt0):
-    sol = dfx.diffeqsolve(
-        term,
-        solver,
-        0,
-        END,
-        dt0,
-        network.y0,
-        (network, p),
-        saveat=dfx.SaveAt(ts=TS),
-        stepsize_controller=controller,
-        max_steps=8192,
-        throw=False,
-    )
+def _loss(p, network, term, options):
+    if options is None:
+        sol = nsfd.simulate(
+            term, TS, network.y0, (network, p), max_steps=8192, throw=False
+        )
+    else:
+        fixed = dict(
+            t0=0, t1=END, saveat=dfx.SaveAt(ts=TS), max_steps=8192, throw=False
+        )
+        options = dict(fixed, dt0=None, stepsize_controller=ADAPTIVE) | options
+        sol = dfx.diffeqsolve(term, y0=network.y0, args=(network, p), **options)
     solved = sol.result == dfx.RESULTS.successful
     return jnp.sum(jnp.where(solved, sol.ys, 0) * network.weights), solved
 
 
-@jax.jit
-def _tight(p, network):
+@ft.partial(jax.jit, static_argnums=2)
+def _tight(p, network, smooth):
     periods = np.arange(-6, 7)[:, None] * p[PERIOD] + p[START]
     repeated = jnp.where(
         network.kinds[2], jnp.vstack([periods, periods + p[WIDTH]]), jnp.inf
@@ -123,8 +153,11 @@ def _tight(p, network):
     # Rounding moves a switch off its declared time, so each is fenced in on both sides.
     jumps = jnp.concatenate([jumps - 1e-12, jumps + 1e-12])
     # Long steps could pass over a peak that crosses a threshold.
-    controller = dfx.PIDController(1e-13, 1e-14, dtmax=0.05, jump_ts=jumps)
-    loss, solved = _loss(p, network, dfx.ODETerm(field), dfx.Dopri8(), controller, 1e-3)
+    rtol, solver = (1e-11, dfx.Kvaerno5()) if smooth else (1e-13, dfx.Dopri8())
+    controller = dfx.PIDController(rtol, rtol / 10, dtmax=0.05, jump_ts=jumps)
+    options = dict(solver=solver, stepsize_controller=controller, dt0=1e-3)
+    term = dfx.ODETerm(ft.partial(field, smooth=smooth))
+    loss, solved = _loss(p, network, term, options)
     return jnp.where(solved, loss, jnp.nan)
 
 
@@ -136,46 +169,37 @@ def error(gradient, exact):
 
 @ft.cache
 def reference(seed):
-    """Central differences, or `None` if two spacings disagree, as in a slide."""
+    """Whether a state slides, and differences, or `None` if two spacings disagree."""
     network, p = draw(seed)
-    if np.isnan(_tight(p, network)):
-        return None
-    slope = lambda d, h: (
-        (_tight(p + h * d, network) - _tight(p - h * d, network)) / (2 * h)
-    )
-    # The others are not read by their reaction's condition.
-    read = np.array(
-        [
-            [1, 1, 1, 0, 0, 0],
-            [1, 1, 1, 1, 0, 0],
-            [1, 1, 1, 1, 1, 0],
-            [1, 1, 0, 0, 0, 1],
-            [1, 1, 1, 0, 0, 1],
-        ]
-    )
-    used = read.T @ network.kinds
+    slides = bool(np.isnan(_tight(p, network, False)))
+    if np.isnan(_tight(p, network, slides)):
+        return slides, None
+    at = lambda change: _tight(p + change, network, slides)
+    slope = lambda d, h: (at(h * d) - at(-h * d)) / (2 * h)
+    read = np.array([np.isin(range(len(p)), [RATE, FACTOR, *x]) for x in READS])
+    used, h = read.T @ network.kinds, 1e-4 if slides else 1e-5
     directions = np.eye(p.size).reshape(-1, *p.shape)
-    exact = [slope(d, 1e-5) if np.any(d * used) else 0 for d in directions]
+    exact = [slope(d, h) if np.any(d * used) else 0 for d in directions]
     exact = np.reshape(exact, p.shape)
     mixed = np.random.default_rng(seed).normal(size=p.shape)
-    mismatch = abs(slope(mixed, 3e-5) - np.sum(mixed * exact))
-    return exact if mismatch < FLOOR * ACCURATE * np.abs(exact).max() else None
+    mismatch = abs(slope(mixed, h / 3) - np.sum(mixed * exact))
+    return slides, exact if mismatch < FLOOR * ACCURATE * np.abs(exact).max() else None
 
 
 @ft.partial(jax.jit, static_argnums=0)
 def gradient(name, network, p):
     term = nsfd.NonlocalTerm.from_vector_field(field, nsfd.Domain())
-    return jax.grad(_loss, has_aux=True)(p, network, term, *SOLVERS[name])
+    return jax.grad(_loss, has_aux=True)(p, network, term, SOLVERS[name])
 
 
 def verdict(name, seed):
-    slopes, solved = gradient(name, *draw(seed))
+    (slopes, solved), (slides, exact) = gradient(name, *draw(seed)), reference(seed)
     outcome = "failed" if not solved else "NaN" if np.isnan(slopes).any() else None
-    if (exact := reference(seed)) is None:
+    if exact is None:
         return f"no reference, {outcome or 'finite'}"
-    if outcome or error(slopes, exact) < ACCURATE:
-        return outcome or "accurate"
-    return "rough" if error(slopes, exact) < WRONG else "wrong"
+    if outcome is None and error(slopes, exact) < ACCURATE:
+        return "accurate, sliding" if slides else "accurate"
+    return outcome or ("rough" if error(slopes, exact) < WRONG else "wrong")
 
 
 def count(name, seeds):

@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from .._core.instants import shortest_step
 from .._core.loops import bounded_loop
+from .._core.orders import up_to_order
 from .._core.reductions import any_of
 from .._core.rounding import ULPS, nudged
 from .._guard.bezier import slope_at
@@ -18,6 +19,12 @@ from .._problem.field import Field
 from .._problem.modes import Modes, is_sliding
 from .._program.tables import evaluate, sample
 from .._program.tracing import Traced
+
+_THIRD_DERIVATIVE = (
+    "A third derivative would be wrong, as the values that are being differentiated "
+    "move a switch, a kink, an event or an end of the solve. Take differences of the "
+    "second derivative instead."
+)
 
 
 def _or_zero(x: Array) -> Array:
@@ -36,6 +43,7 @@ def carry(
 
     The midpoint rule makes its first and second derivatives exact.
     """
+    delay = up_to_order(2, _THIRD_DERIVATIVE, delay)
 
     def stage(now: tuple[Array, Array], share: Array) -> tuple[tuple, None]:
         part = (share * delay).astype(y.dtype)

@@ -322,7 +322,7 @@ class Course(eqx.Module):
         if self.field.has_roots:
             # Where a root ends, the curve's slope is further off than the field is.
             ends = first, now.y, self.direction * end, points[-1]
-            rough = lambda: needs_chords(self.field.written, ends)
+            rough = lambda: needs_chords(self.field.written, ends)[0]
             smooth &= ~choose_lazily(smooth, rough, jnp.asarray(False))
         ignored = nothing = jnp.zeros_like(released)
         if self.pacing.controls_error:

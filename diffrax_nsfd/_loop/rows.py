@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._core.orders import with_nan_second_derivative_if
 from .._guard.bezier import chord_points, value_at
 from .._guard.depletion import run_down
 from .._guard.proposal import AbstractMethod
@@ -115,10 +116,12 @@ class StepRow(NamedTuple):
         method, y = for_piece(method, self.span, self.y0, self.mode), y0
         if reached is not None:
             method = self._with_ends(method, reached)
-            if curvature is not None and (ends := method.field.ends):
-                # The guard's straightening is small beside a root, but not its slope.
-                rough = needs_chords(method.field.written, ends)
-                curvature = jnp.where(rough, 1, curvature)
+            assert (ends := method.field.ends) is not None
+            rough, ended = needs_chords(method.field.written, ends)
+            # The chord gives only first derivatives. At an onset the lead gives more.
+            y = y0 = with_nan_second_derivative_if(y0, ended)
+            # The guard's straightening is slight, but not beside a root's slope.
+            curvature = None if curvature is None else jnp.where(rough, 1, curvature)
         if emptied is not None:
             elapsed, y = run_down(method, t, y0, emptied)
             t, h = t + elapsed, h - elapsed

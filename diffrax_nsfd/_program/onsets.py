@@ -13,7 +13,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from .._core.rounding import underflow
 from .operations import CALLS, name_of, names_in
@@ -39,13 +39,15 @@ _FLOOR = 1 / 64
 # The slope differs from the chord's by at most this share, so that a stiff decay stays
 # one throughout the step.
 _BEND = 1 / 2
+# A root has ended if its base has fallen to this share in one step.
+_ENDED = 1e-4
 
 
 class _Roots(Rewriter):
     """It notes each base. Given them at a step's `ends`, it puts in the chords."""
 
     def __init__(self, ends: Iterator[tuple[Array, Array]] | None = None):
-        self.ends, self.bases, self.steep = ends, [], jnp.asarray(False)
+        self.ends, self.bases, self.steep = ends, [], jnp.zeros(2, bool)
 
     def _root(self, eqn: Any, inputs: list[Tagged]) -> Sequence[Tagged]:
         (u, source), *rest = inputs
@@ -62,7 +64,9 @@ class _Roots(Rewriter):
         low, high = jnp.minimum(first, last), jnp.maximum(first, last)
         least = underflow(u, float(jnp.finfo(u.dtype).eps))
         steep = (high > _RESOLVED * abs(low) + least) & (exponent >= 0) & (exponent < 1)
-        self.steep |= jnp.any(steep)
+        self.steep |= jnp.stack(
+            [jnp.any(steep), jnp.any(steep & (last < _ENDED * high))]
+        )
         high = jnp.where(steep, high, 1)
         low = jnp.where(steep, jnp.maximum(low / high, 0), 0)
         chord = _chord(low, jnp.where(steep, exponent, 1), u / high, fixed / high)
@@ -112,7 +116,8 @@ def has_roots(f: Traced) -> bool:
     return _with_chords(f.jaxpr) is not None
 
 
-def needs_chords(f: Traced, ends: tuple[Array, ...]) -> Array:
+def needs_chords(f: Traced, ends: tuple[Array, ...]) -> Bool[Array, "2"]:
+    """Whether any root does, and whether one does because it ends in this step."""
     assert (program := _with_chords(f.jaxpr, only_whether=True)) is not None
     return sample(program.of((*ends, *f.constants)), *ends[:2])
 

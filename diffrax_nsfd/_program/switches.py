@@ -5,14 +5,12 @@ import functools as ft
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._core.in_turn import batched_with
-from .._core.private import nondifferentiable
+from .._core.orders import up_to_order
 from .analysis import NO_FORWARD_MODE
 from .continuity import SWITCHING, UNLOCATED_KINKS, may_jump_unseen
 from .intervals import Bounder, Interval
@@ -156,21 +154,10 @@ def refuse_hidden_derivative(f: Traced, signed: bool, carrier: PyTree) -> PyTree
     for hidden in survey.hidden:
         if hidden.differentiable:
             message = _HIDDEN.format(hidden.name, hidden.place)
-            return nondifferentiable((f, carrier), msg=message)[1]
+            return up_to_order(0, message, carrier, f)
     for place in survey.unlocated:
-        return _differentiable_once((f, carrier), _UNLOCATED.format(place, _MAX_KINKS))
+        return up_to_order(1, _UNLOCATED.format(place, _MAX_KINKS), carrier, f)
     return carrier
-
-
-@eqx.filter_custom_jvp
-def _differentiable_once(inputs: tuple[Traced, PyTree], message: str) -> PyTree:
-    return batched_with(inputs[1], inputs[0])
-
-
-@_differentiable_once.def_jvp
-def _(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
-    inputs = nondifferentiable(primals[0], msg=primals[1])
-    return _differentiable_once(inputs, primals[1]), tangents[0][1]
 
 
 _UNLOCATED = (

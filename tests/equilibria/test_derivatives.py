@@ -279,13 +279,17 @@ def test_rates_far_apart_in_float32(float32):
 
     def made(p):
         y0, args = dict(L=p[0], R=p[1]), dict(zip(names, p[2:], strict=True))
-        return jnp.log(nsfd.steady_state(network, y0, args, throw=False)["P"])
+        steady = nsfd.steady_state(network, y0, args, throw=False)
+        return jnp.log(steady["P"]), steady
 
     centre = np.array([100, 10, 1e-3, 1e-3, 1, 1, 0.1, 5, 1e-4])
     points = centre * 10 ** np.random.default_rng(0).uniform(-1.5, 1.5, (100, 9))
     exact = [finite_differences(lambda p: np.log(_made(p)), p) * p for p in points]
-    found = jax.jit(jax.vmap(jax.grad(made)))(points) * points
-    assert_allclose(found, exact, atol=1e-2)
+    found, steady = jax.jit(jax.vmap(jax.grad(made, has_aux=True)))(points)
+    # The way to rest may lose a slow rate in float32, and then says so.
+    solved = succeeded(steady)
+    assert solved.sum() > 95 and "path" not in steady.explain()
+    assert_allclose((found * points)[solved], np.array(exact)[solved], atol=1e-2)
 
 
 @slow

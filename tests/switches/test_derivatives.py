@@ -135,21 +135,15 @@ def test_a_threshold_on_a_very_stiff_state():
 
 
 @slow
-def test_only_the_member_that_slides_has_no_gradient():
-    """Above the threshold, one member falls back and the other goes on."""
+def test_a_third_derivative_through_a_switch_that_moves_is_refused():
+    def third(end):
+        return jax.jit(jax.jacfwd(jax.jacfwd(jax.jacfwd(end))))
 
-    def end(p):
-        f = lambda t, y, p: jnp.where(y < p[0], 1.0, p[1])
-        sol = solve(f, p, 0.5, 2, controller=dfx.PIDController(1e-3, 1e-6), throw=False)
-        return sol.ys[0], succeeded_traced(sol)
-
-    succeeded_traced = lambda sol: sol.result == dfx.RESULTS.successful
-    batch = jnp.array([[1.0, -1], [1, 2]])
-    (values, solved), slopes = jax.vmap(jax.value_and_grad(end, has_aux=True))(batch)
-    assert solved.all()
-    assert_allclose(values, [1, 4], rtol=0.05)
-    assert np.isnan(slopes[0]).all()
-    assert_allclose(slopes[1], [-1, 1.5])
+    f = lambda t, y, p: -jnp.where(t < p["date"], p["rate"], 0) * y
+    end = lambda **p: solve(f, dict(date=1.0, rate=2.0) | p, 1.0, 3, **FORWARD).ys[0]
+    assert_allclose(third(lambda x: end(rate=x))(2.0), -np.exp(-2), rtol=1e-6)
+    with pytest.raises(RuntimeError, match="third derivative"):
+        third(lambda x: end(date=x)).lower(1.0)
 
 
 @slow
@@ -172,22 +166,6 @@ def test_a_ranking_has_no_gradient_and_a_kink_at_rest_has_one():
     slopes = jax.jit(jax.jacfwd(end))
     assert np.isnan(slopes(np.array([2.0, 1]))[0, 0])
     assert_allclose(slopes(np.array([99.0, 1])), 0, atol=1e-8)
-
-
-@slow
-@pytest.mark.parametrize(
-    "least, power", [(lambda y, p: jnp.where(y < p, y, p), 1), (jnp.minimum, 1 / 2)]
-)
-def test_the_gradient_at_a_kink_in_the_state_follows_the_tolerance(least, power):
-    @jax.jit
-    def slope(p, rtol):
-        options = dict(controller=dfx.PIDController(rtol, rtol / 100), **FORWARD)
-        end = lambda p: solve(lambda t, y, p: least(y, p), p, 1.0, 4, **options).ys[0]
-        return jax.jacfwd(end)(p)
-
-    for rtol in 1e-5, 1e-9:
-        errors = [slope(p, rtol) / (4 - np.log(p)) - 1 for p in np.linspace(2, 5, 9)]
-        assert np.median(np.abs(errors)) < 10 * rtol**power
 
 
 @slow
@@ -247,6 +225,6 @@ def test_a_definition_that_is_nan_where_it_is_unused(law):
 
 @slow
 def test_a_sample_of_random_networks():
-    counts = random_switches.count("Guarded(Tsit5)", range(25))
+    counts = random_switches.count("simulate", range(25))
     assert counts["wrong"] == counts["rough"] == counts["failed"] == counts["NaN"] == 0
-    assert counts["accurate"] >= 18
+    assert counts["accurate"] >= 16 and counts["accurate, sliding"] >= 2

@@ -91,3 +91,11 @@ def test_roots_that_start_together_and_roots_that_end(name):
 
     exact = [-(2**0.3), -(2**0.3), 2**0.3, -(1.5**0.3), 3**0.3]
     assert_allclose(jax.grad(end)(jnp.array([1, 1, 2, 3.5, 0])), exact, rtol=2e-3)
+
+
+def test_a_root_that_ends_has_no_second_derivative():
+    term = positive(lambda t, y, stop: jnp.sqrt(jnp.maximum(stop - t, 0)))
+    slope = jax.jacfwd(lambda stop: ROUTES["simulate"](term, [3.0], 0.0, stop)[0])
+    first, second = jax.jvp(slope, (2.0,), (1.0,))
+    assert_allclose(first, 2**0.5, rtol=1e-3)
+    assert np.isnan(second)

@@ -117,8 +117,8 @@ class Bordered(NamedTuple):
         solve = _solver(jnp.where(dependent[:, None], W, J), self.inverse)
         return Relaxation(
             limit=lambda x, b: solve.direct(jnp.where(dependent, _times(W, x), -b)),
-            leak=lambda x: _times(self.weights, x),
-            gross=lambda x: _times(abs(self.weights), x),
+            leak=lambda x: _times(self.inverse, _times(self.weights, x)),
+            gross=lambda x: _times(abs(self.inverse), _times(abs(self.weights), x)),
             noise=jnp.zeros((), J.dtype),
         )
 

@@ -21,7 +21,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from ..._core.failures import Failure, Reason
-from ..._core.in_turn import without_derivative
+from ..._core.in_turn import batched_with, without_derivative
 from ..._core.private import standard_promotion
 from ..._core.reductions import any_of
 from ..._core.trees import zeros_like
@@ -74,7 +74,7 @@ def _analyse(rest: Rest) -> tuple[Bordered | LongSteps, Array]:
 @eqx.filter_custom_jvp
 def with_derivative(rest: Rest) -> tuple[Array, Failure]:
     """`rest.y`, and why a derivative that is being taken was refused, if one was."""
-    return rest.y, Failure.of(Reason.NONE, rest.t)
+    return batched_with((rest.y, Failure.of(Reason.NONE, rest.t)), rest)
 
 
 @with_derivative.def_jvp

@@ -103,6 +103,10 @@ class Options(eqx.Module):
         return stiff and self.stiff_cost is None
 
     @property
+    def is_explicit(self) -> bool:
+        return isinstance(self.guarded or self.solver, Guarded | dfx.AbstractERK)
+
+    @property
     def count_methods(self) -> int:
         return 1 if self.stiff_cost is None else 2
 

@@ -16,6 +16,7 @@ from ._solvers.guarded import Guarded
 from ._solvers.nsfd import DampedNSFD, ReversibleNSFD
 from ._solvers.rodas5p import Rodas5P
 from ._studies.equilibria.equilibrium import SteadyState
+from ._studies.equilibria.reproduction import reproduction_number
 from ._studies.equilibria.steady_state import steady_state
 from ._studies.report.advice import Stiffness
 from ._studies.report.check import check_model
@@ -54,6 +55,7 @@ __all__ = [
     "pack",
     "read_antimony",
     "read_sbml",
+    "reproduction_number",
     "simulate",
     "steady_state",
 ]

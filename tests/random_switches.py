@@ -33,7 +33,6 @@ SOLVERS = {
         dt0=0.005,
     ),
     "Guarded(Tsit5)": dict(solver=nsfd.Guarded(dfx.Tsit5())),
-    "Rodas5P": dict(RECORDED, solver=nsfd.Rodas5P()),
     "Tsit5": dict(solver=dfx.Tsit5()),
 }
 # The rows of the parameters. Each has a column for each reaction.
@@ -53,7 +52,7 @@ READS = [
 
 
 class Network(NamedTuple):
-    reactants: np.ndarray  # The index `STATES` stands for the constant 1.
+    reactants: np.ndarray  # Rows that each pick a state, or the constant 1 after them.
     changes: np.ndarray
     kinds: np.ndarray  # For each reaction, which of the conditions scales its rate.
     watched: np.ndarray
@@ -63,7 +62,8 @@ class Network(NamedTuple):
 
 def field(t, y, args, smooth=False):
     network, p = args
-    x, watched = jnp.append(y, 1)[network.reactants], y[network.watched]
+    x = (network.reactants * jnp.append(y, 1)).sum(axis=-1)
+    watched = (network.watched * y).sum(axis=-1)
     above, below = watched > p[THRESHOLD], watched < p[THRESHOLD]
     if smooth:
         above = jax.nn.sigmoid((watched - p[THRESHOLD]) / SIGMOID_WIDTH)
@@ -124,7 +124,8 @@ def draw(seed):
         # The first reaction holds back a state that it uses up, which may then slide.
         kinds[:, 0], p[FACTOR][0] = np.arange(len(READS)) == 3, 10
         watched[0], p[RATE][0] = changes[0].argmin(), p[RATE][0] / 5
-    return Network(reactants, changes, kinds, watched, y0, weights), np.array(p)
+    picks = np.eye(STATES + 1)[reactants]
+    return Network(picks, changes, kinds, eye[watched], y0, weights), np.array(p)
 
 
 def _loss(p, network, term, options):

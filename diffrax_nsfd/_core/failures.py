@@ -19,6 +19,7 @@ class Reason(enum.IntEnum):
     EVENT_TIME = enum.auto()
     NONFINITE_STATE = enum.auto()
     NEGATIVE_START = enum.auto()
+    HIGH_START = enum.auto()
     OVERFULL_START = enum.auto()
     MALFORMED_CAP = enum.auto()
     RATE = enum.auto()
@@ -30,15 +31,20 @@ class Reason(enum.IntEnum):
     TIMING = enum.auto()
     LEAKING_STATE = enum.auto()
     LEAKING_CAP = enum.auto()
+    LEAKING_UPPER = enum.auto()
     STUCK = enum.auto()
     NONFINITE_UPDATE = enum.auto()
     NEGATIVE_UPDATE = enum.auto()
+    HIGH_UPDATE = enum.auto()
     OVERFULL_UPDATE = enum.auto()
     EVENTS = enum.auto()
     ROUNDS = enum.auto()
     TIMED = enum.auto()
     RESTLESS = enum.auto()
     PATH_DEPENDENT = enum.auto()
+    STILL_INFECTED = enum.auto()
+    NOT_INFECTIONS = enum.auto()
+    UNENDING = enum.auto()
     # These are no failures. Each is why a steady state lacks one of its derivatives.
     BREAKS_TOTAL = enum.auto()
     BRINGS_TIME = enum.auto()
@@ -61,6 +67,10 @@ MESSAGES = {
     ),
     Reason.NEGATIVE_START: (
         "{state} is negative in `y0`, which is outside the domain. " + _SIGNED
+    ),
+    Reason.HIGH_START: (
+        "{state} is above its `upper` bound in `y0`, or that bound is NaN. Lower the "
+        "state or raise the bound."
     ),
     Reason.OVERFULL_START: (
         "the state is outside the domain: it exceeds cap {entry}, or that cap is NaN. "
@@ -115,6 +125,10 @@ MESSAGES = {
         "fastest. Check for negative rates, and raise the bound (with births and "
         "deaths, to at least births / death rate) or drop the cap."
     ),
+    Reason.LEAKING_UPPER: (
+        "{state} keeps rising at its `upper` bound, and so leaves the domain. The "
+        "bound is checked, not imposed: make the gain stop there, or raise the bound."
+    ),
     Reason.STUCK: (
         "no step can be taken, and {state} is changing fastest. The solution may blow "
         "up here, or the model may stop being defined: check its formulas and `args`. "
@@ -126,6 +140,10 @@ MESSAGES = {
     Reason.NEGATIVE_UPDATE: (
         "{event} makes {state} negative, which is outside the domain. Take away no "
         "more than there is. " + _SIGNED
+    ),
+    Reason.HIGH_UPDATE: (
+        "{event} raises {state} past its `upper` bound. Add no more than there is room "
+        "for, or raise the bound."
     ),
     Reason.OVERFULL_UPDATE: (
         "{event} raises {state} past cap {entry} of the domain. Raise that bound, or "
@@ -155,6 +173,19 @@ MESSAGES = {
         "epidemic's final size does, or it lies on a threshold. Differentiate "
         "`nsfd.simulate` at a late time instead. In float32, a stiff model may just "
         "need float64."
+    ),
+    Reason.STILL_INFECTED: (
+        "{state} does not stay empty, so there is no equilibrium without infection. "
+        "Set any import of cases to zero, and list every infected state."
+    ),
+    Reason.NOT_INFECTIONS: (
+        "the new infections of {state} are negative, or are more than it gains. Check "
+        "`infected`, and give in `new_infections` only terms that the field has."
+    ),
+    Reason.UNENDING: (
+        "{state} would not die out even with no new infections. Leave out of "
+        "`infected` any state that cases never leave, and check that `new_infections` "
+        "has every flow that makes more of them."
     ),
     Reason.BREAKS_TOTAL: (
         "moving it would break a conserved total, as a death rate of exactly zero "
@@ -211,6 +242,7 @@ class Failure(NamedTuple):
             (
                 [
                     Reason.NEGATIVE_UPDATE,
+                    Reason.HIGH_UPDATE,
                     Reason.OVERFULL_UPDATE,
                     Reason.LOST_POPULATION,
                     Reason.TIMING,

@@ -59,7 +59,9 @@ def monotone_value_at(points: Sequence[Array], s: Array) -> Array:
     y = jnp.minimum(y, jnp.maximum(first, last))
     y = jnp.where(along == 0, first, jnp.where(along == 1, last, y))
     usual = value_at(points, s)
-    return round_to(usual, jnp.where(ordered, y, usual))
+    # Rounding must not lift it past its highest point, which may be on an upper bound.
+    capped = jnp.minimum(usual, ft.reduce(jnp.maximum, fixed))
+    return round_to(usual, jnp.where(ordered, y, capped))
 
 
 def _on_chord(y0: Array, y1: Array, s: Array) -> Array:

@@ -39,6 +39,7 @@ class Outcome(NamedTuple):
     reached: Array | None = None  # `y1` again, if a sweep needs it. See `onsets.py`.
     curvature: Array | None = None  # The share of the method's own that the curve has.
     trends: Trends | None = None  # As they stand after the step.
+    noise: Array | None = None  # What rounding explains of the change, if it was asked.
     overstepped: Faces | None = None  # Those that the method passed, if only slightly.
 
     @property
@@ -196,8 +197,9 @@ class Trial:
         if self.region is None:
             return out
         if self._outgrown is not None:
-            undershot = self.region.unsigned(self._start + self.proposal.increment < 0)
-            out = out._replace(overstepped=Faces(undershot, self._outgrown))
+            end, region = self._start + self.proposal.increment, self.region
+            faces = Faces(region.unsigned(end < 0), self._outgrown, region.above(end))
+            out = out._replace(overstepped=faces)
         return out._replace(trends=self._trends)
 
     def outcome_with_estimate(self, curved: bool = True) -> Outcome:
@@ -233,7 +235,7 @@ class Trial:
         states, caps = zip(*map(overshoots, chord, offsets), strict=True)
         cut = worst(most(worst(rows)) for rows in (states, caps) if rows[0].size)
         cut = jnp.maximum(cut, self._straightened)
-        points = [self.y0, *map(self.region.non_negative, curve(1 - cut)), self.y1]
+        points = [self.y0, *map(self.region.clipped, curve(1 - cut)), self.y1]
         one_way = jnp.zeros(self.y0.shape, bool)
         if self.proposal.explicit is not None:
             one_way = trends.nearly_in_order(points, self.eps)

@@ -29,6 +29,9 @@ _TOO_LONG = 2**_ORDER  # The multiple of the tolerance that halves a step.
 # A rate that is lost in rounding ends the solve once, in one step, it is worth this
 # many times the tolerance and this share of a state.
 _ABSORBED_MARGIN, _ABSORBED_SHARE = 5, 5e-5
+# A rate is uncertain by this many last places of its flows. Up to this share of a state
+# may be put down to that in one step.
+_RATE_ULPS, _MAX_NOISE = 4, 1e-2
 
 
 class ErrorControl(NamedTuple):
@@ -52,7 +55,9 @@ def attempt(
     control: ErrorControl,
     populations: Populations | None,
     curved: bool,
+    forgives_rounding: bool = False,
 ) -> Outcome:
+    """If it `forgives_rounding`, a step need be no more accurate than the field is."""
     trial = Trial(method, region, t, h, y0, may_empty=True, adaptive=True)
     trial.check_domain_to_rounding(normwise=True)
     out = trial.outcome_with_estimate(curved)
@@ -61,6 +66,14 @@ def attempt(
     # the step is as short as the rounding of time, it has to be accepted.
     resolvable = jnp.abs(h) > NEAR_SHORTEST * shortest_step(t)
     error = jnp.where(trial.emptied & ~resolvable & (out.status == OK), 0, out.error)
+
+    if forgives_rounding:
+        noise, damp = trial.rounding.noise, trial.proposal.damp
+        if damp is not None:
+            # A state also has the noise of those that feed it.
+            noise = jnp.fmax(noise, abs(damp(trial.rounding.flux)))
+        noise = jnp.minimum(_RATE_ULPS * trial.eps * noise, _MAX_NOISE * abs(out.y1))
+        out, error = out._replace(noise=noise), jnp.maximum(error - noise, 0)
 
     def held_to(error: Array, ratio: Array) -> Array:
         # The controller averages the error over all states, so one bad state among many

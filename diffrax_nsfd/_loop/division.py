@@ -98,7 +98,7 @@ class Division(eqx.Module):
         )
 
     def running(self, state: Divided) -> Bool[Array, ""]:
-        pacing, (accepted, rejected) = self.course.pacing, state.now.steps
+        pacing, (accepted, rejected, _) = self.course.pacing, state.now.steps
         if isinstance(pacing, EvenSteps):
             room = accepted + rejected < pacing.max_attempts
         else:

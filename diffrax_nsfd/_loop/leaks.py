@@ -8,6 +8,8 @@ But a state can also dip below zero for a moment while a cascade starts to fill,
 less than one molecule. So only a leak that lasts is a failure.
 """
 
+import functools as ft
+
 import equinox as eqx
 import jax.numpy as jnp
 import jax.tree_util as jtu
@@ -31,11 +33,14 @@ _LOOKS = 3
 
 def no_oversteps(region: Region) -> Faces:
     caps, states = region.weights.shape
-    return Faces(jnp.zeros(states, jnp.int8), jnp.zeros(caps, jnp.int8))
+    zeros = lambda count: jnp.zeros(count, jnp.int8)
+    return Faces(
+        zeros(states), zeros(caps), None if region.upper is None else zeros(states)
+    )
 
 
 def _anywhere(flags: Faces) -> Array:
-    return any_of(flags.states) | any_of(flags.caps)
+    return ft.reduce(jnp.logical_or, map(any_of, jtu.tree_leaves(flags)))
 
 
 # Diffrax traces each step three times or more, which `jit` makes once.
@@ -52,7 +57,10 @@ def stop_if_leaking(
     due = jtu.tree_map(lambda x, n: x & (n % _PATIENCE == 0), passed, counts)
 
     def look() -> Faces:
-        found = slight_leaks(field, region, t, jnp.where(due.states, 0, y0))
+        y = jnp.where(due.states, 0, y0)
+        if due.uppers is not None and region.upper is not None:
+            y = jnp.where(due.uppers, region.upper, y)
+        found = slight_leaks(field, region, t, y)
         return jtu.tree_map(jnp.logical_and, due, found)
 
     nothing = lambda: jtu.tree_map(jnp.zeros_like, due)

@@ -43,6 +43,8 @@ class Verdict(NamedTuple):
     counted: Bool[Array, ""]  # Whether it counts towards `max_steps`.
     # Whether it needs a shorter piece than can be added to its time.
     unresolved: Bool[Array, ""]
+    # Whether it is the first sign that a fixed step is not taken as it was asked for.
+    divides: Bool[Array, ""] | bool = False
 
 
 class AbstractPacing(eqx.Module, Generic[_Pace]):
@@ -89,6 +91,7 @@ class ErrorControlled(AbstractPacing[ControlledPace]):
     rtol: Float[Array, " states"]
     atol: Float[Array, " states"]
     error_order: Any
+    forgives_rounding: bool = eqx.field(static=True, default=False, kw_only=True)
     controls_error: ClassVar[bool] = True
 
     def first(self, h: Array, region: Region | None, y: Array) -> ControlledPace:
@@ -109,7 +112,8 @@ class ErrorControlled(AbstractPacing[ControlledPace]):
     def judge(self, pace: ControlledPace, attempt: Attempt) -> Verdict:
         method, region, t, h, y, populations, shortened = attempt
         control = adaptive.ErrorControl(self.rtol, self.atol, jnp.zeros_like(h))
-        out = adaptive.attempt(method, region, t, h, y, control, populations, True)
+        options = True, self.forgives_rounding
+        out = adaptive.attempt(method, region, t, h, y, control, populations, *options)
         # With its default coefficients, Diffrax's controller remembers nothing.
         controller, one = dfx.PIDController(self.rtol, self.atol), jnp.ones((), y.dtype)
         keep, start, end, *_ = controller.adapt_step_size(
@@ -184,7 +188,8 @@ class Overseen(AbstractPacing[OverseenPace]):
 
 class EvenPace(NamedTuple):
     subdivision: Subdivision
-    attempts: Int[Array, ""]  # Within this step.
+    attempts: Int[Array, ""]  # Within this step,
+    divided: Bool[Array, ""]  # and whether it has been counted as divided.
 
 
 class EvenSteps(AbstractPacing[EvenPace]):
@@ -194,6 +199,7 @@ class EvenSteps(AbstractPacing[EvenPace]):
     parts: Float[Array, ""]
     tolerance: Tolerance | None = eqx.field(static=True)
     max_attempts: int = eqx.field(static=True)
+    bounded: Bool[Array, ""] | bool = False  # Whether h̄ has shortened the steps.
     curved: bool = eqx.field(static=True, default=True)
     # Whether each piece carries the error of small populations, or else the whole step.
     carries_errors: bool = eqx.field(static=True, default=True)
@@ -213,6 +219,7 @@ class EvenSteps(AbstractPacing[EvenPace]):
         return EvenPace(
             Subdivision.of(jnp.where(length > 0, count, 1), jnp.ones_like(length)),
             jnp.int32(0),
+            jnp.asarray(False),
         )
 
     def next_step(self, pace: EvenPace, t: Array, length: Array) -> tuple[Array, Array]:
@@ -241,11 +248,15 @@ class EvenSteps(AbstractPacing[EvenPace]):
         retry &= (ahead.fraction >= subdivision.smallest) & (
             attempts < self.max_attempts
         )
+        opens = (pace.attempts == 0) & (subdivision.part % self.parts == 0)
+        known = pace.divided & ~opens
+        divided = known | self.bounded | retry
         return Verdict(
             outcome=out,
             accepted=ok,
-            pace=EvenPace(ahead, attempts),
+            pace=EvenPace(ahead, attempts, divided),
             final=~ok & ~retry,
-            counted=(pace.attempts == 0) & (subdivision.part % self.parts == 0),
+            counted=opens,
             unresolved=jnp.asarray(False),
+            divides=divided & ~known,
         )

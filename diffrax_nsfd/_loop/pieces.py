@@ -25,7 +25,7 @@ from .._guard.following import Populations
 from .._guard.proposal import AbstractMethod
 from .._guard.trial import Outcome
 from .._problem.field import Field
-from .._problem.modes import is_sliding
+from .._problem.modes import is_on_threshold, is_sliding
 from .._problem.region import Region, Trends
 from .._program.onsets import needs_chords
 from .backsolve import Backsolve
@@ -76,7 +76,8 @@ class Progress(NamedTuple):
     populations: Populations | None
     trends: Trends | None
     status: Int[Array, ""]
-    steps: Int[Array, "2"]  # How many were accepted, and how many rejected.
+    # How many were accepted, how many rejected, and how many fixed steps were divided.
+    steps: Int[Array, "3"]
     spent: Int[Array, ""]  # Those that count towards `max_steps`.
 
     @property
@@ -217,11 +218,11 @@ class Course(eqx.Module):
             modes, after = self.field.modes, t + shortest_step(t)
             if self.abandoned is not None:
                 lock = lock._replace(released=lock.released | self.abandoned)
-            watch = self._watch(lock, self.direction * after, y)
+            watch = self._watch(lock)
             watch = watch.only(fresh | modes.on_state)
             has_left = lambda: watch.has_left(self.direction * after, y)
             if self._has_thresholds:
-                left = has_left() | lock.cut_sliding
+                left = has_left() | lock.cut_sliding | self._has_filled(watch, after, y)
             else:
                 left = choose_lazily(fresh, has_left, left)
             stayed = lock, Entry(lock.mode, lock.mode, jnp.zeros_like(y)), y
@@ -243,9 +244,17 @@ class Course(eqx.Module):
         moved = dict(origin=origin, elapsed=elapsed, y=y)
         return now._replace(**moved, pace=pace, lock=lock, memory=memory), entry
 
-    def _watch(self, lock: Lock, t: Array, y: Array) -> Watch:
+    def _has_filled(self, watch: Watch, t: Array, y: Array) -> Array | bool:
+        """A state cannot get beyond a threshold that is also its upper bound."""
+        full = self.region and self.region.at_upper(y, self.region.enforced)
+        if full is None:
+            return False
+        changed = watch.modes.own(self.direction * t, y) != watch.mode
+        return any_of(full) & any_of(watch.watched & changed)
+
+    def _watch(self, lock: Lock) -> Watch:
         watch = Watch(modes := self.field.modes, lock.mode, ~lock.released)
-        return watch.only(~modes.surface(lock.mode, t, y)) if modes.slides else watch
+        return watch.only(~is_on_threshold(lock.mode)) if modes.slides else watch
 
     def _crossing(
         self, lock: Lock, t: Array, h: Array, y: Array, read_at: Array
@@ -309,7 +318,7 @@ class Course(eqx.Module):
         # A threshold cannot be located more finely than time is.
         resolvable = piece.accepted & (h > NEAR_SHORTEST * shortest_step(piece.span.t))
         lock, slide = lock._replace(released=released), None
-        watch = self._watch(lock, first, now.y).only(resolvable)
+        watch = self._watch(lock).only(resolvable)
         slid = is_sliding(lock.mode)
         if modes.slides:
             gone = ft.partial(lets_go, modes, lock.mode)
@@ -390,7 +399,7 @@ class Course(eqx.Module):
             populations=populations,
             trends=trends,
             status=status,
-            steps=now.steps + jnp.stack([accepted, ~accepted]),
+            steps=now.steps + jnp.array([accepted, ~accepted, verdict.divides]),
             spent=spent,
         )
 

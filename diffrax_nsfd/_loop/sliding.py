@@ -21,18 +21,22 @@ _PARALLEL = 1e-3
 _FURTHEST = 1e-2
 
 
-def pushes(modes: Modes, sides: Array, t: Array, y: Array) -> tuple[Array, Array]:
-    """The field on each side, and how fast each moves the level that is between."""
-    f = jax.vmap(lambda mode: evaluate(modes.locked(mode), t, y))(sides)
-    lead = jnp.argmax(sides[0] != sides[1])
-    return f, jax.vmap(lambda f: _rates(modes, sides, t, y, f, 1)[lead])(f)
+def _fields(modes: Modes, sides: Array, t: Array, y: Array) -> Float[Array, "2 states"]:
+    return lax.map(lambda mode: evaluate(modes.locked(mode), t, y), sides)
 
 
 def _rates(
-    modes: Modes, sides: Array, t: Array, y: Array, dy: Array, dt: float
+    modes: Modes, sides: Array, t: Array, y: Array, dts: Array, dys: Array
 ) -> Array:
+    """Of each level, in each of these directions."""
     levels = lambda t, y: modes.levels(sides[0], sides[1] > sides[0], t, y)
-    return jax.jvp(levels, (t, y), (jnp.full_like(t, dt), dy))[1]
+    return lax.map(lambda x: jax.jvp(levels, (t, y), x)[1], (dts.astype(t.dtype), dys))
+
+
+def pushes(modes: Modes, sides: Array, t: Array, y: Array) -> tuple[Array, Array]:
+    """The field on each side, and how fast each moves the level that is between."""
+    f, lead = _fields(modes, sides, t, y), jnp.argmax(sides[0] != sides[1])
+    return f, _rates(modes, sides, t, y, jnp.ones(2), f)[:, lead]
 
 
 def lets_go(modes: Modes, mode: Array, t: Array, y: Array) -> Bool[Array, ""]:
@@ -47,23 +51,24 @@ class Resolution(NamedTuple):
     left: Bool[Array, " entries"]  # The thresholds that have just let it go.
 
 
-def _is_one_threshold(
-    modes: Modes, sides: Array, old: Array, t: Array, y: Array, f: Array
-) -> Bool[Array, ""]:
-    """Whether the sides differ only by one threshold, which the state is still on."""
+def _threshold(
+    modes: Modes, sides: Array, old: Array, t: Array, y: Array, ratios: Array
+) -> tuple[Bool[Array, " entries"], Bool[Array, ""]]:
+    """Its entries, and whether it is one threshold, which the state is still on."""
     apart, rising = sides[0] != sides[1], sides[1] > sides[0]
-    lead, three = jnp.argmax(apart), jnp.vstack([sides, old])
     read = lambda mode: (modes.levels(mode, rising, t, y), modes.outcomes(mode, t, y))
-    levels, outcomes = lax.map(read, three)
+    lead, (levels, outcomes) = (
+        jnp.argmax(apart),
+        lax.map(read, jnp.vstack([sides, old])),
+    )
     # An entry whose level differs is one that the threshold's own outcome acts on.
-    surface = apart & (levels[0] == levels[1])
-    valid = ~any_of(~surface & (outcomes[:2] != sides))
-    valid &= ~any_of(abs(sides[1] - sides[0]) > MAX_REACH)
-    along, across = f[1] - f[0], scattered(abs(y) + abs(f[1] - f[0]), 1)
-    rates = jax.vmap(lambda dy: _rates(modes, sides, t, y, dy, 0))
-    ratios = jnp.divide(*rates(jnp.stack([across, along])))
+    own = apart & (levels[0] == levels[1])
+    valid = ~any_of(~own & (outcomes[:2] != sides)) & (
+        levels[2, lead] == levels[0, lead]
+    )
+    valid &= any_of(apart) & ~any_of(abs(sides[1] - sides[0]) > MAX_REACH)
     parallel = abs(ratios - ratios[lead]) <= _PARALLEL * abs(ratios[lead])
-    return valid & ~any_of(surface & ~parallel) & (levels[2, lead] == levels[0, lead])
+    return own, valid & ~any_of(own & ~parallel)
 
 
 def resolve(crossing: Crossing, y: Array) -> Resolution:
@@ -71,25 +76,26 @@ def resolve(crossing: Crossing, y: Array) -> Resolution:
     modes, old, own = crossing.modes, crossing.old, crossing.new
     t, slid = crossing.time(jnp.nan * old), is_sliding(old)
     sliding, changed = any_of(slid), (old != own) & ~slid
-    moved = jnp.not_equal(
-        *lax.map(lambda x: modes.levels(x, own > old, t, y), jnp.stack([old, own]))
-    )
-    apart = jnp.where(sliding, slid, changed & (modes.on_state | moved))
+    apart = jnp.where(sliding, slid, changed & modes.on_state)
     sides = jnp.where(
         apart, jnp.where(sliding, sides_of(old), jnp.stack([old, own])), own
     )
     points = jnp.stack([y, nudged(y)])
-    (f, _), (push, nearby) = lax.map(lambda y: pushes(modes, sides, t, y), points)
-    single = any_of(apart) & _is_one_threshold(modes, sides, old, t, y, f)
+    f, nearby = lax.map(lambda y: _fields(modes, sides, t, y), points)
+    jump, across = f[0] - f[1], scattered(abs(y) + abs(f[0] - f[1]), 1)
+    directions = jnp.vstack(
+        [f, f[0] + crossing.drift, jump, nearby[0] - nearby[1], across]
+    )
+    rates = _rates(modes, sides, t, y, jnp.array([1, 1, 1, 0, 0, 0]), directions)
+    on_threshold, single = _threshold(modes, sides, old, t, y, rates[5] / rates[3])
+    push, (arrival, gap, gap_nearby, _) = jnp.split(rates[:, jnp.argmax(apart)], [2])
 
     # At a kink the two sides differ only by rounding.
-    jump = push[0] - push[1]
-    holds = (push[0] * push[1] < 0) & (abs(jump) > abs(jump - (nearby[0] - nearby[1])))
-    arrival = _rates(modes, sides, t, y, f[0] + crossing.drift, 1)[jnp.argmax(apart)]
+    holds = (push[0] * push[1] < 0) & (abs(gap) > abs(gap - gap_nearby))
     # With no other change, the piece was cut because one side let go.
     goes_on = (push[0] > 0) & any_of(changed)
     holds &= jnp.where(sliding, goes_on, arrival * push[0] > 0)
-    between = between_sides(jnp.where(push[0] > 0, sides, sides[::-1]))
+    between = between_sides(jnp.where(push[0] > 0, sides, sides[::-1]), on_threshold)
 
     leaves, side = sliding & single & ~holds, (push.sum() > 0).astype(jnp.int32)
     mode = jnp.where(single & holds, between, jnp.where(leaves, sides[side], own))

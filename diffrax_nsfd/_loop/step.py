@@ -91,7 +91,8 @@ class Taken(NamedTuple):
     y1: Float[Array, " states"]  # With the derivative that the step's end gives it.
     dense_info: dict[str, Any]
     switching: SwitchMemory | None = None
-    divided: Bool[Array, ""] | None = None  # Given for a fixed step in a smooth field.
+    redone: Bool[Array, ""] | None = None  # Given for a fixed step in a smooth field.
+    divided: Bool[Array, ""] | bool = False  # Into parts, other than at a switch.
 
 
 def retake_whole(
@@ -230,7 +231,7 @@ class Step(eqx.Module):
             populations=self.populations,
             trends=region and region.trends,
             status=jnp.int32(OK),
-            steps=jnp.zeros(2, jnp.int32),
+            steps=jnp.zeros(3, jnp.int32),
             spent=jnp.int32(0),
         )
         return Division(course, first, self.t0, self.h, needed, self.dense, timing)
@@ -284,7 +285,8 @@ class Step(eqx.Module):
         *_, y1, curves = division.changes(self.y0, parts, None)
         out = _with_changes(out, points.at[-1].set(jnp.where(redo, y1, points[-1])))
         spline = spline and spline._replace(curves=round_to(curves, spline.curves))
-        return Taken(out, out.y1, dict(y0=self.y0, spline=spline), divided=redo)
+        divided = valid & redo & (halved | (parts.now.steps[2] > 0))
+        return Taken(out, out.y1, dict(y0=self.y0, spline=spline), None, redo, divided)
 
     def _resume(self, solve: Switching) -> tuple[Array, Any, Array, Array]:
         """The state, lead, mode and abandoned entries, before any switch at `t0`."""
@@ -417,6 +419,5 @@ class Step(eqx.Module):
         crossings = solve.memory.crossings + parts.crossings
         memory = SwitchMemory(t1, stored, lead, mode, crossings, parts.timing)
         y1 = move_in_time(flow, mode, inside(t0, t1, sign)[1], y1, shift)
-        return Taken(
-            out, y1, dict(y0=y0, spline=spline, first_slope=first_slope), memory
-        )
+        curve = dict(y0=y0, spline=spline, first_slope=first_slope)
+        return Taken(out, y1, curve, memory, None, valid & (parts.now.steps[2] > 0))

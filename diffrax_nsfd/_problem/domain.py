@@ -1,5 +1,6 @@
 """The feasible region as users declare it."""
 
+import functools as ft
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -38,7 +39,7 @@ class _NoCaps(NamedTuple):
 
 
 class Domain(eqx.Module):
-    """The feasible region: `y >= 0`, and `weights · y <= bound` for each cap.
+    """The feasible region: `0 <= y <= upper`, and `weights · y <= bound` for each cap.
 
     `Domain()` is `y >= 0` alone. Caps may overlap, and need not cover every state.
     They bound the rates of a nonlinear model, which is what a finite safe step needs.
@@ -47,9 +48,13 @@ class Domain(eqx.Module):
 
     caps: tuple[tuple[PyTree, Bound], ...]
     signed: PyTree | None = None
+    upper: PyTree | None = None
 
     def __init__(
-        self, caps: Iterable[tuple[PyTree, Bound]] = (), signed: PyTree | None = None
+        self,
+        caps: Iterable[tuple[PyTree, Bound]] = (),
+        signed: PyTree | None = None,
+        upper: PyTree | Callable[[Any], PyTree] | None = None,
     ):
         """**Arguments:**
 
@@ -60,6 +65,9 @@ class Domain(eqx.Module):
             an infinite bound has no effect.
         - `signed`: a mask shaped like `y`, with `True` for each state that may be
             negative. One boolean may stand for a whole array.
+        - `upper`: the most that each state may be, shaped like `y`, or a function of
+            `args` that gives that. One number may stand for a whole array or for all
+            the states. Infinity leaves a state unbounded.
         """
         caps = tuple(caps)
         for index, cap in enumerate(caps):
@@ -84,6 +92,15 @@ class Domain(eqx.Module):
                     f"`[False, True]` or `dict(S=False, x=True)`, but holds {leaf!r}."
                 )
         self.signed = signed
+        for leaf in jtu.tree_leaves(upper):
+            if isinstance(leaf, jax.core.Tracer) or callable(leaf):
+                continue
+            if not eqx.is_array_like(leaf) or np.isnan(leaf).any():
+                raise ValueError(
+                    f"`upper` must hold numbers, but has {leaf!r}. Write `inf` for a "
+                    "state that has no bound."
+                )
+        self.upper = upper
 
 
 def check_domain(domain: Any) -> None:
@@ -107,17 +124,33 @@ def _as_state(tree: PyTree, layout: Layout) -> PyTree:
     return jnp.asarray(tree) if listed else tree
 
 
-def _flat_mask(signed: PyTree, layout: Layout, y0: Array) -> Array:
-    if layout.flattens_alike(signed):
-        return layout.flatten(signed) != 0
-    leaves, treedef = jtu.tree_flatten(_as_state(signed, layout))
+def _for_each_state(name: str, tree: PyTree, layout: Layout, y0: Array) -> Array:
+    if layout.flattens_alike(tree):
+        return layout.flatten(tree)
+    leaves, treedef = jtu.tree_flatten(_as_state(tree, layout))
+    if name == "upper" and jtu.treedef_is_leaf(treedef) and np.ndim(tree) == 0:
+        return jnp.full_like(y0, tree)
     pairs = list(zip(leaves, layout.shapes, strict=False))
-    if treedef != layout.treedef or any(jnp.shape(x) not in ((), s) for x, s in pairs):
+    fits = lambda x, shape: (
+        all(a in (1, b) for a, b in zip(jnp.shape(x), shape, strict=False))
+        and jnp.ndim(x) in (0, len(shape))
+    )
+    if treedef != layout.treedef or not all(fits(*pair) for pair in pairs):
         raise ValueError(
-            f"The domain does not match `y0`: `signed` is {describe(signed)}, but `y0` "
-            f"is {describe(layout.unflatten(y0))}. Give a boolean for each state."
+            f"The domain does not match `y0`: `{name}` is {describe(tree)}, but `y0` "
+            f"is {describe(layout.unflatten(y0))}. Give a value for each state."
         )
-    return jnp.concatenate([jnp.broadcast_to(x, shape).ravel() for x, shape in pairs])
+    spread = [jnp.broadcast_to(x, shape).ravel() for x, shape in pairs]
+    return jnp.concatenate(spread, dtype=y0.dtype)
+
+
+def _lowest_upper(
+    domains: Sequence[Domain], layout: Layout, y0: Array, args: PyTree
+) -> Array | None:
+    given = [domain.upper for domain in domains if domain.upper is not None]
+    given = [x(args) if callable(x) and not layout.matches(x) else x for x in given]
+    flat = [_for_each_state("upper", x, layout, y0) for x in given]
+    return ft.reduce(jnp.minimum, flat) if flat else None
 
 
 def resolve(
@@ -130,7 +163,8 @@ def resolve(
 ) -> Region:
     """The intersection of `domains`, in a solve from the flat state `y0`."""
     caps = [cap for domain in domains for cap in domain.caps]
-    masks = [_flat_mask(d.signed, layout, y0) for d in domains if d.signed is not None]
+    masks = [domain.signed for domain in domains if domain.signed is not None]
+    masks = [_for_each_state("signed", mask, layout, y0) != 0 for mask in masks]
     signed = jnp.all(jnp.stack(masks), axis=0) if len(masks) == len(domains) else None
     rows = []
     for index, (weights, _) in enumerate(caps):
@@ -153,7 +187,9 @@ def resolve(
         raise ValueError(
             "`solver_state` comes from a solve with another domain. Omit it."
         )
-    return jax.lax.stop_gradient(Region(weights, bounds, layout.eps, enforced, signed))
+    upper = _lowest_upper(domains, layout, y0, args)
+    region = Region(weights, bounds, layout.eps, enforced, signed, upper)
+    return jax.lax.stop_gradient(region)
 
 
 def _evaluate(bound: Bound, start: Array, args: PyTree, index: int) -> Array:

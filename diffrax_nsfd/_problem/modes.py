@@ -4,7 +4,6 @@ import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -45,24 +44,32 @@ class Horizon(NamedTuple):
 
 # A relative change in the states that is well above rounding.
 _SHIFT = 1e-3
-# In a slide, an entry is this far on from one side's outcome towards the other's.
-_BETWEEN = 1 / 8
+# In a slide, an entry is this far on from one side's outcome towards the other's. The
+# first is for the threshold's own entries, and the second for any that those act on.
+_ON_THRESHOLD, _DEPENDENT = 1 / 8, 1 / 128
 
 
 def is_sliding(mode: Array) -> Bool[Array, " entries"]:
     return abs(mode - jnp.round(mode)) > 0
 
 
-def between_sides(sides: Float[Array, "2 entries"]) -> Float[Array, " entries"]:
-    return jnp.where(
-        sides[0] == sides[1], sides[0], sides[0] + _BETWEEN * (sides[1] - sides[0])
-    )
+def is_on_threshold(mode: Array) -> Bool[Array, " entries"]:
+    return abs(mode - jnp.round(mode)) > _ON_THRESHOLD / 2
+
+
+def between_sides(sides: Float[Array, "2 entries"], on_threshold: Array) -> Array:
+    share = jnp.where(on_threshold, _ON_THRESHOLD, _DEPENDENT)
+    return sides[0] + jnp.where(sides[0] == sides[1], 0, share * (sides[1] - sides[0]))
 
 
 def sides_of(mode: Array) -> Float[Array, "2 entries"]:
-    first = jnp.round(mode)
-    other = jnp.where(is_sliding(mode), first + (mode - first) / _BETWEEN, first)
-    return jnp.stack([first, other])
+    first, share = (
+        jnp.round(mode),
+        jnp.where(is_on_threshold(mode), _ON_THRESHOLD, _DEPENDENT),
+    )
+    return jnp.stack(
+        [first, first + jnp.where(is_sliding(mode), (mode - first) / share, 0)]
+    )
 
 
 class Modes(eqx.Module):
@@ -108,11 +115,6 @@ class Modes(eqx.Module):
         pull = pull or (jnp.zeros((), mode.dtype),) * 2
         threshold = Threshold(sides_of(mode), level, *pull)
         return blend(self.locked(mode, ends), self._levels(mode), threshold)
-
-    def surface(self, mode: Array, t: Array, y: Array) -> Bool[Array, " entries"]:
-        """The entries along whose threshold the state slides."""
-        levels = lambda side: self.levels(side, jnp.asarray(True), t, y)
-        return is_sliding(mode) & jnp.equal(*jax.vmap(levels)(sides_of(mode)))
 
     def own(self, t: Array, *states: Array) -> Array:
         """The mode that the field takes at this point."""

@@ -126,6 +126,9 @@ def _examine(
     if region is not None:
         negative = region.enforced & region.unsigned(y < 0)
         faults.append(_of_states(layout, negative, OUTSIDE, Reason.NEGATIVE_START))
+        if (above := region.above(y)) is not None:
+            above &= region.enforced
+            faults.append(_of_states(layout, above, OUTSIDE, Reason.HIGH_START))
 
     limit = jnp.full((), jnp.inf, y.dtype)
     if timed and region is None:
@@ -140,7 +143,7 @@ def _examine(
     if bound and (quadratic := coefficients(field, t)) is not None:
         tangent = examine_faces(quadratic, region, y).step_bound
         limit = jnp.where(tangent > 0, tangent, limit)
-    states, caps = leaks(region, y, f, noise)
+    states, caps, uppers = leaks(region, y, f, noise)
     malformed = jnp.isnan(region.bounds) | ~jnp.all(region.weights >= 0, axis=1)
     faults += [
         _of_caps(malformed, Reason.MALFORMED_CAP),
@@ -148,6 +151,9 @@ def _examine(
         _of_states(layout, region.enforced & states, OUTSIDE, Reason.LEAKING_STATE),
         _of_caps(region.enforced & caps, Reason.LEAKING_CAP),
     ]
+    if uppers is not None:
+        uppers &= region.enforced
+        faults.append(_of_states(layout, uppers, OUTSIDE, Reason.LEAKING_UPPER))
     return limit, None if regrowing is None else region.unsigned(regrowing), faults
 
 

@@ -50,11 +50,12 @@ def rates_at(field: Field, times: Array, y: Array) -> tuple[Array, Array]:
 
 
 def leaks(region: Region, y: Array, f: Array, noise: Array) -> Faces:
-    """The empty states that fall, and the full caps that rise, in every row of `f`."""
+    """What is empty and falls, or is full and rises, in every row of `f`."""
     falling = f < -maximum(noise + NEGLIGIBLE * jnp.abs(y))[:, None]
     rising = jnp.all(region.totals(f) > region.totals(noise), axis=0)
     drained = region.unsigned((y == 0) & jnp.all(falling, axis=0))
-    return Faces(drained, region.full(y) & rising)
+    filled = region.at_upper(y, jnp.all(f > noise, axis=0))
+    return Faces(drained, region.full(y) & rising, filled)
 
 
 def leaks_at(field: Field, region: Region, t: Array, y: Array) -> Faces:
@@ -71,7 +72,8 @@ def slight_leaks(field: Field, region: Region, t: Array, y: Array) -> Faces:
     # A cap is full only to rounding, and its total adds up rates that cancel.
     cancellation = region.totals(ULPS * noise + region.cap_tolerance * jnp.abs(f))
     rising = region.totals(f) > cancellation
-    return Faces((y == 0) & (f < -noise), region.full(y) & rising)
+    filled = region.at_upper(y, f > noise)
+    return Faces((y == 0) & (f < -noise), region.full(y) & rising, filled)
 
 
 @eqx.filter_jit
@@ -99,10 +101,16 @@ def probe_trends(field: Field, region: Region, t: Array, y: Array) -> Trends:
 
 
 def probe_faces(field: Field, region: Region, t: Array, y: Array) -> Faces:
-    """Which states' zero faces, and which caps, leak at the point beside `y`."""
+    """Which faces leak, at the point on each that is beside `y`."""
 
-    def leaking_states(emptied: Array) -> Array:
-        return leaks_at(field, region, t, y * (1 - emptied)).states
+    def leaking_states(chosen: Array) -> tuple[Array, Array | None]:
+        drained = leaks_at(field, region, t, y * (1 - chosen)).states
+        if (upper := region.upper) is None:
+            return drained, None
+        full = jnp.where(
+            (chosen > 0) & (region.extent == upper) & (upper < jnp.inf), upper, y
+        )
+        return drained, leaks_at(field, region, t, full).uppers
 
     def leaking_cap(index: Array, weights: Array, scale: Array) -> Array:
         point = jnp.where(weights > 0, y * scale, y)
@@ -111,13 +119,15 @@ def probe_faces(field: Field, region: Region, t: Array, y: Array) -> Faces:
 
     sparsity = field.structure.sparsity
     states, caps = jnp.zeros(y.size, bool), jnp.zeros(0, bool)
+    uppers = None if region.upper is None else states
     if sparsity.width <= MAX_COLOURS:
         # States of one colour do not affect each other, so they are emptied together.
-        states = jnp.any(jax.vmap(leaking_states)(sparsity.seeds(y.dtype)), axis=0)
+        found = jax.vmap(leaking_states)(sparsity.seeds(y.dtype))
+        states, uppers = jax.tree.map(lambda x: jnp.any(x, axis=0), found)
     if count := len(region.bounds):
         scales = region.bounds / region.totals(y)
         caps = jax.vmap(leaking_cap)(jnp.arange(count), region.weights, scales)
-    return Faces(states, caps)
+    return Faces(states, caps, uppers)
 
 
 def spectral_radius(field: Field, t: Array, y: Array, iterations: int) -> Array:

@@ -115,17 +115,27 @@ class Simplices(NamedTuple):
     """A region that contains the domain, and over which maxima are easy to find.
 
     Each state is put in the group of the one cap that limits it most, and each group is
-    a simplex. If no caps overlap, this region is the domain itself.
+    a simplex. If no caps overlap, this region is the domain itself. A state that its
+    own upper bound limits most is in no group, and varies by itself.
     """
 
     extent: Array  # The most that each state can be.
     group: Array
     groups: int
+    boxed: bool = False  # Whether any state can be in no group.
 
     def maxima(self, values: Array, columns: np.ndarray) -> Array:
-        """The largest of the `values` in each group, or 0, along a new last axis."""
-        member = take(self.group, columns)[..., None] == jnp.arange(self.groups)
-        return maximum(jnp.where(member, values[..., None], 0), axis=-2)
+        """The largest of the `values` in each group, or 0, along a new last axis.
+
+        If it is `boxed`, their sum over the states in no group comes last.
+        """
+        group = take(self.group, columns)
+        member = group[..., None] == jnp.arange(self.groups)
+        found = maximum(jnp.where(member, values[..., None], 0), axis=-2)
+        if not self.boxed:
+            return found
+        alone = total(jnp.where(group < 0, jnp.maximum(values, 0), 0))
+        return jnp.concatenate([found, alone[..., None]], axis=-1)
 
     def support(self, coefficients: Array, columns: np.ndarray) -> Array:
         """The maximum of `coefficients @ y[columns]`."""
@@ -152,6 +162,15 @@ def weighs_signed(region: Region) -> Array | bool:
 
 
 def simplices_of(region: Region) -> Simplices:
+    extent, group, groups, _ = capped = _of_caps(region)
+    if region.upper is None:
+        return capped
+    alone = region.upper < extent
+    extent, group = jnp.where(alone, region.upper, extent), jnp.where(alone, -1, group)
+    return Simplices(extent, group, groups, boxed=True)
+
+
+def _of_caps(region: Region) -> Simplices:
     count, size = region.weights.shape
     if count == 0:
         unlimited = jnp.full(size, jnp.inf, region.weights.dtype)

@@ -19,10 +19,14 @@ _DECAY_IF_OVERSHOT = 1 / 8
 
 
 class Faces(NamedTuple):
-    """Something for each face of the domain: a state at zero, or a total at its cap."""
+    """Something for each face of the domain: at zero, at a cap, or at `upper`."""
 
     states: Array
     caps: Array
+    uppers: Array | None = None
+
+    def joined(self) -> Array:
+        return jnp.hstack([x for x in self if x is not None])
 
 
 class Trends(NamedTuple):
@@ -49,19 +53,21 @@ def _worst_cap(weights: Array, sizes: Array) -> Array:
 
 
 class Region(eqx.Module):
-    """`y >= 0` but where `signed`, and `weights @ y <= bounds`, for flat `y`."""
+    """`y >= 0` but where `signed`, `y <= upper` and `weights @ y <= bounds`."""
 
     weights: Array
     bounds: Array
     eps: float = eqx.field(static=True)
     enforced: Array  # False backwards in time, where the domain is not invariant.
     signed: Array | None = None
+    upper: Array | None = None
     trends: Trends | None = None  # Set only within a solve. See `_guard/trends.py`.
 
     @property
     def extent(self) -> Array:
-        """The most that the caps allow of each state, if it were alone."""
-        return 1 / _worst_cap(self.weights, self.weights.T / jnp.abs(self.bounds))
+        """The most that each state could be, if it were alone."""
+        capped = 1 / _worst_cap(self.weights, self.weights.T / jnp.abs(self.bounds))
+        return capped if self.upper is None else jnp.minimum(capped, abs(self.upper))
 
     @property
     def cap_tolerance(self) -> float:
@@ -77,6 +83,13 @@ class Region(eqx.Module):
     def unsigned(self, condition: Array) -> Array:
         """`condition`, for the states that must not be negative."""
         return condition if self.signed is None else condition & ~self.signed
+
+    def above(self, y: Array, slack: Array | float = 0) -> Array | None:
+        """The states that are beyond `upper`, if there is one."""
+        return None if self.upper is None else ~(y <= self.upper + slack)
+
+    def at_upper(self, y: Array, condition: Array) -> Array | None:
+        return None if self.upper is None else (y >= self.upper) & condition
 
     def if_enforced(self, trends: Trends) -> Trends:
         """Backwards in time no state is held to its trend."""
@@ -103,6 +116,7 @@ class Region(eqx.Module):
     def contains(self, y0: Array, y1: Array) -> Array:
         """Whether a step to `y1` needs nothing from `project`."""
         lost = self.unsigned(y1 < self.eps * y0)
+        lost = lost if (above := self.above(y1)) is None else lost | above
         return ~any_of(lost) & ~any_of(self._drifted(y1))
 
     def outgrown(self, y0: Array, increment: Array, noise: Array) -> Array:
@@ -118,8 +132,10 @@ class Region(eqx.Module):
         """Whether `y0 + increment` is inside, or past no face by more than `slack`."""
         started_inside = self.bounds - self.totals(y0) >= -2 * self.margin(y0)
         outgrown = self.outgrown(y0, increment, slack.caps) | ~started_inside
-        negative = self.unsigned(y0 + increment < -slack.states)
-        return ~any_of(negative) & ~any_of(outgrown)
+        outside = self.unsigned(y0 + increment < -slack.states)
+        if (above := self.above(y0 + increment, slack.states)) is not None:
+            outside |= above
+        return ~any_of(outside) & ~any_of(outgrown)
 
     def project(
         self, y0: Array, y1: Array, ran_out: Array | bool = False, damp: bool = True
@@ -134,6 +150,7 @@ class Region(eqx.Module):
         reflected = jnp.clip(-end, self.eps * start, most)
         lifted = jnp.where(ran_out, 0, reflected)
         y = jnp.where(self.unsigned(end < self.eps * start), lifted, end)
+        y = y if self.upper is None else jnp.minimum(y, self.upper)
         if len(self.bounds):
             drifted = unvmap_any(any_of(self._drifted(y)))
             y = jax.lax.cond(drifted, lambda: self._under_caps(y), lambda: y)
@@ -156,12 +173,15 @@ class Region(eqx.Module):
         down = jnp.where(self.unsigned(offset < 0) & self.enforced, -offset, 0)
         up = jnp.where(self.enforced, self.totals(offset), 0)
         room = jnp.maximum(self.bounds - self.totals(point), 0)
-        return (
-            _excess(jnp.maximum(point, 0), down, self.eps * scale),
-            _excess(room, up, self.margin(point) / 2),
-        )
+        states = _excess(jnp.maximum(point, 0), down, self.eps * scale)
+        if self.upper is not None:
+            rise, gap = jnp.where(self.enforced, offset, 0), self.upper - point
+            above = _excess(jnp.maximum(gap, 0), rise, ULPS * self.eps * abs(point))
+            states = jnp.maximum(states, above)
+        return states, _excess(room, up, self.margin(point) / 2)
 
-    def non_negative(self, points: Array) -> Array:
+    def clipped(self, points: Array) -> Array:
         """Removes the rounding that `overshoots` let through."""
-        negative = self.enforced & self.unsigned(points < 0)
-        return round_to(points, jnp.where(negative, 0, points))
+        inside = jnp.where(self.unsigned(points < 0), 0, points)
+        inside = inside if self.upper is None else jnp.minimum(inside, self.upper)
+        return round_to(points, jnp.where(self.enforced, inside, points))

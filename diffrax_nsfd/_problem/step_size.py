@@ -50,7 +50,9 @@ def column_norms(field: Quadratic, region: Region | None) -> Array:
     moved = jnp.sign(H) * positive_part(jnp.abs(H), extent)
     exact = simplices.maxima(field.by_pair(jnp.abs(A + moved) - jnp.abs(A)), partners)
     rough = simplices.maxima(field.by_pair(jnp.abs(moved)), partners)
-    gain = jnp.max(jnp.where(jnp.isinf(rough), 0, rough - exact), axis=1)
+    gain = jnp.where(jnp.isinf(rough), 0, rough - exact)[:, : simplices.groups].max(
+        axis=1
+    )
     return at_zero + jnp.sum(rough, axis=1) - gain
 
 
@@ -107,4 +109,6 @@ def _step_bound(problem: Problem, method: str, frozen: bool) -> Array:
     if region is not None:
         valid &= jnp.all((region.bounds >= 0) | weighs_signed(region))
         valid &= jnp.all(region.weights >= 0)
+        if region.upper is not None:
+            valid &= ~jnp.any(region.unsigned(~(region.upper >= 0)))
     return jnp.where(valid, bound, 0).astype(y.dtype)

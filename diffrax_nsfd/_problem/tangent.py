@@ -23,11 +23,11 @@ from .quadratic import (
     simplices_of,
     weighs_signed,
 )
-from .region import Region
+from .region import Faces, Region
 
 
 class FaceVerdicts(NamedTuple):
-    """One entry for each state's zero face, one for each cap, and one for infinity."""
+    """One entry for each of the domain's `Faces`, and then one for infinity."""
 
     rate: Array  # `L`, which is infinite where none was found.
     inward: Array  # Whether the field provably never points out of the domain there.
@@ -57,13 +57,16 @@ def examine_faces(field: Quadratic, region: Region, y0: Array) -> FaceVerdicts:
         | jnp.any(column[:, :, None] & (H != 0))
         | jnp.any(weighs_signed(region))
     )
+    if region.upper is not None:
+        coupled |= jnp.any(signed & jnp.isfinite(region.upper))
     own = _diagonal(tables.columns, tables.real)
     block = jnp.where(row & column, jnp.where(own, A, jnp.abs(A)), 0)
     rate = rate.at[-1].max(maximum(field.by_state(block)) / 2)
     # A cap that includes a signed state was examined without that state, so it cannot
     # be said to leak.
     valid = ~jnp.broadcast_to(weighs_signed(region), region.bounds.shape)
-    outward &= jnp.hstack([~signed, valid, True])
+    uppers = None if region.upper is None else ~signed
+    outward &= jnp.append(Faces(~signed, valid, uppers).joined(), True)
     return FaceVerdicts(jnp.where(coupled, jnp.inf, rate), inward & ~coupled, outward)
 
 
@@ -84,12 +87,36 @@ def _examine_unsigned(field: Quadratic, region: Region, y0: Array) -> FaceVerdic
     rate, inward, outward, growth = map_rows(one_total, (weights, bounds), size)
     # Uncapped states are probed at their initial size, as they have no other scale.
     probe = jnp.where(uncapped, jnp.abs(y0), simplices.extent)
-    zero_rate, zero_inward = _zero_faces(field, simplices, noise)
+    zero = *_zero_faces(field, simplices, noise), _zero_face_leaks(field, probe, noise)
+    uppers = [None] * 3
+    if region.upper is not None:
+        # A bound that a cap keeps the state below is no face.
+        reached = ~uncapped & (region.upper <= simplices.extent)
+        mirrored = _from_above(field, jnp.where(reached, region.upper, 0), noise)
+        limit, held = _zero_faces(mirrored, simplices, noise)
+        leaks = reached & _zero_face_leaks(mirrored, probe, noise)
+        uppers = jnp.where(reached, limit, 0), held | ~reached, leaks
+    caps, last = (x[:-1] for x in (rate, inward, outward)), (growth[-1], True, False)
+    faces = map(Faces, zero, caps, uppers)
     return FaceVerdicts(
-        jnp.hstack([zero_rate, rate[:-1], growth[-1]]),
-        jnp.hstack([zero_inward, inward[:-1], True]),
-        jnp.hstack([_zero_face_leaks(field, probe, noise), outward[:-1], False]),
+        *(jnp.append(x.joined(), y) for x, y in zip(faces, last, strict=True))
     )
+
+
+def _from_above(field: Quadratic, upper: Array, noise: float) -> Quadratic:
+    """Each row with its own state measured down from `upper`, so that face is zero."""
+    b, A, H, tables = field
+    own, U = _diagonal(tables.columns, tables.real), upper[:, None]
+    signs, own_H = (
+        jnp.where(own, -1, 1),
+        total(jnp.where(own[:, :, None], H, 0), axis=1),
+    )
+    terms = [b, *(total(jnp.where(own, x, 0)) for x in (A * U, own_H * U**2 / 2))]
+    # Terms that cancel in exact arithmetic must not come out as an outflow.
+    b = noise * sum(map(jnp.abs, terms)) - sum(terms)
+    slopes = A + own_H * U
+    slopes = jnp.where(abs(slopes) > noise * abs(A), slopes, 0)
+    return Quadratic(b, -signs * slopes, -H * signs[:, None] * signs[..., None], tables)
 
 
 def _diagonal(columns: np.ndarray, real: np.ndarray) -> np.ndarray:

@@ -200,7 +200,9 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         horizon = None
         if field.structure.timed or field.switches:
             horizon = Horizon.between(t, as_time(t1, unwrap(terms)[1]))
-        return SolverState(limit, bounds, status, populations, *memories, horizon)
+        return SolverState(
+            jnp.int32(0), limit, bounds, status, populations, *memories, horizon
+        )
 
     @standard_promotion()
     def step(
@@ -243,11 +245,11 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         step = self._under(caller.stepsize_controller)._plan(
             caller, terms, problem, end, state
         )
-        out, y1, curve, memory, divided = step.take(switching)
-        state = state.after(out, state.switching and memory)
+        out, y1, curve, memory, redone, divided = step.take(switching)
+        state = state.after(out, state.switching and memory, divided)
         if (asked := state.decisions) is not None:
             points = None if asked.points is None else out.curve_from(y)
-            decisions = Decisions(Corrections.of(out), divided, points)
+            decisions = Decisions(Corrections.of(out), redone, points)
             state = dataclasses.replace(state, decisions=decisions)
         if isinstance(step.pacing, Overseen):
             if state.oversteps is not None:
@@ -292,6 +294,7 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
                 parts=parts.astype(t.dtype),
                 tolerance=tolerance,
                 max_attempts=self.max_substeps,
+                bounded=parts > 1,
                 # A caller that is not known may want the error, which comes with that.
                 curved=tolerance is not None or not caller.found or curved,
                 carries_errors=False,

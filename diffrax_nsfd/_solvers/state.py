@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._guard.following import Populations
 from .._guard.trial import Outcome
@@ -24,6 +24,7 @@ class Decisions(NamedTuple):
 
 
 class SolverState(eqx.Module):
+    num_divided_steps: Int[Array, ""]  # The one field that is for users.
     step_limit: Array
     cap_bounds: Array | None
     # Diffrax keeps stepping a batch's failed members. This lets them idle.
@@ -39,9 +40,12 @@ class SolverState(eqx.Module):
         None  # Those of the last step, if they were asked for.
     )
 
-    def after(self, out: Outcome, switching: SwitchMemory | None) -> "SolverState":
+    def after(
+        self, out: Outcome, switching: SwitchMemory | None, divided: Array | bool
+    ) -> "SolverState":
         return dataclasses.replace(
             self,
+            num_divided_steps=self.num_divided_steps + divided,
             status=out.status,
             populations=out.populations or self.populations,
             memory=out.memory,

@@ -29,7 +29,7 @@ HAVE_RULES = (
     | continuity.LOOPS
     | continuity.POINTWISE
     | (CALLS | CUSTOM_CALLS | CALLBACKS)
-    | (continuity._LINEAR_ALGEBRA | continuity._OTHERS)
+    | (continuity._LINEAR_ALGEBRA | continuity._OTHERS | continuity.UNLOCATED_KINKS)
     | {"cond", "scan", "call_hi_primitive"}
 )
 

@@ -195,4 +195,10 @@ def check_domain(
         state = jnp.argmax(region.weights[cap] * (after - before))
         overfull = Failure.of(Reason.OVERFULL_UPDATE, t, state, cap, event)
         failure = failure.or_else(any_of(raised), overfull)
+    if (upper := region.upper) is not None:
+        rose, slack = after > before, _OVERSHOOT * region.eps * abs(upper)
+        high = rose & (after > upper + slack)
+        fault = Failure.of(Reason.HIGH_UPDATE, t, jnp.argmax(high), event=event)
+        failure = failure.or_else(any_of(high), fault)
+        after = jnp.where(rose & ~high, jnp.minimum(after, upper), after)
     return jnp.where(lowered & ~negative, 0, after), failure

@@ -1,7 +1,7 @@
 """Solves towards an equilibrium, and goes on until Newton's method confirms one."""
 
+import dataclasses
 import functools as ft
-from collections.abc import Callable
 from typing import NamedTuple
 
 import diffrax as dfx
@@ -33,6 +33,10 @@ from ..solving.tolerances import Peaks
 # limit, and a long step damps even a mode that is unstable. So the velocity may change
 # by only this fraction in a step. That is a factor of four, or an eighth of a turn.
 _MAX_TURN = 3 / 4
+# A state that falls as a power of time, within this factor of 1 / t, never quite ends.
+# Once it is below `atol`, it is taken to have, unless others still move by more than
+# this many times `rtol`, or this share, for each factor of e in time.
+_POWERS, _TAIL, _MAX_TAIL = 10, 100, 1e-5
 
 
 class Transient(NamedTuple):
@@ -47,16 +51,30 @@ class Transient(NamedTuple):
     height: Array  # Each state's size when it last doubled,
     climb: Array  # and its speed then.
     peaks: Array
+    t: Array
+    fading: Array  # The states that alone keep it from rest. See `_POWERS`.
 
     @classmethod
     def starting_at(cls, y: Array, h: Array) -> "Transient":
         none, never = jnp.int32(0), jnp.full_like(y, jnp.inf)
-        return cls(none, none, h, jnp.zeros_like(y), y, y < 0, abs(y), never, abs(y))
+        sizes, zero = (abs(y), never, abs(y)), jnp.zeros_like(y)
+        return cls(
+            none, none, h, zero, y, y < 0, *sizes, 0 * h, jnp.zeros(y.shape, bool)
+        )
 
-    def after(self, piece: Piece, scale: Array) -> tuple["Transient", Array]:
+    def after(self, piece: Piece, still: "_Stillness") -> tuple["Transient", Array]:
         """Also gives the longest that the next step may be."""
-        y0, y1, h = piece.points[0], piece.points[-1], piece.length.astype(scale.dtype)
-        velocity, quiet = (y1 - y0) / h, largest((y1 - y0) / scale) <= 1
+        y0, y1, h = piece.y0, piece.points[-1], piece.length.astype(self.t.dtype)
+        change, scale, folds = abs(y1 - y0), still(y1), jnp.log1p(h / self.t)
+        power = -jnp.log(y1 / y0) / folds
+        fading = (abs(y0) < still.atol) & (power > 1 / _POWERS) & (power < _POWERS)
+        fading &= ~any_of(change > still.atol + still.tail * folds * abs(y1))
+        # On a threshold, a state's rate is mostly the rounding of flows that cancel.
+        noise = 0 if piece.outcome.noise is None else piece.outcome.noise
+        velocity, quiet = (
+            (y1 - y0) / h,
+            ~any_of(change > scale + noise) | any_of(fading),
+        )
         size = largest(jnp.maximum(abs(velocity), abs(self.velocity)) / scale)
         turn = largest((velocity - self.velocity) / scale) / size
         longest = jnp.where(piece.accepted & ~quiet, h * _MAX_TURN / turn, jnp.inf)
@@ -72,6 +90,8 @@ class Transient(NamedTuple):
             height=jnp.where(doubled, abs(y1), self.height),
             climb=jnp.where(doubled, abs(velocity), self.climb),
             peaks=jnp.maximum(self.peaks, abs(y1)),
+            t=self.t + h,
+            fading=fading,
         )
         return choose(piece.accepted, new, self)._replace(steps=self.steps + 1), longest
 
@@ -80,13 +100,13 @@ def settle(
     course: Course,
     start: Progress,
     transient: Transient,
-    stillness: Callable[[Array], Array],
+    stillness: "_Stillness",
     patience: Array,
 ) -> tuple[Progress, Transient]:
     """It ends after `patience` quiet steps in all, or after `max_steps`."""
 
     def run(
-        course: Course, stillness: Callable, patience: Array, start: tuple
+        course: Course, stillness: _Stillness, patience: Array, start: tuple
     ) -> tuple:
         def running(state: tuple[Progress, Transient]) -> Array:
             now, (steps, quiet_steps, *_) = state
@@ -95,7 +115,7 @@ def settle(
 
         def advance(state: tuple[Progress, Transient]) -> tuple[Progress, Transient]:
             now, piece = course.advance(state[0])
-            transient, longest = state[1].after(piece, stillness(piece.points[-1]))
+            transient, longest = state[1].after(piece, stillness)
             # A piece that was cut short says little of how long a step may be.
             longest = jnp.where(piece.share < 1, jnp.inf, longest).astype(piece.h.dtype)
             pace = now.pace._replace(h=jnp.fmin(now.pace.h, longest))
@@ -127,6 +147,7 @@ class _Stillness(eqx.Module):
 
     rtol: Array
     atol: Array
+    tail: Array  # See `_TAIL`.
 
     def __call__(self, y: Array) -> Array:
         return self.rtol * jnp.abs(y) + self.atol
@@ -159,8 +180,9 @@ def _confirm(
     )
     reach, noise = _REACH * stillness(now.y), options.rtol * jnp.abs(now.y)
     leeway = Leeway(reach, noise.astype(reach.dtype), stillness.atol)
+    start = jnp.where(now.transient.fading, 0, now.y)
     y, at_rest, fastest, unseen = refine(
-        field, method, t, now.y, now.transient.h, leeway
+        field, method, t, start, now.transient.h, leeway
     )
     # Growth without bound must not pass for rest. See `_SWAMPED`.
     swamped = at_rest & (now.transient.climb <= _SWAMPED * unseen)
@@ -205,7 +227,11 @@ def _attempt(
     layout, fastest = field.layout, time_scale(field, t, y)
     atol, presumed = options.absolute_tolerance(problem, fastest, abs(y), ceilings)
     relative = jnp.maximum(_QUIET * options.rtol, layout.eps**0.75).astype(y.dtype)
-    stillness, huge = _Stillness(relative, atol), float(jnp.finfo(y.dtype).max) ** 0.75
+    tail = jnp.minimum(_TAIL * options.rtol, _MAX_TAIL).astype(y.dtype)
+    stillness, huge = (
+        _Stillness(relative, atol, tail),
+        float(jnp.finfo(y.dtype).max) ** 0.75,
+    )
 
     def advance(now: Approach) -> Approach:
         # Under `vmap`, a member that has finished is still solved, so it gets no time.
@@ -216,6 +242,8 @@ def _attempt(
         )
         segment, start = options.begin(onwards, end, atol, following, last)
         course = options.course(onwards, segment, timed=False)
+        pacing = dataclasses.replace(course.pacing, forgives_rounding=True)
+        course = dataclasses.replace(course, pacing=pacing)
         there, transient = settle(course, start, now.transient, stillness, now.patience)
         failure, time = diagnose(course, posed.rates, there, atol), now.t + there.t
         now = now._replace(

@@ -10,11 +10,15 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from ..._core.failures import Failure
+from ..._core.orders import up_to_order
 from ..._core.private import standard_promotion
-from ..._core.rounding import ULPS, scattered
+from ..._core.rounding import ULPS, round_to, scattered
 from ..._program.singularities import regularise
 from ..._program.tracing import Traced
 from ..subject.named import AbstractNamed, Names
+
+_EXACT_DERIVATIVES = 3
+_TOO_HIGH = "An eigenvalue has only three derivatives here. Take differences of those."
 
 
 class Linearisation(NamedTuple):
@@ -63,6 +67,50 @@ def spectrum(at: Linearisation) -> tuple[Array, Array]:
     return jnp.where(at.found, jnp.where(of_total, 0, values)[order], jnp.nan), stable
 
 
+def leading_eigenvalue(matrix: Array) -> Array:
+    """The largest real part. Its derivatives need only that eigenvalue to be simple."""
+    fixed, size = lax.stop_gradient(matrix), len(matrix)
+    values, vectors = jnp.linalg.eig(fixed)
+    value, vector = (x[..., jnp.argmax(values.real)] for x in (values, vectors))
+    shifted, corner = fixed - value * jnp.eye(size, dtype=matrix.dtype), 0 * value
+    bordered = jnp.block([[shifted, -vector[:, None]], [vector.conj(), corner]])
+
+    def residual(x: Array) -> Array:
+        image = jnp.matmul(matrix, x[:-1], precision="highest")
+        return jnp.append(image - x[-1] * x[:-1], jnp.vdot(vector, x[:-1]) - 1)
+
+    # Each of these steps is zero in value, and makes one more derivative exact.
+    x, inverse = jnp.append(vector, value), jnp.linalg.inv(bordered)
+    for _ in range(_EXACT_DERIVATIVES):
+        x -= jnp.matmul(inverse, residual(x), precision="highest")
+    return up_to_order(_EXACT_DERIVATIVES, _TOO_HIGH, round_to(x[-1].real, value.real))
+
+
+@eqx.filter_jit
+@standard_promotion()
+def _invasion_rate(at: Linearisation) -> Array:
+    if at.found.ndim:
+        return jax.vmap(_invasion_rate)(at)
+    J = jnp.where(at.found, jax.jacfwd(lambda y: regularise(at.f)(at.t, y))(at.y), 0)
+    own, absent = jnp.diag(J), at.y == 0
+    feeds = (J != 0) & ~jnp.eye(len(J), dtype=bool)
+
+    def passive(among: Array) -> Array:
+        """Those that others only fill, as the recovered, and those that do nothing."""
+        fed, feeding = jnp.any(feeds & among, 1), jnp.any(feeds.T & among, 1)
+        return among & ~feeding & jnp.where(fed, own <= 0, own == 0)
+
+    among = lax.while_loop(
+        lambda x: passive(x).any(), lambda x: x & ~passive(x), absent
+    )
+    # Each of the others is given an eigenvalue of its own, too low to lead.
+    lowest = 2 * lax.stop_gradient(abs(J).sum()) + jnp.finfo(J.dtype).tiny ** 0.25
+    others = -lowest * jnp.diag(jnp.linspace(1, 2, len(J), dtype=J.dtype) * ~among)
+    rate = leading_eigenvalue(jnp.where(among & among[:, None], J, others))
+    rate = jnp.where(among.any(), rate, jnp.where(absent.any(), 0, -jnp.inf))
+    return jnp.where(at.found, rate, jnp.nan)
+
+
 class SteadyState(AbstractNamed):
     """The result of [`steady_state`][diffrax_nsfd.steady_state]. It is a PyTree.
 
@@ -103,3 +151,11 @@ class SteadyState(AbstractNamed):
     def stable(self) -> Array:
         """Whether each eigenvalue, other than those of the totals, is left of zero."""
         return spectrum(self._linearisation)[1]
+
+    @property
+    def invasion_rate(self) -> Array:
+        """The rate at which a trace of the absent states would grow, or else die out.
+
+        It is minus infinity if none is absent. Asking for it forms the Jacobian.
+        """
+        return _invasion_rate(self._linearisation)

@@ -66,10 +66,14 @@ def check_model(
     ]
     finite = bool(jnp.all(jnp.isfinite(field.written(time, y))))
     caps, inward, failing, limiting, leaves = None, None, (), None, None
+    upper: dict[str, float] = {}
     if region is not None:
         caps = totals(np.asarray(region.weights), np.asarray(region.bounds))
         faces = [f"{name} = 0" for name in names]
         faces += [f"{write_sum(weights)} = {bound:.6g}" for weights, bound in caps]
+        if region.upper is not None:
+            upper = dict(zip(names, region.upper.tolist(), strict=True))
+            faces += [f"{name} = {bound:.6g}" for name, bound in upper.items()]
         inward, failing, limiting = _faces(field, region, time, y, faces)
         may_leave = not inward or field.structure.timed
         if may_leave and finite and not errors and (small or t1 is not None):
@@ -126,6 +130,7 @@ def check_model(
         stability=stability,
         switches=name_switches(term, problem, args),
         leaves_domain=leaves,
+        upper={name: bound for name, bound in upper.items() if bound < np.inf},
         signed=()
         if region is None or region.signed is None
         else tuple(names[i] for i in np.flatnonzero(region.signed)),
@@ -139,7 +144,7 @@ def _faces(
     quadratic = coefficients(field, t)
     proved, limiting = False, None
     if quadratic is None:
-        outward = np.hstack(probe_faces(field, region, t, y))
+        outward = probe_faces(field, region, t, y).joined()
     else:
         faces = jax.jit(lambda: examine_faces(quadratic, region, y))()
         outward, proved = faces.outward, bool(faces.inward.all())

@@ -61,9 +61,13 @@ def find_exit(problem: Problem, t1: float, faces: list[str]) -> Exit | None:
     weights = np.asarray(region.weights, float)
     bounds = np.asarray(region.bounds, float)
     unsigned = np.asarray(region.unsigned(jnp.ones(y0.size, bool)))
-    onto_domain = lambda y: np.where(unsigned, np.maximum(y, 0), y)
-    room = lambda y: np.hstack([np.where(unsigned, y, np.inf), bounds - weights @ y])
-    leaks = on_host(lambda t, y: jnp.hstack(slight_leaks(field, region, t, y)), y0)
+    upper = None if region.upper is None else np.asarray(region.upper, float)
+    onto_domain = lambda y: np.clip(y, np.where(unsigned, 0, -np.inf), upper)
+    below = lambda y: [] if upper is None else upper - y
+    room = lambda y: np.hstack(
+        [np.where(unsigned, y, np.inf), bounds - weights @ y, below(y)]
+    )
+    leaks = on_host(lambda t, y: slight_leaks(field, region, t, y).joined(), y0)
     f = on_host(lambda t, y: field.f(t, y), y0)
 
     start = np.asarray(y0, float)

@@ -72,6 +72,8 @@ class ModelReport:
     """A solve with it, as code that uses `dfx`, `nsfd`, and the arguments' names."""
     switches: tuple[str, ...] = ()
     """The switches that were found, by their formulas or their places in the code."""
+    upper: dict[str, float] = dataclasses.field(default_factory=dict)
+    """The upper bound of each state that has one."""
 
     def _rows(self) -> list[tuple[str, str]]:
         field = "quadratic: one linear solve a step"
@@ -88,6 +90,7 @@ class ModelReport:
             rows.append(("domain", "none"))
         else:
             caps = [f"{write_sum(w)} <= {bound:.6g}" for w, bound in self.caps]
+            caps += [f"{name} <= {bound:.6g}" for name, bound in self.upper.items()]
             signed = (
                 f" except {_listed(list(self.signed), ', ')}" if self.signed else ""
             )

@@ -252,7 +252,7 @@ def _simulate(request: _Request) -> Simulation:
     reached &= (failure.reason != Reason.TIMING) | (ts < failure.t)
     zs = jnp.where(unsaved[:, None], end.z, zs) + of_zs
     zs, event_ts = jnp.where(reached[:, None], zs, jnp.inf), event_ts + of_events
-    accepted, rejected = end.now.steps
+    accepted, rejected, divided = end.now.steps
     ys = subject.for_user(eqx.filter_vmap(layout.unflatten)(zs[:, : layout.size]))
     keys = [key for _, key in system.settings]
     args = subject.given_at(ts) | dict(zip(keys, zs.T[layout.size :], strict=True))
@@ -261,6 +261,7 @@ def _simulate(request: _Request) -> Simulation:
         num_steps=accepted + rejected,
         num_accepted_steps=accepted,
         num_rejected_steps=rejected,
+        num_divided_steps=divided,
         num_events=count,
     )
     names = Names.of(subject, system, t0, z, "simulation", *limits)

@@ -40,7 +40,10 @@ class Simulation(AbstractNamed):
     result: dfx.RESULTS
     """`diffrax.RESULTS.successful`, or the failure that is nearest to ours."""
     stats: dict[str, Array]
-    """`num_steps`, `num_accepted_steps`, `num_rejected_steps` and `num_events`."""
+    """`num_steps`, `num_accepted_steps`, `num_rejected_steps` and `num_events`.
+
+    `num_divided_steps` counts the fixed steps that were held to h̄, or redone in parts.
+    """
     event_ts: Array
     """The time of each event that occurred, in order, padded with infinity."""
     event_indices: Array

@@ -53,6 +53,8 @@ def diagnose(course: Course, constants: Rates, now: Progress, atol: Array) -> Fa
     suspects = [of_states(Reason.NONFINITE_STATE, ~jnp.isfinite(y))]
     if region is not None:
         suspects += [of_states(Reason.NEGATIVE_START, region.unsigned(y < 0))]
+        if (above := region.above(y)) is not None:
+            suspects += [of_states(Reason.HIGH_START, above)]
         suspects += of_entries(Reason.OVERFULL_START, region.overfull(y))
     suspects += of_entries(Reason.RATE, ~(rates >= 0) | jnp.isinf(rates))
     suspects += [of_states(Reason.NONFINITE_FIELD, ~jnp.isfinite(f))]
@@ -79,8 +81,13 @@ def diagnose(course: Course, constants: Rates, now: Progress, atol: Array) -> Fa
             Failure.of(Reason.LEAKING_STATE, t, jnp.argmin(to_zero)),
             Failure.of(Reason.LEAKING_CAP, t, jnp.argmax(members * f), cap),
         )
-        heading_out = jnp.isfinite(jnp.minimum(to_zero.min(), to_full.min()))
-        suspects += [((status == OUTSIDE) & heading_out, leak)]
+        soonest = jnp.minimum(to_zero.min(), to_full.min())
+        if region.upper is not None:
+            to_upper = jnp.where(f > 0, (region.upper - y) / f, jnp.inf)
+            high = Failure.of(Reason.LEAKING_UPPER, t, jnp.argmin(to_upper))
+            leak = choose(to_upper.min() < soonest, high, leak)
+            soonest = jnp.minimum(soonest, to_upper.min())
+        suspects += [((status == OUTSIDE) & jnp.isfinite(soonest), leak)]
 
     failed = (status != OK) | any_of(~jnp.isfinite(y))
     failure = Failure.of(Reason.NONE, t, fastest)

@@ -154,11 +154,12 @@ class Options(eqx.Module):
             parts = jnp.where(parts > solver.max_substeps, 1, parts)
         else:
             longest = jnp.minimum(longest, SAFE_FRACTION * limit)
+        bounded = (parts > 1) | (longest < self.dt0)
         # Our solvers have an estimate of their own, so all that is left of a
         # `HalfSolver` is that it takes each step in two.
         parts *= 1 if solver is self.solver else 2
         tolerance = solver._fixed_tolerance(posed.problem.region is not None)
-        return EvenSteps(longest, parts, tolerance, solver.max_substeps)
+        return EvenSteps(longest, parts, tolerance, solver.max_substeps, bounded)
 
     def course(
         self, posed: Posed, segment: Segment, timed: bool = True, stand_in: bool = False
@@ -210,7 +211,7 @@ class Options(eqx.Module):
             populations=populations,
             trends=trends,
             status=status,
-            steps=jnp.zeros(2, jnp.int32),
+            steps=jnp.zeros(3, jnp.int32),
             spent=jnp.int32(0),
         )
 

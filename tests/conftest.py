@@ -1,4 +1,6 @@
 import gc
+import inspect
+import re
 import zlib
 from collections import defaultdict
 from pathlib import Path
@@ -15,6 +17,7 @@ gc.set_threshold(100_000, 50, 100)
 
 # The usual limit is 65,530, and one test can add 15,000.
 MAX_MAPPINGS = 40_000
+DIFFERENTIATES = re.compile("grad|jac|jvp|vjp|hessian|derivative|slope|adjoint", re.I)
 
 settings.register_profile(
     "seeded",
@@ -55,10 +58,12 @@ def pytest_collection_modifyitems(config, items):
 @pytest.fixture(autouse=True)
 def _optimisation(request):
     # A slow test's time goes on compiling, and optimising the machine code is nearly a
-    # third of that. XLA rewrites and fuses a program in the same way without it.
+    # third of that. XLA rewrites and fuses a program in the same way without it. But a
+    # gradient can depend on two copies of a step rounding alike.
     marked = request.node.get_closest_marker
+    text = request.node.nodeid + inspect.getsource(request.function)
     wanted = request.config.getoption("--optimise") or marked("optimised")
-    skipped = bool(marked("slow")) and not wanted
+    skipped = bool(marked("slow")) and not (wanted or DIFFERENTIATES.search(text))
     jax.config.update("jax_disable_most_optimizations", skipped)
 
 

@@ -107,3 +107,11 @@ def test_threshold(run):
     assert (stable[0] == (r0 < 1)).all() and stable[1].all()
     assert_allclose(ends["ReversibleNSFD"][:, -1], exact, atol=1e-3)
     assert np.ptp(ends["Euler"][14]) > 20 < ends["Heun"][14].min() and r0[14] < 1
+
+
+@pytest.mark.slow
+def test_long_steps(run):
+    ends, drifts, speed, extremes, divided = run("long_steps")
+    assert abs(ends["ReversibleNSFD"] - 1) < 1e-12 and abs(ends["Heun"] - 1) > 0.1
+    assert drifts["ReversibleNSFD"] < drifts["Heun"] / 10
+    assert abs(speed - 2) < 0.05 and extremes == (0, 1) and divided == 0

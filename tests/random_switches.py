@@ -2,19 +2,21 @@
 
 The reference is a finite difference of Diffrax's own `Dopri8`, at a tight tolerance and
 with every switch in time declared. Our solvers are told of none. Where a state slides,
-it is of `Kvaerno5`, with each threshold made a very steep sigmoid.
-`python -m tests.random_switches 200` prints the counts in the manual.
+it is of SciPy's stiff solvers, with each threshold made a very steep sigmoid.
+`python -m tests.random_switches 100` prints the counts in the manual.
 """
 
 import collections
 import functools as ft
 import sys
+import warnings
 from typing import NamedTuple
 
 import diffrax as dfx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.integrate import ODEintWarning, odeint, solve_ivp
 
 import diffrax_nsfd as nsfd
 
@@ -72,6 +74,9 @@ def field(t, y, args, smooth=False):
     # The base of an onset that is not in use would only slow the solve down.
     onsets = jnp.where(network.kinds[-2:], onsets, -1)
     root = jnp.maximum(onsets, 0) ** p[POWER]
+    if smooth:
+        # A stiff solver takes the Jacobian, in which a root of zero would be NaN.
+        root = jnp.where(onsets > 0, jnp.where(onsets > 0, onsets, 1) ** p[POWER], 0)
     shares = [
         t > p[START],
         jnp.abs(t - p[START]) < p[WIDTH],
@@ -143,23 +148,55 @@ def _loss(p, network, term, options):
     return jnp.sum(jnp.where(solved, sol.ys, 0) * network.weights), solved
 
 
-@ft.partial(jax.jit, static_argnums=2)
-def _tight(p, network, smooth):
+def _jumps(p, network):
     periods = np.arange(-6, 7)[:, None] * p[PERIOD] + p[START]
-    repeated = jnp.where(
-        network.kinds[2], jnp.vstack([periods, periods + p[WIDTH]]), jnp.inf
+    repeated = np.where(
+        network.kinds[2], np.vstack([periods, periods + p[WIDTH]]), np.inf
     )
     once = p[START] + np.array([[-1], [0], [1]]) * p[WIDTH]
-    jumps = jnp.vstack([once, repeated]).ravel()
+    jumps = np.vstack([once, repeated]).ravel()
     # Rounding moves a switch off its declared time, so each is fenced in on both sides.
-    jumps = jnp.concatenate([jumps - 1e-12, jumps + 1e-12])
+    return np.concatenate([jumps - 1e-12, jumps + 1e-12])
+
+
+@jax.jit
+def _sharp(p, network, jumps):
     # Long steps could pass over a peak that crosses a threshold.
-    rtol, solver = (1e-11, dfx.Kvaerno5()) if smooth else (1e-13, dfx.Dopri8())
-    controller = dfx.PIDController(rtol, rtol / 10, dtmax=0.05, jump_ts=jumps)
-    options = dict(solver=solver, stepsize_controller=controller, dt0=1e-3)
-    term = dfx.ODETerm(ft.partial(field, smooth=smooth))
-    loss, solved = _loss(p, network, term, options)
+    controller = dfx.PIDController(1e-13, 1e-14, dtmax=0.05, jump_ts=jumps)
+    options = dict(solver=dfx.Dopri8(), stepsize_controller=controller, dt0=1e-3)
+    loss, solved = _loss(p, network, dfx.ODETerm(field), options)
     return jnp.where(solved, loss, jnp.nan)
+
+
+_smooth = jax.jit(ft.partial(field, smooth=True))
+_smooth_slopes = jax.jit(jax.jacfwd(_smooth, 1))
+
+
+def _across(span, y, args):
+    options = dict(args=(args,), rtol=1e-11, atol=1e-12)
+    try:
+        with warnings.catch_warnings(action="error", category=ODEintWarning):
+            more = dict(Dfun=_smooth_slopes, tcrit=span[1:], hmax=0.05, mxstep=5000)
+            return odeint(_smooth, y, span, tfirst=True, **options, **more)[-1]
+    except ODEintWarning:
+        # LSODA is far faster, but it can miss that a slide is stiff.
+        more = dict(jac=_smooth_slopes, max_step=0.05)
+        sol = solve_ivp(_smooth, span, y, "BDF", **options, **more)
+        assert sol.success
+        return sol.y[:, -1]
+
+
+def _smoothed(p, network, jumps):
+    ts = np.union1d(TS, jumps[(jumps > 0) & (jumps < END)])
+    ys, args = [network.y0], jax.device_put((network, p))
+    for span in zip(ts, ts[1:], strict=False):
+        is_fence = span[1] - span[0] < 1e-11
+        ys.append(ys[-1] if is_fence else _across(span, ys[-1], args))
+    return np.sum(np.array(ys)[np.isin(ts, TS)] * network.weights)
+
+
+def _tight(p, network, smooth):
+    return (_smoothed if smooth else _sharp)(p, network, _jumps(p, network))
 
 
 def error(gradient, exact):

@@ -146,7 +146,7 @@ class Crossing(NamedTuple):
     def _crossed(self) -> Array:
         """The thresholds that the state passes, and does not slide along."""
         slid = is_sliding(self.old) | is_sliding(self.new)
-        return self.modes.on_state & (self.old != self.new) & ~slid
+        return (self.old != self.new) & self.modes.on_state & ~slid
 
     def chatters(self, y: Array) -> Array:
         """The thresholds that the new mode drives the state straight back across."""

@@ -1,5 +1,6 @@
 """Finds the first place in a step at which the field leaves its mode."""
 
+import functools as ft
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -160,7 +161,7 @@ def next_crossing(
             return watch.probe(*inputs)
         # A state leaves along a tangent, which the error of its curve can take across.
         stays, left = watch.only(~slide.left | (b > _SLIDE_SPACING)).probe(*inputs)
-        lets_go = lambda: slide.lets_go(time(b), part[-1])
+        lets_go = ft.partial(slide.lets_go, time(b), part[-1])
         gone = choose_lazily(slide.sliding, lets_go, jnp.asarray(False))
         return stays & ~(slide.sliding & (b - a > _SLIDE_SPACING)), left | gone
 

@@ -62,7 +62,7 @@ def resolving_shapes(field: Field, t: Array, h: Array, y: Array) -> Float[Array,
     def too_long(h: Array) -> Array:
         low, high = field.shape_bounds(hull(jnp.stack([t, t + h])), y)
         size = jnp.where(unit, 1, jnp.maximum(abs(low), abs(high)))
-        moves = any_of(counted & (high - low > _SHAPE_CHANGE * size))
+        moves = any_of((high - low > _SHAPE_CHANGE * size) & counted)
         return hidden & moves & (h > _FINEST * least)
 
     return lax.while_loop(too_long, lambda h: h / 2, h)

@@ -107,13 +107,11 @@ def _from_above(field: Quadratic, upper: Array, noise: float) -> Quadratic:
     """Each row with its own state measured down from `upper`, so that face is zero."""
     b, A, H, tables = field
     own, U = _diagonal(tables.columns, tables.real), upper[:, None]
-    signs, own_H = (
-        jnp.where(own, -1, 1),
-        total(jnp.where(own[:, :, None], H, 0), axis=1),
-    )
+    signs = jnp.where(own, -1, 1)
+    own_H = total(jnp.where(own[:, :, None], H, 0), axis=1)
     terms = [b, *(total(jnp.where(own, x, 0)) for x in (A * U, own_H * U**2 / 2))]
     # Terms that cancel in exact arithmetic must not come out as an outflow.
-    b = noise * sum(map(jnp.abs, terms)) - sum(terms)
+    b = jnp.asarray(noise * sum(map(jnp.abs, terms)) - sum(terms))
     slopes = A + own_H * U
     slopes = jnp.where(abs(slopes) > noise * abs(A), slopes, 0)
     return Quadratic(b, -signs * slopes, -H * signs[:, None] * signs[..., None], tables)

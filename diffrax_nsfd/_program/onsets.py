@@ -124,5 +124,6 @@ def needs_chords(f: Traced, ends: tuple[Array, ...]) -> Bool[Array, "2"]:
 
 def with_chords(f: Traced, ends: tuple[Array, ...] | None) -> Traced:
     """For a step whose `ends` are a time and a state, and then another of each."""
-    rewritten = ends and _with_chords(f.jaxpr)
-    return rewritten.of((*ends, *f.constants)) if ends and rewritten else f
+    if ends is None or (rewritten := _with_chords(f.jaxpr)) is None:
+        return f
+    return rewritten.of((*ends, *f.constants))

@@ -89,7 +89,8 @@ def _survey(jaxpr: Any, count: int, signed: bool, most: int = _MAX_KINKS) -> _Su
     kinks = [x.size * x.reach for x in locker.sites if x.kink and x.on_state]
     if sum(kinks) > _MAX_KINKS:
         return _survey(jaxpr, count, signed, max(kinks) - 1)
-    return _Survey(*map(tuple, (locker.sites, locker.hidden, locker.unlocated)), most)
+    sites, hidden = tuple(locker.sites), tuple(locker.hidden)
+    return _Survey(sites, hidden, tuple(locker.unlocated), most)
 
 
 @ft.lru_cache(maxsize=CACHED_PROGRAMS)

@@ -26,37 +26,23 @@ def fixed_steps():
 
     one = jax.device_put(model.args)
     many = jax.tree.map(lambda x: x * np.linspace(0.9, 1.1, 1024), one)
-    gradient = lambda f: jax.grad(lambda args: f(args).sum())
-    build = lambda transform, solver: transform(ft.partial(solve, solver))
-    plain = lambda f: f
+    first = lambda solver: compile_timed(ft.partial(solve, solver), one)[1]
 
     header("solver", "work", "peer", "its time", "ours / peer")
-    for work, transform, args in [
-        ("one solve", plain, one),
-        ("batch of 1,024", jax.vmap, many),
-        ("gradient", gradient, one),
+    for work, function, args in [
+        ("one solve", solve, one),
+        ("batch of 1,024", jax.vmap(solve, (None, 0)), many),
     ]:
-        programs = (
-            jax.jit(build(transform, x)) for x in (dfx.Heun(), nsfd.ReversibleNSFD())
-        )
+        solvers = dfx.Heun(), nsfd.ReversibleNSFD()
+        programs = (jax.jit(ft.partial(function, x)) for x in solvers)
         calls = {program: ft.partial(program, args) for program in programs}
         peer, ours = best_times(calls, warm_up=True).values()
         row("order 2", work, "Heun", duration(peer), f"{ours / peer:.2f}")
+    peer, ours = first(dfx.Tsit5()), first(nsfd.ReversibleNSFD())
+    row("order 2", "first call", "Tsit5", duration(peer), f"{ours / peer:.2f}")
 
-    solvers = {"Tsit5": dfx.Tsit5()}
-    solvers |= {f"order {order}": nsfd.ReversibleNSFD(order) for order in (4, 6)}
-    runs = {name: (in_diffrax(problem, x, False), STEPS) for name, x in solvers.items()}
-    t = {name: time_to_reach(ERROR, x) for name, x in sweep(problem, runs, 3).items()}
-    for name in "order 4", "order 6":
-        work = f"to an error of {ERROR:.0e}"
-        row(name, work, "Tsit5", duration(t["Tsit5"]), f"{t[name] / t['Tsit5']:.2f}")
-
-    for work, transform in ("first call", plain), ("first gradient", gradient):
-        # Compile times are noisy too, so each is the lesser of two.
-        first = lambda solver, transform=transform: min(
-            compile_timed(build(transform, solver), one)[1] for _ in range(2)
-        )
-        peer = first(dfx.Tsit5())
-        for order in 2, 6:
-            ours = first(nsfd.ReversibleNSFD(order))
-            row(f"order {order}", work, "Tsit5", duration(peer), f"{ours / peer:.2f}")
+    solvers = dfx.Tsit5(), nsfd.ReversibleNSFD(6)
+    runs = {i: (in_diffrax(problem, x, False), STEPS) for i, x in enumerate(solvers)}
+    peer, ours = (time_to_reach(ERROR, x) for x in sweep(problem, runs, 3).values())
+    work = f"to an error of {ERROR:.0e}"
+    row("order 6", work, "Tsit5", duration(peer), f"{ours / peer:.2f}")

@@ -58,15 +58,13 @@ def resting():
         rates = {k: x for k, x in model.args.items() if k.startswith("k")}
         draws = {k: x * 3 ** random.uniform(-1, 1, COUNT) for k, x in rates.items()}
 
-        def one(args, rtol=None, model=model):
-            steady = nsfd.steady_state(model, args=args, rtol=rtol, throw=False)
+        def one(args, model=model):
+            steady = nsfd.steady_state(model, args=args, throw=False)
             return jnp.stack([steady[name] for name in model.y0])
 
         slopes = jax.vmap(jax.grad(lambda args, one=one: one(args)[0]))
         peer = ft.partial(by_libroadrunner, text, model, draws)
         calls = {"`steady_state`": ft.partial(jax.jit(jax.vmap(one)), draws)}
-        loose = jax.jit(jax.vmap(ft.partial(one, rtol=1e-4)))
-        calls["the same, at an `rtol` of 1e-4"] = ft.partial(loose, draws)
         calls |= {x: peer(x) for x in ("`steadyState`", "the same, after a long solve")}
         gradient = {"gradient": ft.partial(jax.jit(slopes), draws)}
         times, exact = best_times(calls | gradient, warm_up=True), peer("exact")()

@@ -17,8 +17,6 @@ ADAPTIVE = dfx.PIDController(1e-5, 1e-5)
 SOLVERS = {
     "Tsit5": (dfx.Tsit5(), ADAPTIVE),
     "Guarded(Tsit5())": (nsfd.Guarded(dfx.Tsit5()), ADAPTIVE),
-    "Rodas5P": (nsfd.Rodas5P(), ADAPTIVE),
-    "ReversibleNSFD": (nsfd.ReversibleNSFD(), nsfd.ClampedStepSize()),
 }
 
 

@@ -4,11 +4,9 @@ import functools as ft
 from typing import Any, NamedTuple
 
 import diffrax as dfx
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scaling import outbreaks, patches
 from timing import best_times, compile_timed, duration, header, row
 
 import diffrax_nsfd as nsfd
@@ -20,7 +18,7 @@ class Case(NamedTuple):
     term: dfx.ODETerm
     y0: Any
     args: Any
-    ts: np.ndarray  # With one time, nothing is interpolated.
+    ts: np.ndarray
     batched: bool = False
 
 
@@ -40,29 +38,23 @@ def age_groups(count=16):
     return Case(term, y0, np.array([0.5, 0.25, 0.2]), np.linspace(0, 200, 41))
 
 
-def neural_rate():
-    network = eqx.nn.MLP(1, "scalar", 16, 1, jnp.tanh, key=jax.random.key(0))
-    weights, layers = eqx.partition(network, eqx.is_array)
-
-    def sir(t, y, weights):
+def ring(count=33_340):
+    def sir(t, y, k):
         S, I, _ = y
-        cases = jax.nn.softplus(eqx.combine(weights, layers)(10 * I[None]) - 1) * S * I
-        return jnp.stack([-cases, cases - 0.1 * I, 0.1 * I])
+        cases = k[0] * S * (I + 0.1 * (jnp.roll(I, 1) + jnp.roll(I, -1)))
+        return jnp.stack([-cases, cases - k[1] * I, k[1] * I])
 
-    term = nsfd.NonlocalTerm.from_vector_field(sir, nsfd.Domain([(np.ones(3), None)]))
-    return Case(term, np.array([0.99, 0.01, 0]), weights, np.linspace(0, 80, 41))
+    infected = 0.01 * (np.random.default_rng(0).random(count) < 0.1)
+    y0, ts = np.stack([1 - infected, infected, 0 * infected]), np.linspace(0, 50, 11)
+    return Case(nsfd.MassActionTerm(sir), y0, np.array([0.3, 0.1]), ts)
 
 
 def cases():
-    model, ring = nsfd.models.vector_host(), nsfd.MassActionTerm(patches)
-    ring = Case(ring, outbreaks((33_340,)), np.array([0.3, 0.1]), np.array([50.0]))
-    draws = nsfd.models.vector_host_prior(1024)
+    model, draws = nsfd.models.vector_host(), nsfd.models.vector_host_prior(1024)
     return {
         "vector-host": Case(model.term, model.y0, model.args, np.linspace(0, 365, 74)),
         "SEIR, 16 groups": age_groups(),
-        "neural rate": neural_rate(),
-        "ring of 100,000": ring,
-        "the same, saved 11 times": ring._replace(ts=np.linspace(0, 50, 11)),
+        "ring of 100,000": ring(),
         "wide prior": Case(model.term, model.y0, draws, np.arange(366.0), True),
     }
 
@@ -76,42 +68,33 @@ def solve(case, solver, rtol, args):
         None,
         case.y0,
         args,
-        saveat=dfx.SaveAt(ts=case.ts) if len(case.ts) > 1 else dfx.SaveAt(t1=True),
+        saveat=dfx.SaveAt(ts=case.ts),
         stepsize_controller=dfx.PIDController(rtol, rtol / 1000),
     )
     return sol.ys, sol.stats["num_steps"]
 
 
-def gradient(case, solver, rtol, args):
-    return jax.grad(lambda x: jnp.sum(solve(case, solver, rtol, x)[0] ** 2))(args)
-
-
 def smooth():
-    header("model", "work", "Tsit5", "Guarded / Tsit5", "first call / Tsit5's", "notes")
+    header("model", "Tsit5", "Guarded / Tsit5", "first call / Tsit5's", "notes")
     for title, case in cases().items():
-        args = jax.device_put(case.args)
-        large = case.batched or "saved" in title
-        for work in [solve] if large else [solve, gradient]:
-            programs, first = [], []
-            for solver in dfx.Tsit5(), nsfd.Guarded(dfx.Tsit5()):
-                function = ft.partial(work, case, solver)
-                function = jax.vmap(function, (None, 0)) if case.batched else function
-                program, seconds = compile_timed(function, TOLERANCES[0], args)
-                programs, first = [*programs, program], [*first, seconds]
-            times, notes = [], []
-            for rtol in TOLERANCES:
-                calls = {p: ft.partial(p, rtol, args) for p in programs}
-                times.append(list(best_times(calls, 2, warm_up=True).values()))
-                if work is solve:
-                    notes.append(describe([call() for call in calls.values()], case))
-            row(
-                title,
-                work.__name__,
-                ", ".join(duration(peer) for peer, _ in times),
-                ", ".join(f"{ours / peer:.2f}" for peer, ours in times),
-                f"{first[1] / first[0]:.1f}",
-                "; ".join(notes),
-            )
+        args, programs, first = jax.device_put(case.args), [], []
+        for solver in dfx.Tsit5(), nsfd.Guarded(dfx.Tsit5()):
+            function = ft.partial(solve, case, solver)
+            function = jax.vmap(function, (None, 0)) if case.batched else function
+            program, seconds = compile_timed(function, TOLERANCES[0], args)
+            programs, first = [*programs, program], [*first, seconds]
+        times, notes = [], []
+        for rtol in TOLERANCES:
+            calls = {p: ft.partial(p, rtol, args) for p in programs}
+            times.append(list(best_times(calls, 2, warm_up=True).values()))
+            notes.append(describe([call() for call in calls.values()], case))
+        row(
+            title,
+            ", ".join(duration(peer) for peer, _ in times),
+            ", ".join(f"{ours / peer:.2f}" for peer, ours in times),
+            f"{first[1] / first[0]:.1f}",
+            "; ".join(notes),
+        )
 
 
 def describe(outputs, case):

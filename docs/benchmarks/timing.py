@@ -1,6 +1,5 @@
 """Timing that stands up to a noisy machine."""
 
-import multiprocessing
 import time
 
 import jax
@@ -19,19 +18,6 @@ def compile_timed(function, *inputs):
     jitted.lower(*inputs).compile()
     # Calling what `compile` returns would add a tenth of a millisecond.
     return jitted, time.perf_counter() - start
-
-
-def buffer_bytes(jitted, *inputs):
-    """XLA's working memory."""
-    return jitted.lower(*inputs).compile().memory_analysis().temp_size_in_bytes
-
-
-def in_fresh_process(function, *inputs):
-    # A spawned process would inherit this one's peak memory.
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload([])
-    with context.Pool(1) as pool:
-        return pool.apply(function, inputs)
 
 
 def best_times(calls, seconds=3.0, rounds=3, warm_up=False):

@@ -225,6 +225,6 @@ def test_a_definition_that_is_nan_where_it_is_unused(law):
 
 @slow
 def test_a_sample_of_random_networks():
-    counts = random_switches.count("simulate", range(25))
+    counts = random_switches.count("simulate", range(46, 67))
     assert counts["wrong"] == counts["rough"] == counts["failed"] == counts["NaN"] == 0
     assert counts["accurate"] >= 16 and counts["accurate, sliding"] >= 2

@@ -137,12 +137,9 @@ def _solver(matrix: Array, inverse: Array) -> _Solver:
         return solve
 
     def with_derivative(matrix: Array, inverse: Array) -> Callable[[Array], Array]:
-        product, solves = (
-            lambda x: _times(matrix, x),
-            map(refined, (inverse, inverse.T)),
-        )
-        solves = tuple(solves)
-        return lambda b: lax.custom_linear_solve(product, b, *solves)
+        product = lambda x: _times(matrix, x)
+        solve, transposed = refined(inverse), refined(inverse.T)
+        return lambda b: lax.custom_linear_solve(product, b, solve, transposed)
 
     return _Solver(
         with_derivative(matrix, inverse), with_derivative(matrix.T, inverse.T)

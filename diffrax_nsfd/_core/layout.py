@@ -44,7 +44,9 @@ class Layout(eqx.Module):
 
     def matches(self, tree: PyTree) -> bool:
         leaves, treedef = jtu.tree_flatten(tree)
-        return treedef == self.treedef and tuple(map(jnp.shape, leaves)) == self.shapes
+        if treedef != self.treedef or any(map(callable, leaves)):
+            return False
+        return tuple(map(jnp.shape, leaves)) == self.shapes
 
     def skeleton(self) -> PyTree:
         return self.treedef.unflatten(np.broadcast_to(0, x) for x in self.shapes)

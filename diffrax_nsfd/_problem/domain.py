@@ -148,9 +148,7 @@ def _lowest_upper(
     domains: Sequence[Domain], layout: Layout, y0: Array, args: PyTree
 ) -> Array | None:
     given = [domain.upper for domain in domains if domain.upper is not None]
-    # A state can be a module that is callable too.
-    is_state = lambda x: not jtu.all_leaves([x]) and layout.matches(x)
-    given = [x(args) if callable(x) and not is_state(x) else x for x in given]
+    given = [x(args) if callable(x) and not layout.matches(x) else x for x in given]
     flat = [_for_each_state("upper", x, layout, y0) for x in given]
     return ft.reduce(jnp.minimum, flat) if flat else None
 

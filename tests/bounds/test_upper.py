@@ -141,6 +141,15 @@ def test_failures_name_the_state():
         )
 
 
+def test_a_function_of_args_can_bound_a_state_that_is_one_number():
+    logistic = lambda t, y, size: y * (1 - y / size)
+    safe = lambda **bound: nsfd.max_step_size(
+        nsfd.MassActionTerm(logistic, nsfd.Domain(**bound)), 0.5, 2.0
+    )
+    assert 0 < safe(upper=lambda size: size) == safe(upper=2.0) < np.inf
+    assert safe(caps=[(lambda size: 1 / size, 1.0)]) == pytest.approx(safe(upper=2.0))
+
+
 def test_bad_input_is_named():
     with pytest.raises(ValueError, match="must hold numbers"):
         nsfd.Domain(upper=[1, np.nan])

@@ -73,6 +73,9 @@ def attempt(
             # A state also has the noise of those that feed it.
             noise = jnp.fmax(noise, abs(damp(trial.rounding.flux)))
         noise = jnp.minimum(_RATE_ULPS * trial.eps * noise, _MAX_NOISE * abs(out.y1))
+        if _is_coarse(trial):
+            # It then moves the totals, so it must be slight on the state's own scale.
+            noise = jnp.fmin(noise, control.atol / control.rtol)
         out, error = out._replace(noise=noise), jnp.maximum(error - noise, 0)
 
     def held_to(error: Array, ratio: Array) -> Array:
@@ -120,10 +123,14 @@ def attempt(
     )
 
 
+def _is_coarse(trial: Trial) -> bool:
+    return trial.eps > float(jnp.finfo(jnp.float64).eps)
+
+
 def _absorbs_a_rate(trial: Trial, control: ErrorControl) -> Array:
     """Whether the step is spoilt by a slow rate that is lost beside fast ones."""
     # In float64 the rates would have to be sixteen orders of magnitude apart.
-    if (damp := trial.proposal.damp) is None or trial.eps == jnp.finfo(jnp.float64).eps:
+    if (damp := trial.proposal.damp) is None or not _is_coarse(trial):
         return jnp.asarray(False)
     y, h = lax.stop_gradient((trial.y0, trial.h))
     allowed = _ABSORBED_MARGIN * control.scale(y, trial.y1) + _ABSORBED_SHARE * abs(y)

@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._core.orders import with_nan_second_derivative_if
+from .._core.reductions import any_of
 from .._guard.bezier import chord_points, value_at
 from .._guard.depletion import run_down
 from .._guard.proposal import AbstractMethod
@@ -85,9 +86,16 @@ class StepRow(NamedTuple):
     @classmethod
     def of(cls, piece: Piece) -> "StepRow":
         corrections = Corrections.of(piece.outcome)
+        span, share = piece.span, piece.share
         if corrections.reached is not None:
             corrections = corrections._replace(reached=piece.points[-1])
-        return cls(piece.span, piece.y0, piece.share, piece.mode, corrections)
+            # A root's chord holds only as far as the cut, and is far too steep beyond.
+            kept = jnp.maximum(share, jnp.finfo(share.dtype).eps)
+            if corrections.emptied is not None:
+                kept = jnp.where(any_of(corrections.emptied), 1, kept)
+            span = span._replace(h=span.h * kept.astype(span.h.dtype))
+            share = share / kept
+        return cls(span, piece.y0, share, piece.mode, corrections)
 
     def with_lead(self, lead: Array | None) -> "StepRow":
         """See `saltation.py`."""

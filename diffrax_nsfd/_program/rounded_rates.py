@@ -5,6 +5,7 @@ and goes, and step size control sees it. But a small term that is *absorbed* in 
 sum is a steady error, so a slow loss from two states that swap quickly may vanish.
 """
 
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._core.rounding import scattered
 from .interpreter import Interpreter, bind
 from .operations import CALLS, name_of
 from .primitives import MOVES
@@ -20,13 +22,18 @@ from .tracing import Traced
 
 # A term that is more than this share of the largest keeps enough of its digits.
 _SMALL = 2.0**-10
+# A term is only rounding if it goes when the states move by this many last places.
+_BALANCED = 16
 
 
 class _Restorer(Rewriter):
-    """Adds back what each sum rounds away, times a `share` that is zero in value."""
+    """Adds back what each sum rounds away, times a `share` that is zero in value.
 
-    def __init__(self, share: Array):
-        self.share = share
+    It notes the terms of each sum, and may be given those of a point `nearby`.
+    """
+
+    def __init__(self, share: Array, nearby: Iterator[Array] | None = None):
+        self.share, self.nearby, self.terms = share, nearby, []
 
     def _sum(self, eqn: Any, inputs: list[Tagged]) -> list[Tagged]:
         [out] = self.default(eqn, inputs)
@@ -39,12 +46,22 @@ class _Restorer(Rewriter):
         last_place = jnp.spacing(largest)
         lost = terms - jnp.round(terms / last_place) * last_place
         small = (abs(terms) < _SMALL * largest) & jnp.isfinite(lost)
+        self.terms.append(terms)
+        if self.nearby is not None:
+            # What is left of two flows that balance is itself rounding, and not a rate.
+            small &= abs(terms) > abs(terms - next(self.nearby))
         absorbed = jnp.where(small, lost, 0).sum(axes)
         restored = out.array + (self.share * absorbed).astype(out.array.dtype)
         return [Tagged(restored, out.source)]
 
-    rules = dict(Rewriter.rules) | dict.fromkeys(
-        ["add", "add_any", "sub", "reduce_sum", "dot_general"], _sum
+    def _apart(self, eqn: Any, inputs: list[Tagged]) -> Sequence[Tagged]:
+        """The terms within a loop or a branch cannot be taken out of it."""
+        return Rewriter.rules[name_of(eqn)](_Restorer(self.share), eqn, inputs)
+
+    rules = (
+        dict(Rewriter.rules)
+        | dict.fromkeys(["add", "add_any", "sub", "reduce_sum", "dot_general"], _sum)
+        | dict.fromkeys(["cond", "scan"], _apart)
     )
 
 
@@ -63,9 +80,10 @@ def _terms(eqn: Any, operands: list[Any]) -> tuple[Array, Any] | None:
 def absorbed_rates(
     f: Traced, t: Float[Array, ""], y: Float[Array, " states"]
 ) -> Float[Array, " states"]:
-    inputs = tag_inputs([*f.constants, t, y], len(f.constants))
-    rates = lambda share: _Restorer(share).run(f.jaxpr, inputs)[0].array
-    zero = jnp.zeros((), y.dtype)
+    at = lambda y: tag_inputs([*f.constants, t, y], len(f.constants))
+    nearby = _Restorer(zero := jnp.zeros((), y.dtype))
+    nearby.run(f.jaxpr, at(scattered(y, _BALANCED * float(jnp.finfo(y.dtype).eps))))
+    rates = lambda x: _Restorer(x, iter(nearby.terms)).run(f.jaxpr, at(y))[0].array
     return jnp.nan_to_num(jax.jvp(rates, (zero,), (zero + 1,))[1], posinf=0, neginf=0)
 
 

@@ -177,6 +177,13 @@ def test_a_sweep_that_lands_on_the_threshold(seed):
 
 
 @slow
+def test_a_sweep_that_lands_on_the_threshold_in_float32(float32):
+    for seed in 1e-2, 1e-3, 1e-5:
+        steady = sirs(jnp.array([1, 1, 0.01, 1 - seed, seed]))
+        assert_allclose([steady["S"], steady["I"]], [1, 0], atol=1e-4)
+
+
+@slow
 def test_a_counter_of_what_dies_out_as_a_power_of_time():
     """It grows by `c` for each factor of e in time, which must be tiny."""
     network = nsfd.ReactionNetwork("2 A -> 0, 0.5 \n A -> A + C, c")

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.integrate import quad
+from scipy.integrate import quad, solve_ivp
 
 import diffrax_nsfd as nsfd
 
@@ -91,6 +91,22 @@ def test_roots_that_start_together_and_roots_that_end(name):
 
     exact = [-(2**0.3), -(2**0.3), 2**0.3, -(1.5**0.3), 3**0.3]
     assert_allclose(jax.grad(end)(jnp.array([1, 1, 2, 3.5, 0])), exact, rtol=2e-3)
+
+
+def test_a_root_that_ends_early_in_a_step():
+    """The steps fall differently for each threshold, so some are cut very short."""
+
+    def field(t, y, threshold, np=jnp):
+        root = np.maximum(y[0] - threshold, 0) ** 0.3
+        cases = 0.9 * (1 + 2 * root / (1 + root)) * y[0] * y[1]
+        return np.stack([-cases, cases - 0.7 * y[1]])
+
+    y0, thresholds = np.array([1.3, 0.7]), np.linspace(0.5, 0.9, 20)
+    ours = lambda x: nsfd.simulate(positive(field), [2.0], y0, x).ys[0, 0]
+    tight = dict(method="DOP853", rtol=1e-12, atol=1e-13)
+    theirs = lambda x: solve_ivp(field, (0, 2), y0, args=(x, np), **tight).y[0, -1]
+    exact = [(theirs(x + 1e-4) - theirs(x - 1e-4)) / 2e-4 for x in thresholds]
+    assert_allclose(jax.vmap(jax.jacfwd(ours))(thresholds), exact, rtol=1e-2)
 
 
 def test_a_root_that_ends_has_no_second_derivative():

@@ -25,6 +25,8 @@ from ..._core.rounding import scattered
 # How many terms the `leaks` in `sensitivity.py` gives, and which of them is the field
 # at the equilibrium.
 _TERMS, _AT_REST = 3, 1
+# What is left of terms that cancel, with room for several operations on them.
+_CANCELLED_ULPS = 64
 
 _REASONS = Reason.BREAKS_TOTAL, Reason.BRINGS_TIME, Reason.SEEDS_INVADER
 _BAD_DIRECTION = (
@@ -61,6 +63,15 @@ def _refusing(tree: PyTree, refused: PyTree, exists: Array, throw: bool) -> PyTr
     return jtu.tree_map(lambda x, bad: jnp.where(bad, jnp.nan, x), tree, refused)
 
 
+def _rounding(conditions: Conditions) -> Array:
+    """A leak is none if it would be below this, were its parameter to double.
+
+    A parameter can cancel out of the field, as a rate does while the state slides.
+    """
+    terms = jnp.abs(conditions.leaks(conditions.parameters))
+    return _CANCELLED_ULPS * jnp.finfo(terms.dtype).eps * terms.sum(0)
+
+
 def _faults(conditions: Conditions, cotangent: Array) -> list[list[Array]]:
     """For each parameter, which of its entries each of the `_REASONS` applies to."""
     _, _, parameters, leaks, gross, leak, tolerance, timed, invaders = conditions
@@ -78,12 +89,15 @@ def _faults(conditions: Conditions, cotangent: Array) -> list[list[Array]]:
     rows = [jnp.tile(weights, (1, _TERMS, 1)), size * shares, seeding]
     [pulled] = lax.map(jax.vjp(leaks, parameters)[1], jnp.concatenate(rows))
 
-    def faults(x: Array, marked: ArrayLike) -> list[Array]:
+    rounding = jnp.sum(size * _rounding(conditions))
+
+    def faults(x: Array, marked: ArrayLike, parameter: Array) -> list[Array]:
         change, mixtures, seeds = x[0], x[1:-1], x[-1]
         broken = jnp.abs(change) > tolerance * jnp.abs(mixtures).sum(0)
+        broken &= (jnp.abs(change * parameter) > rounding) | (parameter == 0)
         return [broken, asked & marked, asked & any_of(invaders) & (seeds != 0)]
 
-    return list(map(faults, pulled, timed))
+    return list(map(faults, pulled, timed, parameters))
 
 
 def first_refusal(
@@ -115,7 +129,10 @@ def checked(
         of_parameters, of_y0 = directions[: len(dp)], directions[len(dp) :]
         terms = jax.jvp(leaks, (parameters,), (of_parameters,))[1]
         size = jnp.abs(gross(jnp.abs(terms).sum(0))) + jnp.abs(gross(terms.sum(0)))
-        bad = any_of(jnp.abs(leak(terms.sum(0))) > tolerance * size)
+        pairs = zip(of_parameters, parameters, strict=True)
+        share = sum(jnp.sum(jnp.where(p == 0, 0, abs(dp / p))) for dp, p in pairs)
+        allowed = tolerance * size + share * jnp.abs(gross(_rounding(conditions)))
+        bad = any_of(jnp.abs(leak(terms.sum(0))) > allowed)
         watched = [*timed, invaders, *[invaders] * len(dy0)]
         moves = [*of_parameters, terms[_AT_REST], *of_y0]
         for move, marked in zip(moves, watched, strict=True):

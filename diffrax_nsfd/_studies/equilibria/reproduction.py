@@ -139,7 +139,7 @@ def _reproduction_number(search: Search, infected: tuple, given: Any) -> SteadyS
     uninfected = jnp.ones(y0.shape, bool).at[places].set(False)
     steady = search.run(system, jnp.where(uninfected, y0, 0), uninfected)
     f, t, y, _, found = steady._linearisation
-    f, y, system = _fixed_unless(found, (f, y, system))
+    f, y, system = _fixed_unless(found & ~any_of(y[places] != 0), (f, y, system))
     fields = trace(_new_infections(search.subject, system, places, given), t, y), f
     at = lambda x: [regularise(g)(t, y.at[places].set(x))[places] for g in fields]
     new, whole = jax.jacfwd(at)(jnp.zeros(len(places), y.dtype))

@@ -36,21 +36,25 @@ def pytest_addoption(parser):
     parser.addoption(
         "--sample", action="store_true", help="run one case of each slow test"
     )
+    parser.addoption(
+        "--half", type=int, choices=(0, 1), help="run only this half of the slow tests"
+    )
 
 
 def pytest_collection_modifyitems(config, items):
-    if not config.getoption("--sample"):
-        return
-    cases, left_out = defaultdict(list), []
+    cases, left_out, half = defaultdict(list), [], config.getoption("--half")
     for item in items:
-        if item.get_closest_marker("slow") and not item.get_closest_marker(
-            "every_case"
-        ):
+        marked = item.get_closest_marker
+        if marked("slow") and not marked("every_case"):
             cases[item.path, item.originalname].append(item)
     for (_, name), group in cases.items():
-        # The name picks the case, so it stays the same but the solvers take turns.
-        group.pop(zlib.crc32(name.encode()) % len(group))
-        left_out += group
+        # The name decides, so the choice stays the same but the solvers take turns.
+        number = zlib.crc32(name.encode())
+        if half is not None and number >> 31 != half:
+            left_out += group
+        elif config.getoption("--sample"):
+            group.pop(number % len(group))
+            left_out += group
     config.hook.pytest_deselected(items=left_out)
     items[:] = [item for item in items if item not in left_out]
 

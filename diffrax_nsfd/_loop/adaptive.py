@@ -76,6 +76,7 @@ def attempt(
         if _is_coarse(trial):
             # It then moves the totals, so it must be slight on the state's own scale.
             noise = jnp.fmin(noise, control.atol / control.rtol)
+        noise = jnp.where(jnp.isfinite(noise), noise, 0)
         out, error = out._replace(noise=noise), jnp.maximum(error - noise, 0)
 
     def held_to(error: Array, ratio: Array) -> Array:

@@ -256,7 +256,7 @@ def _attempt(
         restless = (transient.steps >= options.max_steps) | (there.t >= huge)
         blown_up = largest(now.y) > huge**0.5
         restless = jnp.where(now.failure.failed, blown_up, restless)
-        restless &= ~now.at_rest & (time > 0)
+        restless &= ~now.at_rest & ((time > 0) | ~now.failure.failed)
         speeds = transient.velocity / stillness(now.y)
         moving = jnp.argmax(jnp.abs(jnp.where(blown_up, now.y, speeds)))
         return now._replace(

@@ -23,9 +23,9 @@ def kahan(y, h):
     return y + np.linalg.solve(np.eye(2) - h / 2 * J, h * predation(0, y, RATES))
 
 
-def run(term, h, **options):
+def run(term, h, end=30, **options):
     solver = nsfd.ReversibleNSFD(**options)
-    return solve(term, 0, 30, h, Y0, RATES, solver, saveat=SAVE, throw=False)
+    return solve(term, 0, end, h, Y0, RATES, solver, saveat=SAVE, throw=False)
 
 
 def by_hand(y, h):
@@ -64,9 +64,11 @@ def test_steps_that_are_held_to_the_bound():
 
 @pytest.mark.slow
 def test_the_papers_map_untouched_and_a_failure_in_place_of_parts():
-    y, bare = Y0, run(nsfd.MassActionTerm(predation, None), 1.5, population_floor=None)
-    for _ in range(20):
-        y = kahan(y, 1.5)
+    # Once it is negative the map blows up, and its matrix soon loses every digit.
+    y, end = Y0, 0.0
+    while y.min() >= 0:
+        y, end = kahan(y, 1.5), end + 1.5
+    bare = run(nsfd.MassActionTerm(predation, None), 1.5, end, population_floor=None)
     assert_allclose(bare.ys[0], y, rtol=1e-8)
     assert bare.solver_state.num_divided_steps == 0
     strict = lambda h: run(nsfd.MassActionTerm(predation), h, max_substeps=1)

@@ -112,6 +112,8 @@ def exact_virus(stop, end):
     return 2 * jnp.exp(slow_rate(1e-4) * stop + slow_rate(1) * (end - stop))
 
 
+@slow
+@pytest.mark.optimised
 def test_a_stiff_pair_rebounds_after_therapy():
     term, y0 = nsfd.MassActionTerm(treated), np.array([1.0, 2])
     run = lambda stop: nsfd.simulate(term, [2 * stop], y0, stop, throw=False)

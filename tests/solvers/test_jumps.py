@@ -121,6 +121,7 @@ def test_no_stage_samples_across_a_jump(solver, x64):
     assert_allclose(sol.ys, [0, infused(2.1, window), infused(3, window)], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_gradient_reaches_the_times_of_the_jumps():
     window = np.array([0.77, 2.13])
     gradient = jax.grad(lambda w: clamped(0, 3, 0.02, 0.0, w, w).ys[0])(window)

@@ -188,10 +188,8 @@ class Crossing(NamedTuple):
         no moment of its own, and goes with it. So does the end of a slide.
         """
         modes, t, y = lax.stop_gradient((self.modes, self.time(self.old), y))
-        entries, ended, begun = (
-            jnp.arange(mode.size),
-            *map(is_sliding, (mode, self.new)),
-        )
+        entries = jnp.arange(mode.size)
+        ended, begun = is_sliding(mode), is_sliding(self.new)
         differs = mode != self.new
         first = jnp.argmax(differs & ~(ended & any_of(differs & ~ended)))
         stepwise = (modes.switches.each("reach") > 1) & ~ended & ~begun

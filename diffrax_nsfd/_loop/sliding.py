@@ -57,10 +57,8 @@ def _threshold(
     """Its entries, and whether it is one threshold, which the state is still on."""
     apart, rising = sides[0] != sides[1], sides[1] > sides[0]
     read = lambda mode: (modes.levels(mode, rising, t, y), modes.outcomes(mode, t, y))
-    lead, (levels, outcomes) = (
-        jnp.argmax(apart),
-        lax.map(read, jnp.vstack([sides, old])),
-    )
+    lead = jnp.argmax(apart)
+    levels, outcomes = lax.map(read, jnp.vstack([sides, old]))
     # An entry whose level differs is one that the threshold's own outcome acts on.
     own = apart & (levels[0] == levels[1])
     valid = ~any_of(~own & (outcomes[:2] != sides)) & (

@@ -63,10 +63,8 @@ def between_sides(sides: Float[Array, "2 entries"], on_threshold: Array) -> Arra
 
 
 def sides_of(mode: Array) -> Float[Array, "2 entries"]:
-    first, share = (
-        jnp.round(mode),
-        jnp.where(is_on_threshold(mode), _ON_THRESHOLD, _DEPENDENT),
-    )
+    first = jnp.round(mode)
+    share = jnp.where(is_on_threshold(mode), _ON_THRESHOLD, _DEPENDENT)
     return jnp.stack(
         [first, first + jnp.where(is_sliding(mode), (mode - first) / share, 0)]
     )

@@ -71,10 +71,8 @@ class Transient(NamedTuple):
         fading &= ~any_of(change > still.atol + still.tail * folds * abs(y1))
         # On a threshold, a state's rate is mostly the rounding of flows that cancel.
         noise = 0 if piece.outcome.noise is None else piece.outcome.noise
-        velocity, quiet = (
-            (y1 - y0) / h,
-            ~any_of(change > scale + noise) | any_of(fading),
-        )
+        velocity = (y1 - y0) / h
+        quiet = ~any_of(change > scale + noise) | any_of(fading)
         size = largest(jnp.maximum(abs(velocity), abs(self.velocity)) / scale)
         turn = largest((velocity - self.velocity) / scale) / size
         longest = jnp.where(piece.accepted & ~quiet, h * _MAX_TURN / turn, jnp.inf)
@@ -174,10 +172,8 @@ def _confirm(
 ) -> Approach:
     """Refines the state if it is at rest, and otherwise leaves it to be solved on."""
     field, region, t, _ = problem if now.mode is None else problem.with_switches()
-    field, method = (
-        as_it_acts(field, t, now.y, now.mode),
-        linear_solver_of(options.guarded),
-    )
+    field = as_it_acts(field, t, now.y, now.mode)
+    method = linear_solver_of(options.guarded)
     reach, noise = _REACH * stillness(now.y), options.rtol * jnp.abs(now.y)
     leeway = Leeway(reach, noise.astype(reach.dtype), stillness.atol)
     start = jnp.where(now.transient.fading, 0, now.y)
@@ -228,10 +224,8 @@ def _attempt(
     atol, presumed = options.absolute_tolerance(problem, fastest, abs(y), ceilings)
     relative = jnp.maximum(_QUIET * options.rtol, layout.eps**0.75).astype(y.dtype)
     tail = jnp.minimum(_TAIL * options.rtol, _MAX_TAIL).astype(y.dtype)
-    stillness, huge = (
-        _Stillness(relative, atol, tail),
-        float(jnp.finfo(y.dtype).max) ** 0.75,
-    )
+    stillness = _Stillness(relative, atol, tail)
+    huge = float(jnp.finfo(y.dtype).max) ** 0.75
 
     def advance(now: Approach) -> Approach:
         # Under `vmap`, a member that has finished is still solved, so it gets no time.

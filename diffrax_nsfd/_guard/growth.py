@@ -35,6 +35,18 @@ def is_rising(trial: Trial) -> Array:
     return raised & (trial.proposal.explicit.f * jnp.sign(trial.h) >= 0)
 
 
+def _may_be_seeded(trial: Trial) -> bool:
+    """Whether a seed can arrive within the step. Its error would not wash out."""
+    return trial.field.structure.timed or not trial.smooth
+
+
+def held_below_floor(trial: Trial) -> Array:
+    """The states that `discount_filling` holds to one standard, however small."""
+    if trial.proposal.explicit is None or _may_be_seeded(trial):
+        return jnp.asarray(False)
+    return is_rising(trial)
+
+
 def decay_ratio(trial: Trial, region: Region) -> Array:
     """A ratio of error to tolerance that keeps a decaying state from passing zero.
 
@@ -80,10 +92,7 @@ def discount_filling(
         # The largest row sum bounds the growth of states that feed each other.
         sums = _response(trial, filling, level)
         fastest = largest(jnp.where(filling, jnp.maximum(sums, 0), 0))
-        if trial.field.structure.timed or not trial.smooth:
-            # If the field can jump, the error may come from a seed that arrived within
-            # the step. That error does not wash out, so only states below the floor are
-            # excused.
+        if _may_be_seeded(trial):
             filling &= (y1 <= floor) | ((y0 <= floor) & (fastest <= _SHORT_STEP))
         of_mode = trial.proposal.explicit.growth_error(fastest) / rtol
         return largest(jnp.where(filling, jnp.fmin(ratios, of_mode), ratios))

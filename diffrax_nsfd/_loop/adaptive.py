@@ -12,7 +12,7 @@ from .._core.status import ABSORBED, INACCURATE, OK, status_if
 from .._core.trees import choose_lazily
 from .._guard.carried_error import TakenStep, carry_error
 from .._guard.following import Populations, population_rtol
-from .._guard.growth import decay_ratio
+from .._guard.growth import decay_ratio, held_below_floor
 from .._guard.proposal import AbstractMethod
 from .._guard.trial import Outcome, Trial
 from .._problem.region import Region
@@ -104,7 +104,7 @@ def attempt(
         error = held_to(error, jnp.where(judged, ratio, 0))
     if populations is None:
         return out._replace(error=error)
-    excess = trial.estimate.error
+    excess = jnp.where(held_below_floor(trial), 0, trial.estimate.error)
     excess = jnp.where(excess > rtol * jnp.abs(out.y1), excess, 0)
     step = TakenStep(t, h, y0, out.y1, excess, region is not None, trial.emptied)
     ratio = populations.error_ratio(trial, rtol)

@@ -23,6 +23,7 @@ class Caller:
 
     solver: dfx.AbstractSolver | None = None
     stepsize_controller: dfx.AbstractStepSizeController | None = None
+    t1: Any = None  # A solver is told only where its first step ends.
     dt0: Any = None
     saveat: dfx.SaveAt | None = None
     event: dfx.Event | None = None

@@ -41,6 +41,7 @@ class Outcome(NamedTuple):
     trends: Trends | None = None  # As they stand after the step.
     noise: Array | None = None  # What rounding explains of the change, if it was asked.
     overstepped: Faces | None = None  # Those that the method passed, if only slightly.
+    repose: Any = None  # After one of Diffrax's steps. See `_loop/unseen.py`.
 
     @property
     def ran_out(self) -> Array:

@@ -19,6 +19,7 @@ from .._problem.region import Faces, Region
 from . import adaptive, fixed as fixed
 from .fixed import Accuracy, Subdivision, Tolerance
 from .leaks import no_oversteps, stop_if_leaking
+from .unseen import JudgedStep, Repose, Wariness
 
 _Pace = TypeVar("_Pace")
 
@@ -33,6 +34,7 @@ class Attempt(NamedTuple):
     y: Float[Array, " states"]
     populations: Populations | None
     shortened: Bool[Array, ""]  # Whether it ends at a known time, sooner than it might.
+    switched: Bool[Array, ""] | bool = False  # Whether it starts in a new mode.
 
 
 class Verdict(NamedTuple):
@@ -81,8 +83,29 @@ class AbstractPacing(eqx.Module, Generic[_Pace]):
         """Takes the piece."""
 
 
+def _for_derivatives(
+    pacing: "ErrorControlled | Overseen",
+    control: adaptive.ErrorControl,
+    attempt: Attempt,
+    out: Outcome,
+    repose: Repose,
+) -> tuple[Outcome, Repose]:
+    """Raises the error of a step that is too long for them. See `unseen.py`."""
+    if pacing.wariness is None:
+        return out, repose
+    assert out.error is not None
+    method, _, t, h, y, *_ = attempt
+    scale, repose = control.scale(y, out.y1), repose.restarted_if(attempt.switched)
+    step = JudgedStep(t, h, y, out.y1, scale, pacing.explicit)
+    ratio, repose = pacing.wariness.judge(method.field, step, repose)
+    least = ratio**pacing.error_order * scale
+    error = jnp.maximum(out.error, jnp.where(out.status == OK, least, 0))
+    return out._replace(error=error), repose
+
+
 class ControlledPace(NamedTuple):
     h: Float[Array, ""]
+    repose: Repose
     oversteps: Faces | None  # See `leaks.py`.
     regime: Any = None  # See `alternation.py`.
 
@@ -92,10 +115,14 @@ class ErrorControlled(AbstractPacing[ControlledPace]):
     atol: Float[Array, " states"]
     error_order: Any
     forgives_rounding: bool = eqx.field(static=True, default=False, kw_only=True)
+    wariness: Wariness | None = eqx.field(default=None, kw_only=True)
+    explicit: bool = eqx.field(static=True, default=False, kw_only=True)
     controls_error: ClassVar[bool] = True
 
     def first(self, h: Array, region: Region | None, y: Array) -> ControlledPace:
-        return ControlledPace(h, region and no_oversteps(region))
+        return ControlledPace(
+            h, Repose.beginning(h, y), region and no_oversteps(region)
+        )
 
     def resumed(self, pace: ControlledPace, earlier: ControlledPace) -> ControlledPace:
         return pace._replace(regime=earlier.regime)
@@ -110,10 +137,11 @@ class ErrorControlled(AbstractPacing[ControlledPace]):
         return after - t, after
 
     def judge(self, pace: ControlledPace, attempt: Attempt) -> Verdict:
-        method, region, t, h, y, populations, shortened = attempt
+        method, region, t, h, y, populations, shortened, _ = attempt
         control = adaptive.ErrorControl(self.rtol, self.atol, jnp.zeros_like(h))
         options = True, self.forgives_rounding
         out = adaptive.attempt(method, region, t, h, y, control, populations, *options)
+        out, repose = _for_derivatives(self, control, attempt, out, pace.repose)
         # With its default coefficients, Diffrax's controller remembers nothing.
         controller, one = dfx.PIDController(self.rtol, self.atol), jnp.ones((), y.dtype)
         keep, start, end, *_ = controller.adapt_step_size(
@@ -129,10 +157,13 @@ class ErrorControlled(AbstractPacing[ControlledPace]):
         # Even at the origin, where time is finest, no step is short enough.
         stalled = ok & ~keep & shortest & (t == 0)
         wanted = jnp.where(keep & shortened, jnp.maximum(wanted, pace.h), wanted)
+        if self.wariness is not None:
+            before = pace.repose.restarted_if(attempt.switched)
+            repose = choose(keep & ok, repose, before)
         return Verdict(
             outcome=out._replace(status=status_if(stalled, INACCURATE, out.status)),
             accepted=keep & ok,
-            pace=pace._replace(h=wanted, oversteps=oversteps),
+            pace=pace._replace(h=wanted, repose=repose, oversteps=oversteps),
             # A failure has a finite error if a shorter step would not cure it.
             final=stalled | (~ok & (keep | shortest)),
             counted=jnp.asarray(True),
@@ -141,10 +172,10 @@ class ErrorControlled(AbstractPacing[ControlledPace]):
 
 
 class OverseenPace(NamedTuple):
-    """The largest over the pieces so far."""
-
+    # These two are the largest over the pieces so far.
     error: Float[Array, " states"]
     population_ratio: Float[Array, ""]
+    repose: Repose
 
 
 class Overseen(AbstractPacing[OverseenPace]):
@@ -152,11 +183,15 @@ class Overseen(AbstractPacing[OverseenPace]):
 
     control: adaptive.ErrorControl
     curved: bool = eqx.field(static=True)
+    error_order: Any
+    wariness: Wariness | None
+    explicit: bool = eqx.field(static=True)
+    repose: Repose  # At the start of the step.
     controls_error: ClassVar[bool] = True
     counts_from_origin: ClassVar[bool] = False
 
     def first(self, h: Array, region: Region | None, y: Array) -> OverseenPace:
-        return OverseenPace(jnp.zeros_like(y), jnp.zeros((), y.dtype))
+        return OverseenPace(jnp.zeros_like(y), jnp.zeros((), y.dtype), self.repose)
 
     def restarted(self, pace: OverseenPace, length: Array) -> OverseenPace:
         return pace
@@ -167,10 +202,11 @@ class Overseen(AbstractPacing[OverseenPace]):
         return length - t, jnp.full_like(t, jnp.inf)
 
     def judge(self, pace: OverseenPace, attempt: Attempt) -> Verdict:
-        method, region, t, h, y, populations, _ = attempt
+        method, region, t, h, y, populations, *_ = attempt
         out = adaptive.attempt(
             method, region, t, h, y, self.control, populations, self.curved
         )
+        out, repose = _for_derivatives(self, self.control, attempt, out, pace.repose)
         assert out.error is not None
         ratio = 0 if out.population_ratio is None else out.population_ratio
         return Verdict(
@@ -179,6 +215,7 @@ class Overseen(AbstractPacing[OverseenPace]):
             pace=OverseenPace(
                 jnp.maximum(pace.error, out.error),
                 jnp.maximum(pace.population_ratio, ratio),
+                repose,
             ),
             final=out.status != OK,
             counted=jnp.asarray(False),
@@ -228,7 +265,7 @@ class EvenSteps(AbstractPacing[EvenPace]):
         return length * pace.subdivision.length, after
 
     def judge(self, pace: EvenPace, attempt: Attempt) -> Verdict:
-        method, region, t, h, y, populations, _ = attempt
+        method, region, t, h, y, populations, *_ = attempt
         subdivision, tolerance = pace.subdivision, self.tolerance
         accuracy = tolerance and Accuracy(tolerance, populations)
         tried = fixed.attempt_part(

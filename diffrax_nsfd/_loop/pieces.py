@@ -189,7 +189,10 @@ class Course(eqx.Module):
             mode = jnp.where(free, jnp.nan, lock.mode)
         method = for_piece(self.method, span, y, mode).resuming(now.memory)
         region = self.region and dataclasses.replace(self.region, trends=now.trends)
-        attempt = Attempt(method, region, span.t, span.h, y, now.populations, stops)
+        switched = entry is not None and any_of(entry.old != entry.new)
+        attempt = Attempt(
+            method, region, span.t, span.h, y, now.populations, stops, switched
+        )
         verdict = self.pacing.judge(now.pace, attempt)
         piece = Piece(
             accepted=verdict.accepted,

@@ -183,7 +183,8 @@ class Step(eqx.Module):
         attempt = Attempt(
             method, self.region, t, h, y, self.populations, jnp.asarray(True)
         )
-        out = pacing.judge(pacing.first(h, None, y), attempt).outcome
+        verdict = pacing.judge(pacing.first(h, None, y), attempt)
+        out = verdict.outcome._replace(repose=verdict.pace.repose)
         return adaptive.conclude(out, t, h, y, self.status)
 
     def _adaptive(self) -> Taken:
@@ -362,6 +363,7 @@ class Step(eqx.Module):
             error=error,
             population_ratio=now.populations and now.pace.population_ratio,
             populations=now.populations,
+            repose=now.pace.repose,
         )
         return (
             adaptive.conclude(out, self.t0, self.h, self.y0, self.status),

@@ -32,6 +32,7 @@ from .._loop.pieces import Span
 from .._loop.replay import first_marker, next_marker
 from .._loop.rows import Corrections, StepRow
 from .._loop.step import Step, Switching, SwitchMemory, retake_whole
+from .._loop.unseen import Repose, Wariness
 from .._methods.equilibria.adjoint import regular_residual
 from .._problem.domain import Domain
 from .._problem.field import Field
@@ -121,6 +122,7 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
     for_stiff_problems: eqx.AbstractClassVar[bool]
     # Whether it is made of the paper's steps, so that fixed ones are held to h̄.
     keeps_to_bound: eqx.AbstractClassVar[bool]
+    is_explicit: ClassVar[bool] = False
     max_substeps: eqx.AbstractVar[int]
     population_floor: eqx.AbstractVar[float | None]
     domain: eqx.AbstractVar[Domain | None]
@@ -196,12 +198,24 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         # status, so the check is attached to that.
         status = report(faults, caller.throw)
         switching = field.switches and SwitchMemory.empty(field, t, y)
-        memories = self._empty_memory(y), first_marker(), switching, trends, oversteps
         horizon = None
         if field.structure.timed or field.switches:
             horizon = Horizon.between(t, as_time(t1, unwrap(terms)[1]))
+        span = jnp.asarray(jnp.inf if caller.t1 is None else caller.t1 - t0, t.dtype)
         return SolverState(
-            jnp.int32(0), limit, bounds, status, populations, *memories, horizon
+            num_divided_steps=jnp.int32(0),
+            step_limit=limit,
+            cap_bounds=bounds,
+            status=status,
+            wariness=Wariness.of(field, y, span),
+            repose=Repose.beginning(t, y),
+            populations=populations,
+            memory=self._empty_memory(y),
+            marker=first_marker(),
+            switching=switching,
+            trends=trends,
+            oversteps=oversteps,
+            horizon=horizon,
         )
 
     @standard_promotion()
@@ -233,7 +247,8 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         if made_jump is not False:
             # What a method remembers of the field does not hold after a jump.
             memory = choose(made_jump, self._empty_memory(y), state.memory)
-            state = dataclasses.replace(state, memory=memory)
+            repose = state.repose.restarted_if(made_jump)
+            state = dataclasses.replace(state, memory=memory, repose=repose)
         if caller.replays_steps and state.marker is not None:
             state = dataclasses.replace(state, marker=next_marker(state.marker))
         if field.switches is not None:
@@ -282,8 +297,15 @@ class AbstractGuardedSolver(dfx.AbstractAdaptiveSolver[SolverState]):
         )
         if caller.adaptive:
             whole = part = self._method(field, "adaptive")
-            control = plan_adaptive(caller, field.layout)
-            pacing = Overseen(control, curved=caller.interpolates or curved)
+            pacing = Overseen(
+                control=plan_adaptive(caller, field.layout),
+                curved=caller.interpolates or curved,
+                error_order=self.error_order(terms),
+                # That adjoint has a solve of its own, whose controller sees it.
+                wariness=None if caller.backsolves else state.wariness,
+                explicit=self.is_explicit,
+                repose=state.repose,
+            )
         else:
             whole, part = self._method(field, "whole"), self._method(field, "substep")
             chosen = self._fixed_tolerance(has_domain=region is not None)

@@ -69,6 +69,7 @@ class Guarded(AbstractGuardedSolver):
 
     for_stiff_problems: ClassVar[bool] = False
     keeps_to_bound: ClassVar[bool] = False
+    is_explicit: ClassVar[bool] = True
 
     solver: dfx.AbstractERK | dfx.Euler
     max_substeps: int = eqx.field(default=4096, kw_only=True)

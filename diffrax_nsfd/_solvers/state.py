@@ -10,6 +10,7 @@ from .._guard.following import Populations
 from .._guard.trial import Outcome
 from .._loop.rows import Corrections
 from .._loop.step import SwitchMemory
+from .._loop.unseen import Repose, Wariness
 from .._problem.modes import Horizon
 from .._problem.region import Faces, Trends
 
@@ -29,6 +30,8 @@ class SolverState(eqx.Module):
     cap_bounds: Array | None
     # Diffrax keeps stepping a batch's failed members. This lets them idle.
     status: Array
+    wariness: Wariness
+    repose: Repose
     populations: Populations | None = None
     memory: Any = None  # What the method's last step left for its next.
     marker: Array | None = None  # See `_loop/replay.py`.
@@ -47,6 +50,7 @@ class SolverState(eqx.Module):
             self,
             num_divided_steps=self.num_divided_steps + divided,
             status=out.status,
+            repose=self.repose if out.repose is None else out.repose,
             populations=out.populations or self.populations,
             memory=out.memory,
             switching=switching,

@@ -50,7 +50,8 @@ def test_a_fixed_step_is_halved_until_it_stays_inside():
 
 
 def test_an_adaptive_step_is_handed_back():
-    pacing = Overseen(ErrorControl(np.ones(2), np.ones(2), T), curved=True)
+    control = ErrorControl(np.ones(2), np.ones(2), T)
+    pacing = Overseen(control, True, 2, wariness=None, explicit=False, repose=None)
     out = step(pacing, 0.5)
     assert out.status == OK
     assert_allclose(out.error, 0.125)

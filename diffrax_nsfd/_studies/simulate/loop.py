@@ -16,13 +16,13 @@ from ..._core.reductions import any_of
 from ..._core.status import OK
 from ..._core.trees import choose, zeros_like
 from ..._guard.following import History
-from ..._loop import unseen
 from ..._loop.events.rules import Rules
 from ..._loop.events.triggers import Triggers
 from ..._loop.pieces import Course, Piece, Progress
 from ..._loop.resolution import TimingError
 from ..._loop.rows import StepRow, SwitchRow
 from ..._loop.sweep import Record
+from ..._loop.unseen import Wariness
 from ..._problem.field import Field
 from ..solving.options import Options, Posed, Restart, Segment
 from ..solving.strictness import Strictness
@@ -53,7 +53,6 @@ class State(NamedTuple):
     saved: Int[Array, ""]
     peaks: Peaks
     presumed: Float[Array, " states"]  # See `AbsoluteTolerance`.
-    resting: Bool[Array, ""]  # Since the last switch or event, if it is being recorded.
     timing: TimingError | None
     events: Events | None
     failure: Failure  # Other than one of the steps.
@@ -120,7 +119,6 @@ class Loop(eqx.Module):
             saved=jnp.int32(0),
             peaks=Peaks.starting_at(y),
             presumed=presumed,
-            resting=jnp.asarray(True),
             timing=TimingError.none(t, y) if timed else None,
             events=events,
             failure=failure,
@@ -161,7 +159,7 @@ class Loop(eqx.Module):
             if (field := course.field).switches is not None:
                 rows += _ROWS_PER_KNOT * int(field.modes.switches.each("reach").sum())
             pieces = [
-                self.course(state, bool(i)).advance(state.now)[1]
+                self._wary(self.course(state, bool(i))).advance(state.now)[1]
                 for i in range(self.options.count_methods)
             ]
             piece = pieces[0]
@@ -200,6 +198,8 @@ class Loop(eqx.Module):
         courses = [
             self.course(state, bool(i)) for i in range(self.options.count_methods)
         ]
+        if log.record is not None:
+            courses = list(map(self._wary, courses))
         buffers = lambda now: now[1].buffers
         running = lambda now: self._in_segment(now[0]) & now[1].has_room
 
@@ -219,12 +219,7 @@ class Loop(eqx.Module):
     def _piece(
         self, kind: int, course: Course, before: State, log: Log
     ) -> tuple[State, Log]:
-        wary = log.record is not None and course.pacing.controls_error
-        now, piece = course.advance(
-            self._shaped(course, before.now) if wary else before.now
-        )
-        if wary:
-            before, now = self._paced(course, before, now, piece)
+        now, piece = course.advance(before.now)
         state, events = before._replace(now=now), before.events
         end, share = piece.end, piece.share
         covers = lambda t: t <= end
@@ -257,31 +252,13 @@ class Loop(eqx.Module):
             saved=saved, peaks=peaks, timing=timing, events=events
         ), log
 
-    def _shaped(self, course: Course, now: Progress) -> Progress:
-        """See `_loop/unseen.py`, for this and the next."""
-        field = course.field
-        if now.lock is not None:
-            field = dataclasses.replace(field, mode=now.lock.mode)
-        h = jnp.minimum(now.pace.h, course.end - now.t)
-        shorter = unseen.resolving_shapes(field, now.t, h, now.y)
-        return now._replace(
-            pace=now.pace._replace(h=jnp.where(shorter < h, shorter, now.pace.h))
-        )
-
-    def _paced(
-        self, course: Course, before: State, now: Progress, piece: Piece
-    ) -> tuple[State, Progress]:
-        span = self.ts[-1] - self.t0
-        resting = before.resting | (piece.start == 0)
-        resting &= unseen.is_at_rest(piece, span, before.segment.atol)
-        longest = jnp.where(resting, unseen.longest_at_rest(piece, span), jnp.inf)
-        if self.options.is_explicit:
-            longest = jnp.minimum(longest, unseen.longest_stable(course.field, piece))
-        h = jnp.where(piece.accepted, jnp.minimum(now.pace.h, longest), now.pace.h)
-        resting = jnp.where(piece.accepted, resting, before.resting)
-        return before._replace(resting=resting), now._replace(
-            pace=now.pace._replace(h=h)
-        )
+    def _wary(self, course: Course) -> Course:
+        """For a solve whose derivatives are being taken."""
+        if not course.pacing.controls_error:
+            return course
+        wariness = Wariness.for_any_derivative(course.field, self.ts[-1] - self.t0)
+        pacing = dataclasses.replace(course.pacing, wariness=wariness)
+        return dataclasses.replace(course, pacing=pacing)
 
     def _switch_row(self, before: State, piece: Piece) -> tuple:
         return SwitchRow.before(piece), before.settings

@@ -142,7 +142,7 @@ class Options(eqx.Module):
             order = (solver or self.solver).error_order(dfx.ODETerm(lambda t, y, _: y))
             rtol = jnp.full_like(atol, self.rtol)
             if self.stiff_cost is None:
-                return ErrorControlled(rtol, atol, order)
+                return ErrorControlled(rtol, atol, order, explicit=self.is_explicit)
             return Alternating(rtol, atol, order, self.stiff_cost, stiff=not stand_in)
         assert self.dt0 is not None
         longest, limit = self.dt0, segment.step_limit.astype(self.dt0.dtype)

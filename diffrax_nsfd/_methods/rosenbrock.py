@@ -107,7 +107,9 @@ class Rosenbrock(AbstractImplicitMethod):
             return Rounding(to_half_step * flux, to_half_step * diagonal, normwise)
 
         def lift(undershoot: Array) -> Array:
-            # It is -γ h J times a vector, and so conserves what the field does.
+            # For h λ < -5 a step scales a decay by a negative factor, down to -0.12,
+            # so a state passes on more than it held. This takes that back. It is -γ h J
+            # times a vector, and so conserves what the field does.
             return _LIFT_REACH * (undershoot - system.solve(undershoot))
 
         status = system.status(first, k[0], field.layout.eps, later=k[-1])

@@ -53,7 +53,8 @@ class Guarded(AbstractGuardedSolver):
 
     **It keeps** linear invariants, equilibria, empty compartments, small populations
     and the domain, at the steps and between them. A step that would leave the domain is
-    rejected, or if it is fixed, divided. So is a fixed step that is unstable.
+    rejected, or if it is fixed, divided. So is a fixed step that is unstable. Its
+    stages may lie outside the domain, so the field must be defined a little beyond it.
 
     With no domain it is the wrapped solver, except that it steps over no switch and no
     pulse, and a step to NaN or infinity shows in `sol.result`.

@@ -26,7 +26,8 @@ class Rodas5P(AbstractLinearlyImplicit):
     other step that would leave the domain is rejected, or if it is fixed, divided.
 
     It is not an NSFD scheme: it is not reversible, h̄ says nothing of its steps, and it
-    does not use the split of a `NonlocalTerm`.
+    does not use the split of a `NonlocalTerm`. A long step can damp a fast unstable
+    mode, unless that mode is a small population.
 
     **Arguments:**
 

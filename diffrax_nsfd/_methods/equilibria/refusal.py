@@ -4,6 +4,9 @@ A parameter may break a conserved total, as a death rate of exactly zero does. O
 switch on an input that depends on time, or seed a population that would invade. Then
 only the derivative for that parameter is missing. Forward mode can see which parameters
 are moving, but reverse mode must judge each of them, so the two have their own checks.
+
+Totals are checked at the start and at one other state. A field that breaks one only on
+some other side of a switch is caught only if the solution lost some of it there.
 """
 
 import math

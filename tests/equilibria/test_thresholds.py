@@ -149,6 +149,8 @@ def test_which_flows_are_new_infections(text, labels, gains):
     assert found == dict.fromkeys("EIS", 0) | gains
 
 
+@pytest.mark.slow
+@pytest.mark.every_case
 def test_the_invasion_rate_on_both_sides_of_a_closed_epidemics_threshold():
     for beta, waning in (0.1, 0), (0.9, 0), (0.1, 0.01), (0.2, 0):
         steady = sirs(np.array([beta, 0.2, waning, 1, 0]))

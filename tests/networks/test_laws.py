@@ -270,6 +270,8 @@ def test_gradients_reach_a_dose_and_the_time_of_its_end(x64):
         ("V * S / K * S / K", 1e3, 6e23, 6e23, 1e3, 2),
     ],
 )
+@pytest.mark.slow
+@pytest.mark.every_case
 def test_a_product_is_worked_out_as_written(law, V, K, S, rate, elasticity, float32):
     """Any other grouping underflows. The elasticity is the slope on log scales."""
     network, args = Network(f"S -> P; {law}"), dict(V=jnp.array(V), K=jnp.array(K))

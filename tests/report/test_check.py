@@ -22,6 +22,8 @@ def check(name, **options):
     return nsfd.check_model(model.term, model.y0, model.args, **options)
 
 
+@pytest.mark.slow
+@pytest.mark.every_case
 def test_vector_host_and_its_disease_free_state():
     point = np.array([1e4, 0, 1e3, 0, 0])
     report = nsfd.check_model(VECTOR_HOST.term, Y0, RATES, equilibrium=point, step=5.0)

@@ -36,6 +36,8 @@ def by_hand(y, h):
 
 
 @pytest.mark.parametrize("h", [0.25, 1.5])
+@pytest.mark.slow
+@pytest.mark.every_case
 def test_steps_that_are_redone(h):
     y, count = Y0, 0
     for _ in range(round(30 / h)):

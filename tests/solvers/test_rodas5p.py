@@ -129,6 +129,8 @@ def test_a_long_chain_fills_and_empties(controller, x64, atol):
         assert_allclose(ys, [expm(t * matrix)[:, 0] for t in ts], atol=atol)
 
 
+@pytest.mark.slow
+@pytest.mark.every_case
 def test_an_empty_part_of_a_chain_stays_empty():
     y0, ts = np.eye(LINKS + 1)[20], np.linspace(0, 30, 62)
     for k in CHAIN_RATES:

@@ -44,6 +44,8 @@ def states(count):
     "wide, dtype, tolerance",
     [(True, "float64", 1e-13), (True, "float32", 2e-5), (False, "float32", 2e-5)],
 )
+@pytest.mark.slow
+@pytest.mark.every_case
 def test_values_and_slopes_for_a_batch(wide, dtype, tolerance):
     def both(y, k):
         field, t = field_of(many_laws, y, k), jnp.asarray(0.4, float)

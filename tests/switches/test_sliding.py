@@ -39,9 +39,8 @@ def susceptible(p):
     return np.array([*(S - 0.1 * cap * (np.array(TS[:2]) - t)), fall.y[0, -1]])
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=slow if i else ()) for i, x in enumerate(ROUTES)]
-)
+@slow
+@pytest.mark.parametrize("name", ROUTES)
 def test_a_lockdown_whenever_there_are_too_many_cases(name):
     solve = ROUTES[name]
     if "fixed" in name:

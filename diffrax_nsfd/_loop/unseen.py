@@ -135,7 +135,7 @@ def _(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     varied = [x for x, tangent in pairs if tangent is not None]
     # An outer derivative may be for other constants.
     of_a_zero = _has_zero(varied) | _perturbed(*primals)[1]
-    return batched_with(jnp.stack([True, of_a_zero]), primals), None
+    return batched_with(jnp.stack([True, of_a_zero]), lax.stop_gradient(primals)), None
 
 
 def _stability_ratio(field: Field, step: JudgedStep) -> Float[Array, ""]:

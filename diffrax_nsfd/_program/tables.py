@@ -153,7 +153,9 @@ def _arrange(
         read=read,
         constants=np.array([entries[i] for i in constants], recorder.dtype),
         operators=operators[1:],
-        mixed=np.column_stack([rows(mixed), np.uint32([numbers[i] for i in mixed])]),
+        mixed=np.column_stack(
+            [rows(mixed), np.array([numbers[i] for i in mixed], np.uint32)]
+        ),
         products=rows(products),
         outputs=[places[labels] for labels in outputs],
     )

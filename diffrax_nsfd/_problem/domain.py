@@ -203,4 +203,5 @@ def _evaluate(bound: Bound, start: Array, args: PyTree, index: int) -> Array:
             f"The bound of cap {index} has shape {value.shape}, but must be a scalar. "
             "Write one cap for each total."
         )
-    return value
+    # Its slope may be infinite, as that of births / death rate is if nobody dies.
+    return jax.lax.stop_gradient(value)

@@ -143,6 +143,14 @@ def test_a_path_that_looks_like_a_model(tmp_path):
         nsfd.read_antimony(str(tmp_path / "dose=3.ant"))
 
 
+@slow
+def test_a_gradient_where_nobody_dies_so_that_the_total_has_no_ceiling():
+    model = nsfd.ReactionNetwork("-> A, births\nA -> , deaths")
+    level = lambda args: nsfd.simulate(model, [4.0], dict(A=3.0), args)["A"][0]
+    slopes = jax.grad(level)(dict(births=2.0, deaths=0.0))
+    assert_allclose([slopes["births"], slopes["deaths"]], [4, -28], rtol=1e-6)
+
+
 def test_a_slip_in_a_networks_args_is_named():
     network = nsfd.ReactionNetwork("I -> R, gamma")
     rate = lambda **more: network.term.vf(0, network.state(), dict(gamma=1) | more)

@@ -55,9 +55,9 @@ def attempt(
     control: ErrorControl,
     populations: Populations | None,
     curved: bool,
-    forgives_rounding: bool = False,
+    forgivable: Array | None = None,
 ) -> Outcome:
-    """If it `forgives_rounding`, a step need be no more accurate than the field is."""
+    """Up to a `forgivable` error, a step need be no more accurate than the field is."""
     trial = Trial(method, region, t, h, y0, may_empty=True, adaptive=True)
     trial.check_domain_to_rounding(normwise=True)
     out = trial.outcome_with_estimate(curved)
@@ -67,15 +67,13 @@ def attempt(
     resolvable = jnp.abs(h) > NEAR_SHORTEST * shortest_step(t)
     error = jnp.where(trial.emptied & ~resolvable & (out.status == OK), 0, out.error)
 
-    if forgives_rounding:
+    if forgivable is not None:
         noise, damp = trial.rounding.noise, trial.proposal.damp
         if damp is not None:
             # A state also has the noise of those that feed it.
             noise = jnp.fmax(noise, abs(damp(trial.rounding.flux)))
         noise = jnp.minimum(_RATE_ULPS * trial.eps * noise, _MAX_NOISE * abs(out.y1))
-        if _is_coarse(trial):
-            # It then moves the totals, so it must be slight on the state's own scale.
-            noise = jnp.fmin(noise, control.atol / control.rtol)
+        noise = jnp.fmin(noise, forgivable)
         noise = jnp.where(jnp.isfinite(noise), noise, 0)
         out, error = out._replace(noise=noise), jnp.maximum(error - noise, 0)
 
@@ -124,14 +122,10 @@ def attempt(
     )
 
 
-def _is_coarse(trial: Trial) -> bool:
-    return trial.eps > float(jnp.finfo(jnp.float64).eps)
-
-
 def _absorbs_a_rate(trial: Trial, control: ErrorControl) -> Array:
     """Whether the step is spoilt by a slow rate that is lost beside fast ones."""
     # In float64 the rates would have to be sixteen orders of magnitude apart.
-    if (damp := trial.proposal.damp) is None or not _is_coarse(trial):
+    if (damp := trial.proposal.damp) is None or trial.eps == jnp.finfo(jnp.float64).eps:
         return jnp.asarray(False)
     y, h = lax.stop_gradient((trial.y0, trial.h))
     allowed = _ABSORBED_MARGIN * control.scale(y, trial.y1) + _ABSORBED_SHARE * abs(y)

@@ -114,7 +114,7 @@ class ErrorControlled(AbstractPacing[ControlledPace]):
     rtol: Float[Array, " states"]
     atol: Float[Array, " states"]
     error_order: Any
-    forgives_rounding: bool = eqx.field(static=True, default=False, kw_only=True)
+    forgivable: Array | None = eqx.field(default=None, kw_only=True)
     wariness: Wariness | None = eqx.field(default=None, kw_only=True)
     explicit: bool = eqx.field(static=True, default=False, kw_only=True)
     controls_error: ClassVar[bool] = True
@@ -139,7 +139,7 @@ class ErrorControlled(AbstractPacing[ControlledPace]):
     def judge(self, pace: ControlledPace, attempt: Attempt) -> Verdict:
         method, region, t, h, y, populations, shortened, _ = attempt
         control = adaptive.ErrorControl(self.rtol, self.atol, jnp.zeros_like(h))
-        options = True, self.forgives_rounding
+        options = True, self.forgivable
         out = adaptive.attempt(method, region, t, h, y, control, populations, *options)
         out, repose = _for_derivatives(self, control, attempt, out, pace.repose)
         # With its default coefficients, Diffrax's controller remembers nothing.

@@ -206,3 +206,32 @@ def test_bad_input_is_named():
         nsfd.steady_state(nsfd.read_antimony("x' = 1; x = 0; reset: at (x > 1): x = 0"))
     with pytest.raises(eqx.EquinoxRuntimeError, match="`I` is negative in `y0`"):
         sirs(np.array([0.9, 0.2, 0.13, 1, -0.1]))
+
+
+@slow
+def test_a_fast_state_that_follows_one_too_slow_to_show_in_its_rate():
+    """It climbs by less than the rounding of its flows, as unbounded growth can."""
+    net = nsfd.ReactionNetwork("0 <-> S, 1e-18, 1e-18 \n S -> S + F, k \n F -> 0, 3")
+    level = lambda k: nsfd.steady_state(net, dict(S=0.01), dict(k=k))["F"]
+    assert_allclose(jax.value_and_grad(level)(2.0), [2 / 3, 1 / 3], rtol=1e-12)
+
+
+@slow
+def test_long_steps_do_not_move_the_total_of_a_fast_cycle():
+    net = nsfd.ReactionNetwork("""
+        0 <-> S, d, d
+        P + S -> F + S, k
+        F -> G, 2
+        G -> P, 1.3
+        F -> P, 0.7
+    """)
+
+    y0, gaps = dict(S=0.01, P=1), [1e-8, 1e-10, 1e-12, 1e-14]
+    level = lambda k, d: nsfd.steady_state(net, y0, dict(k=k, d=d), throw=False)["F"]
+    exact = lambda k, _: 1 / (1 + 2 / 1.3 + 2.7 / k)
+    points = np.tile(np.geomspace(0.1, 10, 8), 4), np.repeat(gaps, 8)
+    ours, right = (jax.vmap(jax.value_and_grad(f))(*points) for f in (level, exact))
+    for found, expected in zip(ours, right, strict=True):
+        # With rates 1e12 apart it may fail, but it must not be wrong.
+        assert np.all((given := np.isfinite(found + ours[0]))[:16])
+        assert_allclose(found[given], expected[given], rtol=1e-4)

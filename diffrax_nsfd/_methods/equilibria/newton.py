@@ -41,6 +41,7 @@ class Refined(NamedTuple):
     at_rest: Array  # Whether there is an equilibrium within the leeway.
     fastest: Array  # The largest rate on the Jacobian's diagonal.
     unseen: Array  # For each state, a rate below this is lost in rounding.
+    noise: Array  # How far that rounding could move it in the last step.
 
 
 class _Iterate(NamedTuple):
@@ -49,6 +50,7 @@ class _Iterate(NamedTuple):
     zeroed: Array
     fastest: Array
     unseen: Array
+    noise: Array
     tries: Array
     at_rest: Array
     strayed: Array
@@ -84,12 +86,13 @@ def refine(
         gone &= y != 0
         y = jnp.where(at_rest, y, jnp.where(gone, 0, new))
         zeroed, rates = now.zeroed | gone, (largest(diagonal) / h, rounding / h)
-        return _Iterate(y, h, zeroed, *rates, now.tries + 1, at_rest, strayed)
+        return _Iterate(y, h, zeroed, *rates, noise, now.tries + 1, at_rest, strayed)
 
     going = lambda now: ~now.at_rest & ~now.strayed & (now.tries < _MAX_ITERATIONS)
     no, none = jnp.asarray(False), jnp.zeros(start.shape, bool)
     # The flows of a state that is about to underflow are too coarse ever to balance.
     resolved = jnp.where((start > 0) & (start < underflow(start, eps)), 0, start)
-    first = _Iterate(resolved, h, none, 0 * h, 0 * start, jnp.int32(0), no, no)
+    zero = jnp.zeros_like(start)
+    first = _Iterate(resolved, h, none, 0 * h, zero, zero, jnp.int32(0), no, no)
     end = lax.while_loop(going, iterate, first)
-    return Refined(end.y, end.at_rest, end.fastest, end.unseen)
+    return Refined(end.y, end.at_rest, end.fastest, end.unseen, end.noise)

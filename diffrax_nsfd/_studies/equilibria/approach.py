@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 from ..._core.failures import Failure, Reason
 from ..._core.loops import as_one_function, loop_while
 from ..._core.reductions import any_of, largest
+from ..._core.rounding import ULPS
 from ..._core.status import to_result
 from ..._core.trees import choose
 from ..._guard.following import History
@@ -112,7 +113,9 @@ def settle(
             return course.running(now) & restless
 
         def advance(state: tuple[Progress, Transient]) -> tuple[Progress, Transient]:
-            now, piece = course.advance(state[0])
+            forgivable = stillness.forgivable(state[1].peaks)
+            pacing = dataclasses.replace(course.pacing, forgivable=forgivable)
+            now, piece = dataclasses.replace(course, pacing=pacing).advance(state[0])
             transient, longest = state[1].after(piece, stillness)
             # A piece that was cut short says little of how long a step may be.
             longest = jnp.where(piece.share < 1, jnp.inf, longest).astype(piece.h.dtype)
@@ -146,9 +149,15 @@ class _Stillness(eqx.Module):
     rtol: Array
     atol: Array
     tail: Array  # See `_TAIL`.
+    accuracy: Array  # The relative tolerance of the steps.
+    grain: Array  # The rounding of the smallest total that holds the state, or zero.
 
     def __call__(self, y: Array) -> Array:
         return self.rtol * jnp.abs(y) + self.atol
+
+    def forgivable(self, peaks: Array) -> Array:
+        """Rounding in the rates moves the totals, so it must be slight beside them."""
+        return jnp.maximum(self.accuracy * peaks, self.grain)
 
 
 class Approach(NamedTuple):
@@ -177,12 +186,14 @@ def _confirm(
     reach, noise = _REACH * stillness(now.y), options.rtol * jnp.abs(now.y)
     leeway = Leeway(reach, noise.astype(reach.dtype), stillness.atol)
     start = jnp.where(now.transient.fading, 0, now.y)
-    y, at_rest, fastest, unseen = refine(
+    y, at_rest, fastest, unseen, drift = refine(
         field, method, t, start, now.transient.h, leeway
     )
     # Growth without bound must not pass for rest. See `_SWAMPED`.
     swamped = at_rest & (now.transient.climb <= _SWAMPED * unseen)
     swamped &= jnp.abs(now.y) >= now.transient.height
+    # A fast state that follows a very slow one climbs as slowly, but is held in place.
+    swamped &= ~(drift < stillness(now.y))
     failure = Failure.of(Reason.RESTLESS, now.t, jnp.argmax(swamped))
     now = now._replace(failure=now.failure.or_else(any_of(swamped), failure))
     at_rest &= ~any_of(swamped)
@@ -219,12 +230,14 @@ def _attempt(
     posed: Posed, options: Options, strictness: Strictness
 ) -> tuple[Approach, Retry]:
     problem = posed.problem
-    (field, _, t, y), (ceilings, following) = problem, strictness
+    (field, region, t, y), (ceilings, following) = problem, strictness
     layout, fastest = field.layout, time_scale(field, t, y)
     atol, presumed = options.absolute_tolerance(problem, fastest, abs(y), ceilings)
     relative = jnp.maximum(_QUIET * options.rtol, layout.eps**0.75).astype(y.dtype)
     tail = jnp.minimum(_TAIL * options.rtol, _MAX_TAIL).astype(y.dtype)
-    stillness = _Stillness(relative, atol, tail)
+    extent = 0 * y if region is None else jnp.nan_to_num(region.extent, posinf=0)
+    accuracy = jnp.asarray(options.rtol, y.dtype)
+    stillness = _Stillness(relative, atol, tail, accuracy, ULPS * layout.eps * extent)
     huge = float(jnp.finfo(y.dtype).max) ** 0.75
 
     def advance(now: Approach) -> Approach:
@@ -236,8 +249,6 @@ def _attempt(
         )
         segment, start = options.begin(onwards, end, atol, following, last)
         course = options.course(onwards, segment, timed=False)
-        pacing = dataclasses.replace(course.pacing, forgives_rounding=True)
-        course = dataclasses.replace(course, pacing=pacing)
         there, transient = settle(course, start, now.transient, stillness, now.patience)
         failure, time = diagnose(course, posed.rates, there, atol), now.t + there.t
         now = now._replace(

@@ -83,7 +83,7 @@ def judge_gradient(path, model, scales):
 
     def ours(x):
         steady = nsfd.steady_state(model, args=moved(x), throw=False)
-        return weights @ jnp.stack([steady[name] for name in model.y0])
+        return weights @ jnp.stack([steady[name] for name in model.y0]), steady
 
     theirs = lambda x: weights @ long_solve(path, model, 1e-12, moved(x))[-1]
     try:
@@ -92,10 +92,10 @@ def judge_gradient(path, model, scales):
         coarse = fine = np.nan
     if not abs(coarse - fine) < GRADIENT_MATCH / 4 * (1 + abs(fine)):
         return "no reference gradient", ""
-    slope = jax.jit(jax.grad(ours))(0.0)
+    slope, steady = jax.jit(jax.grad(ours, has_aux=True))(0.0)
     detail = f"{slope:.6g} against {fine:.6g}"
     if np.isnan(slope):
-        return "gradient refused", detail
+        return "gradient refused", steady.explain()
     close = abs(slope - fine) < GRADIENT_MATCH * (1 + abs(fine))
     return "gradient matches" if close else "gradient WRONG", detail
 

@@ -103,6 +103,10 @@ class Recorder(Interpreter[Any]):
             return inputs
         if all(map(callable, inputs)) and None not in (folded := fold(eqn, inputs)):
             return folded
+        # An integer that is passed in is rounded to our type of float anyway.
+        if name == "convert_element_type" and eqn.outvars[0].aval.dtype == self.dtype:
+            if not callable(inputs[0]):
+                return inputs
         for var in eqn.outvars:
             self._require_exact(var.aval)
         counts = any(var.aval.dtype.kind == "i" for var in eqn.outvars)

@@ -63,6 +63,23 @@ def test_values_and_slopes_for_a_batch(wide, dtype, tolerance):
         assert_allclose(slope, np.ravel(by_complex_step, "F"), tolerance, tolerance)
 
 
+def test_a_table_takes_integers_only_where_they_become_floats():
+    def field_with(f):
+        counts = jnp.array([2, 3, 2**24 + 1] * (SIZE // 3))
+        return flatten_problem(positive(f), 0.4, y, counts).field, np.array(counts)
+
+    [y], t = jnp.asarray(states(1)), jnp.asarray(0.4, float)
+    field, n = field_with(lambda t, y, n: many_laws(t, y, [1, 1]) * n)
+    assert tables._table_of(field.written.jaxpr) is not None
+    exact = lambda y: many_laws(0.4, np.array(y), [1, 1], np) * n
+    assert_allclose(field.sample(t, y), exact(y), 1e-12)
+    slopes = [exact(y + 1e-30j * e).imag / 1e-30 for e in np.eye(SIZE)]
+    found = field.jacobian_entries(t, y)(*EVERY_ENTRY)
+    assert_allclose(found, np.ravel(slopes, "F"), 1e-12)
+    field, _ = field_with(lambda t, y, n: many_laws(t, y, [1, 1]) * (n % 2))
+    assert tables._table_of(field.written.jaxpr) is None
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
 def test_first_and_second_derivatives_of_a_table(outer):

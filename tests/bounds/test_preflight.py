@@ -68,6 +68,8 @@ def test_too_stiff_for_fixed_steps_fails_on_the_first():
         )
 
 
+@pytest.mark.slow
+@pytest.mark.every_case
 def test_a_model_at_rest_on_a_cap_is_not_refused():
     """Its gain and loss balance but for rounding, at any scale of the state."""
     f = lambda t, y, k: jnp.stack([k[0] * y[1] - k[1] * y[0], 0 * y[1]])

@@ -67,6 +67,8 @@ def test_a_reaction_network():
     assert np.array(sorted(y0))[np.asarray(roles.followed)].tolist() == ["I"]
 
 
+@pytest.mark.slow
+@pytest.mark.every_case
 @pytest.mark.parametrize(
     "text, sources",
     [

@@ -20,6 +20,8 @@ CHAIN = nsfd.ReactionNetwork("\n".join(f"X{i} -> X{i + 1}, k" for i in range(20)
 PLAIN = {name: float(name == "X0") for name in CHAIN.species}
 
 
+@pytest.mark.slow
+@pytest.mark.every_case
 def test_a_large_state_is_a_plain_dict():
     assert type(CHAIN.state(X0=1)) is dict and CHAIN.state(X0=1) == PLAIN
     ys = jax.vmap(lambda x: CHAIN.state(X0=x))(jnp.array([1.0, 2, 3]))

@@ -44,6 +44,8 @@ def assert_same_with_gradient(ours, exact, point, mode=jax.grad, rtol=1e-8):
         assert_allclose(found, right, rtol=rtol, atol=rtol * 1e-3)
 
 
+@slow
+@pytest.mark.every_case
 def test_seir_with_births():
     assert_same_with_gradient(seir, seir_exactly, RATES)
 
@@ -170,6 +172,9 @@ def test_the_gradient_of_the_invasion_rate():
     assert_same_with_gradient(ours, exact, RATES)
 
 
+@slow
+@pytest.mark.every_case
+@pytest.mark.optimised
 @pytest.mark.parametrize("seed", [1e-3, 1e-10, 1e-12, 1e-14, 1e-17])
 def test_a_sweep_that_lands_on_the_threshold(seed):
     """All but a trace of the seed dies out, as a power of time."""

@@ -85,6 +85,8 @@ def normal_form(y0, p):
     return nsfd.steady_state(NORMAL_FORM, np.array(y0), np.array(p), throw=False)
 
 
+@slow
+@pytest.mark.every_case
 @pytest.mark.parametrize("offset", [1e-2, 1e-6, 1e-10])
 @pytest.mark.parametrize("start", [2.0, 3.0])
 def test_a_start_near_a_threshold_keeps_to_its_side(start, offset):

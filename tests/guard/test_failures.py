@@ -25,6 +25,8 @@ from ..helpers import (
 CONTROLLERS = [dfx.ConstantStepSize(), nsfd.ClampedStepSize(), pid(1e-4, 1e-8)]
 
 
+@pytest.mark.slow
+@pytest.mark.every_case
 @pytest.mark.parametrize(
     "term",
     [
@@ -39,6 +41,8 @@ def test_singular_step(term):
         assert sol.result == dfx.RESULTS.singular
 
 
+@pytest.mark.slow
+@pytest.mark.every_case
 def test_root_finder_that_cannot_converge():
     solver = nsfd.ReversibleNSFD(
         root_finder=optx.Newton(0.0, 0.0), root_find_max_steps=2
@@ -53,6 +57,8 @@ def test_blow_up_is_not_a_success():
     assert sol.result == dfx.RESULTS.nonlinear_divergence
 
 
+@pytest.mark.slow
+@pytest.mark.every_case
 @pytest.mark.parametrize("controller", CONTROLLERS[::2])
 def test_rates_that_turn_nan_on_the_way(controller):
     term = nsfd.MassActionTerm(lambda t, y, args: -jnp.sqrt(1 - t) * y)
@@ -95,6 +101,8 @@ def test_one_bad_member_fails_alone_and_at_once(controller):
     assert np.array_equal(sol.ys[0], healthy.ys[0])
 
 
+@pytest.mark.slow
+@pytest.mark.every_case
 def test_iterative_solve_that_does_not_converge():
     solver = nsfd.ReversibleNSFD(
         linear_solver=lx.BiCGStab(1e-14, 1e-14, max_steps=1), max_substeps=4

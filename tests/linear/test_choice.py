@@ -91,6 +91,8 @@ def test_iteration_resolves_small_states_as_elimination_does():
     assert_allclose(step(DENSE, 2.0, y, A)[0], expected, rtol=1e-8)
 
 
+@pytest.mark.slow
+@pytest.mark.every_case
 def test_elimination_takes_over_where_iteration_fails():
     random, eye = np.random.default_rng(0), np.eye(SIZE)
     # Eigenvalues all round the origin, over six orders of magnitude.

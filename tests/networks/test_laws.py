@@ -125,6 +125,8 @@ def test_a_law_that_runs_backwards_is_followed():
     assert_allclose(sol.ys["A"], 5 - 4 * np.exp(-2), rtol=1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.every_case
 def test_a_constant_is_checked_as_a_whole():
     term = Network("A -> 0, a - b").term
     run = lambda a, b: solve(term, 0, 1, 0.01, dict(A=1.0), dict(a=a, b=b)).ys["A"]

@@ -102,6 +102,8 @@ def test_a_rate_may_be_a_function_of_time():
     assert_allclose(sol.ys["A"], 4 + np.exp(-5), rtol=1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.every_case
 def test_zero_rates_lift_the_cap_and_negative_ones_are_named():
     term = nsfd.ReactionNetwork("0 -> A, births\nA -> 0, deaths").term
     run = lambda b, d: solve(

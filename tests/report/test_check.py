@@ -44,6 +44,8 @@ def test_vector_host_and_its_disease_free_state():
         nsfd.check_model(VECTOR_HOST.term, Y0, RATES, equilibrium=Y0)
 
 
+@pytest.mark.slow
+@pytest.mark.every_case
 def test_the_face_that_fails_is_named():
     report = nsfd.check_model(VECTOR_HOST.term, Y0, RATES | {"alpha": np.array(-0.1)})
     assert report.inward is False and report.failing_faces == ("y[4] = 0",)
@@ -97,6 +99,8 @@ def test_advice_for_a_model_too_large_for_dense_algebra(mixing, solver, t1):
     assert nsfd.check_model(nsfd.MassActionTerm(f), y0, t1=t1).solver.startswith(solver)
 
 
+@pytest.mark.slow
+@pytest.mark.every_case
 def test_a_slow_state_is_not_taken_for_a_conserved_one(float32):
     def f(t, y, _):
         leaving = y[0] / (1 + y[0])
@@ -134,6 +138,8 @@ def test_a_signed_invariant_with_no_domain():
     assert_allclose(weights["y[0]"] / weights["y[1]"], -2)
 
 
+@pytest.mark.slow
+@pytest.mark.every_case
 def test_the_state_and_the_time_at_which_a_solution_leaves():
     f = lambda t, y, k: dict(
         fish=y["fish"] * (1 - y["fish"]) - k, catch=k + 0 * y["catch"]

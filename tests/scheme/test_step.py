@@ -64,6 +64,8 @@ def test_forward_then_backward_returns_to_the_start(term):
     assert_allclose(back, Y0, rtol=0, atol=1e-14 * 1e4 * 40)
 
 
+@pytest.mark.slow
+@pytest.mark.every_case
 def test_a_root_find_is_tight_enough_to_reverse():
     k, y0 = {"V": 1.0, "K": 0.3, "drain": 0.5}, np.array([2.0, 0.1, 0.0])
     there = solve(SATURATING, 0, 2, 0.25, y0, k).ys[0]
@@ -148,6 +150,8 @@ def test_step_equals_the_papers_matrix_form(h):
     assert_allclose(term.vf(0, x, None), vector_host(0, x, RATES), rtol=1e-13)
 
 
+@pytest.mark.slow
+@pytest.mark.every_case
 def test_step_solves_the_equation_of_an_asymmetric_split():
     phi = lambda t, y, z, args: jnp.cos(t) - y**2 * jnp.sin(z)
     average = lambda z: (phi(0.4, 1.5, z, None) + phi(0.4, z, 1.5, None)) / 2

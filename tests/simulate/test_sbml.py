@@ -101,6 +101,8 @@ def test_args_override_what_they_name_and_y0_follows():
         nsfd.simulate(model, [0, 2], args=dict(dsoe=3))
 
 
+@slow
+@pytest.mark.every_case
 def test_a_simulation_goes_on_from_its_end_and_never_changes_the_model():
     model = nsfd.read_antimony("A -> ; k * time * A; A = 2; k = 0.5")
     model.args["k"] = 9

@@ -101,6 +101,8 @@ def test_a_field_may_close_over_a_parameter_and_times_have_derivatives(mode, flo
     assert_allclose(mode(end)(p), jax.grad(exact)(p), rtol=1e-3)
 
 
+@slow
+@pytest.mark.every_case
 def test_a_stiff_model_in_any_units():
     """Robertson's, with a unit for time and another for each species."""
 

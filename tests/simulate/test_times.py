@@ -39,6 +39,8 @@ def test_what_follows_a_late_start_or_dose_is_resolved(float32):
         assert_allclose(sol["Body"], level(wait, ka), rtol=1e-4)
 
 
+@slow
+@pytest.mark.every_case
 def test_times_that_differ_by_rounding_are_one_instant():
     doses, decay = 0.1 * np.arange(30), nsfd.ReactionNetwork("C -> 0, 1.0")
     double = nsfd.At(doses.round(1)[1:], lambda t, y, _: dict(C=2 * y["C"]))

@@ -98,6 +98,8 @@ def test_progress_meters(meter, capfd):
     assert "100" in "".join(capfd.readouterr())
 
 
+@pytest.mark.slow
+@pytest.mark.every_case
 def test_backward_time_with_timed_rates_and_an_empty_span():
     term = nsfd.MassActionTerm(lambda t, y, args: t * y)
     ts = np.array([2.0, 1.234, 1.0])

@@ -38,6 +38,8 @@ def run(model, solver, rtol, atol, ts, max_steps=4096):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.every_case
 @pytest.mark.parametrize(
     "term", [FORCED, nsfd.MassActionTerm(lambda t, y, _: -(1 + t) * y * y[::-1])]
 )
@@ -48,6 +50,8 @@ def test_the_estimate_is_the_local_error(term):
     assert np.abs(estimate - error).max() < 0.05 * error.max()
 
 
+@pytest.mark.slow
+@pytest.mark.every_case
 def test_fixed_steps_compute_no_estimate():
     times = set()
 
@@ -78,6 +82,8 @@ def test_orders_at_steps_and_between_them(order):
     assert np.all(observed_orders(errors.max(axis=(1, 2))) > order - 0.1)
 
 
+@pytest.mark.slow
+@pytest.mark.every_case
 @both_orders
 def test_amplification_factor(order):
     term = nsfd.MassActionTerm(lambda t, y, z: z * y, None)

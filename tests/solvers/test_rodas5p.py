@@ -50,6 +50,8 @@ def test_order_at_steps_and_between_them(stiffness):
     assert np.all(observed_orders(np.max(errors, axis=1)) > between)
 
 
+@pytest.mark.slow
+@pytest.mark.every_case
 def test_error_control_sees_between_the_steps_of_a_very_stiff_state():
     term = dfx.ODETerm(lambda t, y, k: -k * (y - 2 - jnp.sin(t)) + jnp.cos(t))
     ts = np.linspace(0, 10, 201)

@@ -105,8 +105,7 @@ class Recorder(Interpreter[Any]):
             return folded
         # An integer that is passed in is rounded to our type of float anyway.
         if name == "convert_element_type" and eqn.outvars[0].aval.dtype == self.dtype:
-            if not callable(inputs[0]):
-                return inputs
+            return inputs
         for var in eqn.outvars:
             self._require_exact(var.aval)
         counts = any(var.aval.dtype.kind == "i" for var in eqn.outvars)
@@ -232,10 +231,7 @@ class Recorder(Interpreter[Any]):
             return labels[1 + int(which)]
         if name == "convert_element_type":
             new = np.dtype(dict(operator.params)["new_dtype"])
-            if (
-                new in (self.dtype, operator.dtypes[0])
-                or operator.dtypes[0].kind == "b"
-            ):
+            if new == operator.dtypes[0] or operator.dtypes[0].kind == "b":
                 return a
         if operator.dtypes[0] == self.dtype:
             if name == "mul":

@@ -211,6 +211,7 @@ def test_bad_input_is_named():
 
 
 @slow
+@pytest.mark.every_case
 def test_a_fast_state_that_follows_one_too_slow_to_show_in_its_rate():
     """It climbs by less than the rounding of its flows, as unbounded growth can."""
     net = nsfd.ReactionNetwork("0 <-> S, 1e-18, 1e-18 \n S -> S + F, k \n F -> 0, 3")
@@ -219,6 +220,7 @@ def test_a_fast_state_that_follows_one_too_slow_to_show_in_its_rate():
 
 
 @slow
+@pytest.mark.every_case
 def test_long_steps_do_not_move_the_total_of_a_fast_cycle():
     net = nsfd.ReactionNetwork("""
         0 <-> S, d, d
